@@ -1,0 +1,1 @@
+"""Targets: a log density, evaluated with its derivatives on many points at once."""
