@@ -109,8 +109,9 @@ class Particles:
             self.is_triangular and triangular,
         )
 
-    def scaled(self, factor: Tensor) -> Particles:
-        """Multiply each component's standard deviations by its entry of ``factor``."""
+    def scaled(self, factor: Tensor | float) -> Particles:
+        """Multiply the standard deviations by ``factor``, which may differ by component."""
+        factor = factor * torch.ones_like(self.log_det)
         log_det = self.log_det + self.dim * factor.log()
         return replace(self, root=self.root * factor[:, None, None], log_det=log_det)
 

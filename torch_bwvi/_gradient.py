@@ -10,7 +10,7 @@ from torch import Tensor
 from . import _interaction
 from ._errors import Refusal
 from ._families import LOG_SQRT_2PI, Particles
-from ._numerics import choose, eye, matvec, symmetric
+from ._numerics import choose, eye, is_usable, matvec, symmetric
 from ._targets.target import Target
 from .quadrature import _Nodes
 
@@ -75,12 +75,12 @@ def probe(target: Target, q: Particles, nodes: _Nodes, curvature: Curvature = "s
     """Evaluate the target on all nodes of all components, in one batch."""
     points = q.place(nodes.z)
     values, grads = target.values_and_grads(points)
-    total = values + grads.sum(-1)
+    usable = is_usable(values, grads)
     hessians = None
     if curvature == "hessian":
         hessians = target.hessians(points)
-        total = total + hessians.sum((-1, -2))
-    return Probe(nodes, points, values.where(total.isfinite(), torch.nan), grads, hessians)
+        usable &= hessians.sum((-1, -2)).isfinite()
+    return Probe(nodes, points, values.where(usable, torch.nan), grads, hessians)
 
 
 def own_log_density(q: Particles, z: Tensor) -> Tensor:

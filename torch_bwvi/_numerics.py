@@ -24,6 +24,11 @@ def narrow(x: Tensor, like: Tensor) -> Tensor:
     return x.to(like.dtype).to(like.device)
 
 
+def is_usable(values: Tensor, grads: Tensor) -> Tensor:
+    """Where a density and its gradient are finite, and not near overflow even in float32."""
+    return values.abs() + grads.abs().sum(-1) < 1e36
+
+
 def randn(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:
     return torch.randn(shape, dtype=like.dtype, device=like.device, generator=generator)
 

@@ -9,7 +9,16 @@ from torch import Tensor
 
 from .._errors import Refusal
 from .._families import Particles
-from .._numerics import choose, narrow, new_generator, private_rng, randn, rng_state, widen
+from .._numerics import (
+    choose,
+    is_usable,
+    narrow,
+    new_generator,
+    private_rng,
+    randn,
+    rng_state,
+    widen,
+)
 from . import routes
 from .density import Density
 from .target import Target
@@ -51,7 +60,7 @@ def _find_start(density: Density, q: Particles, generator: torch.Generator) -> t
             points = q.loc + radius * (points - centre)
         cast = narrow(points, density.like)
         value, grad = routes.LOOP.values_and_grads(density, cast[:1])
-        finite = bool(value.isfinite().all() & grad.isfinite().all())
+        finite = bool(is_usable(value, grad))
         explanation = density.explain(cast[0], finite) if trouble is None or finite else None
         if finite and explanation is None:
             return points, radius > _SEARCH_RADII[0]
@@ -60,8 +69,8 @@ def _find_start(density: Density, q: Particles, generator: torch.Generator) -> t
             trouble
             or explanation
             or (
-                f"The log density has no finite {what}. Look for NaN or infinite numbers in the data, "
-                "or give a start where it is finite (init, or init_loc_fn for a guide)."
+                f"The log density has no finite {what}. Look for NaN or infinite numbers in the "
+                "data, or give a start where it is finite (init, or init_loc_fn for a guide)."
             )
         )
     raise Refusal(f"{trouble} ({len(radii) - 1} other starts were tried, and were no better.)")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
@@ -13,11 +14,10 @@ from .._errors import Refusal
 from .._numerics import draw_seed, private_rng
 
 
-class Density:
-    """A log density over flat vectors such as ``like``. The Pyro plugin extends it to models."""
+class Density(ABC):
+    """A log density over flat vectors with the length, dtype and device of ``like``."""
 
-    def __init__(self, function: Callable[..., Tensor], like: Tensor) -> None:
-        self._function = function
+    def __init__(self, like: Tensor) -> None:
         self.like = like
         #: Which entries of the flat vector belong to which site.
         self.slices = {"x": slice(0, len(like))}
@@ -31,15 +31,9 @@ class Density:
         self.draws_randomly = False
         self._seed = 0
 
+    @abstractmethod
     def log_prob(self, point: Tensor) -> Tensor:
-        value = self._function(point)
-        if not isinstance(value, Tensor) or value.dim() != 0:
-            got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value)
-            raise Refusal(
-                f"log_prob must map one point of shape {tuple(point.shape)} to a scalar tensor, "
-                f"but returned {got}. Use torch operations, and .sum() the terms."
-            )
-        return value
+        """The scalar log density at one point."""
 
     def batch_log_prob(self, points: Tensor) -> Tensor | None:
         """The density at points ``[n, d]`` by a way other than vmap, if there is a right one."""
@@ -85,6 +79,26 @@ class Density:
                 yield
         finally:
             Distribution.set_default_validate_args(validate)
+
+
+class FunctionDensity(Density):
+    """A user's own ``log_prob``."""
+
+    def __init__(self, function: Callable[[Tensor], Tensor], like: Tensor) -> None:
+        if not callable(function):
+            raise TypeError(f"log_prob must be a function, but got {type(function).__name__}.")
+        super().__init__(like)
+        self._function = function
+
+    def log_prob(self, point: Tensor) -> Tensor:
+        value = self._function(point)
+        if not isinstance(value, Tensor) or value.dim() != 0:
+            got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value)
+            raise Refusal(
+                f"log_prob must map one point of shape {tuple(point.shape)} to a scalar tensor, "
+                f"but returned {got}. Use torch operations, and .sum() the terms."
+            )
+        return value
 
 
 def name_entry(slices: Mapping[str, slice], index: int) -> str:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,7 +19,7 @@ from .density import Density
 def is_numerical(error: BaseException) -> bool:
     """Whether an error only says that the density does not exist at some point."""
     invalid = ("Expected parameter", "Expected value argument")
-    return isinstance(error, torch.linalg.LinAlgError) or (  # type: ignore[attr-defined]
+    return isinstance(error, torch.linalg.LinAlgError) or (
         type(error) is ValueError and str(error).startswith(invalid)
     )
 
@@ -31,6 +32,8 @@ class Route:
     inside: bool = False
 
     def values(self, density: Density, points: Tensor) -> Tensor:
+        if self.inside:  # only this way has been checked
+            return self.values_and_grads(density, points)[0]
         if self.name == "vmap":
             with density.evaluating():
                 return vmap(density.log_prob, randomness="same")(points)
@@ -63,11 +66,11 @@ def _value_or_nan(density: Density, point: Tensor) -> Tensor:
         return point.new_full((), torch.nan)
 
 
-def gradients(output: Tensor, inputs: Sequence[Tensor], **options: bool) -> tuple[Tensor, ...]:
+def gradients(output: Tensor, inputs: Sequence[Tensor], **options: Any) -> tuple[Tensor, ...]:
     """``autograd.grad``, with zeros where the output does not depend on an input."""
     if not output.requires_grad:
         return tuple(torch.zeros_like(x) for x in inputs)
-    return torch.autograd.grad(output, inputs, materialize_grads=True, **options)  # type: ignore[arg-type]
+    return torch.autograd.grad(output, inputs, materialize_grads=True, **options)
 
 
 def agree(candidate: Tensor, reference: Tensor, like: Tensor) -> bool:

@@ -86,8 +86,8 @@ class ShardedTarget(Target):
     def together(self) -> AbstractContextManager[None]:
         return self._ranks.together()
 
-    def parameter_gradients(self, points: Tensor, weights: Tensor) -> list[Tensor]:
-        return self._mean(super().parameter_gradients(points, weights))
+    def parameter_derivatives(self, points: Tensor, weights: Tensor, second: bool) -> list[Tensor]:
+        return self._mean(super().parameter_derivatives(points, weights, second))
 
     def _map(
         self, function: Callable[[Tensor], tuple[Tensor, ...]], points: Tensor, cost: int = 1

@@ -38,6 +38,8 @@ class Target:
     def __init__(self, density: Density, points: Tensor, outer_graph: bool = False) -> None:
         self.density = density
         self.num_evaluations = 0
+        #: The relative rounding error of the density.
+        self.eps = torch.finfo(density.like.dtype).eps
         points = narrow(points, density.like)
         with torch.enable_grad():
             leaves = points.detach().requires_grad_()
@@ -74,7 +76,7 @@ class Target:
         # Some densities are smooth but coded with a kink, such as Binomial at a logit of exactly
         # zero. A nudge in the last digits steps off it.
         ramp = torch.linspace(1, 2, points.shape[-1], dtype=points.dtype, device=points.device)
-        nudge = ramp.sqrt() * (4 * torch.finfo(self.density.like.dtype).eps * points.abs() + 1e-30)
+        nudge = ramp.sqrt() * (4 * self.eps * points.abs() + 1e-30)
         return self._map(self._hessians, points + nudge, cost=3 * points.shape[-1])[0]
 
     def weighted_sum(self, points: Tensor, weights: Tensor) -> Tensor:
@@ -88,14 +90,28 @@ class Target:
         values = torch.cat([evaluate(part) for part in parts])
         return (values * narrow(weights, values).flatten()).sum()
 
-    def parameter_gradients(self, points: Tensor, weights: Tensor) -> list[Tensor]:
-        """:meth:`weighted_sum`, followed by its gradient in each of :attr:`parameters`."""
-        sums = [points.new_zeros(()), *(torch.zeros_like(widen(p)) for p in self.parameters)]
+    def parameter_derivatives(self, points: Tensor, weights: Tensor, second: bool) -> list[Tensor]:
+        """:meth:`weighted_sum`; its flat gradient in :attr:`parameters`, followed by that in a shift
+        of all points; and with ``second``, the parameters' Hessian, or zero if torch has none."""
+        shift = torch.zeros_like(points[0, 0], requires_grad=True)
+
+        def flat_gradient(output: Tensor, inputs: list[Tensor], **options: bool) -> Tensor:
+            parts = routes.gradients(output, inputs, **options)
+            return torch.cat([part.to(points.device).to(points.dtype).flatten() for part in parts])
+
+        sums: list[Tensor] = []
         with torch.enable_grad():
             for share in self.density.batches():
-                total = self.weighted_sum(points, share * weights)
-                terms = (total, *routes.gradients(total, self.parameters))
-                sums = [x + widen(term) for x, term in zip(sums, terms, strict=True)]
+                total = self.weighted_sum(points + shift, share * weights)
+                slope = flat_gradient(total, [*self.parameters, shift], create_graph=second)
+                terms, own = [total, slope], slope[: -len(shift)]
+                if second:
+                    try:
+                        rows = [flat_gradient(x, self.parameters, retain_graph=True) for x in own]
+                    except (NotImplementedError, RuntimeError):
+                        rows = [torch.zeros_like(own)] * len(own)
+                    terms.append(torch.stack(rows))
+                sums = [x + widen(term) for x, term in zip(sums or [0] * 3, terms, strict=False)]
         return sums
 
     def anywhere(self, flag: bool) -> bool:
