@@ -1,0 +1,207 @@
+"""Pictures of a fit. They need matplotlib, which the extra ``torch_bwvi[plots]`` installs.
+
+Each function draws on the axes that it is given, or on new ones, and returns them.
+
+>>> result = bw.fit(lambda x: -x.square().sum(), torch.ones(2), progress=False)
+>>> elbo(result).get_ylabel()
+'ELBO'
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._errors import Refusal
+from ._families import Particles
+from ._numerics import new_generator
+from ._result import FitResult
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError("torch_bwvi.plots needs matplotlib: pip install matplotlib") from error
+
+__all__ = ["animate_flow", "elbo", "flow", "pairs"]
+
+_COLOUR = "#c2410c"
+#: Ellipses are drawn at this many standard deviations.
+_RADIUS = 2.0
+_MAX_DEFAULT_PAIRS = 5
+
+_Limits = tuple[float, float, float, float]
+
+
+def elbo(result: FitResult, ax: Axes | None = None) -> Axes:
+    """The ELBO by step. After a far start the axis is logarithmic, away from the final value."""
+    ax = ax or plt.subplots(layout="constrained")[1]
+    history, final = np.array(result.history), result.elbo
+    ax.plot(np.arange(1, len(history) + 1), history, color=_COLOUR)
+    ax.axhline(final, color="0.6", linewidth=0.8, linestyle="--")
+    depth = final - history.min(initial=final)
+    if 100 < depth < math.inf:
+        scale = (lambda y: np.arcsinh(y - final), lambda y: np.sinh(y) + final)
+        ax.set_yscale("function", functions=scale)
+        powers = np.arange(1, math.log10(depth) + 1, math.ceil(math.log10(depth) / 6))
+        ticks = final - np.array([0, *10**powers])
+        ax.set_yticks(ticks, [f"{tick:.5g}" for tick in ticks])
+        ax.set_ylim(final - 2 * depth, max(history.max(), final) + 1)
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.set(xlabel="step", ylabel="ELBO")
+    return ax
+
+
+def pairs(
+    result: FitResult, sites: Sequence[str | int] | None = None, axes: Any = None
+) -> np.ndarray:
+    """Pairs of unconstrained latents, with draws and each component's two-sigma ellipse.
+
+    Args:
+        result: A fit.
+        sites: Site names, or indices into the flat vector. The default is the first five entries.
+        axes: An ``n`` by ``n`` array of axes, for ``n`` entries. The diagonal shows marginals.
+    """
+    labels = _labels(result)
+    chosen = _entries(result, sites)
+    size = len(chosen)
+    if axes is None:
+        inches = (1.8 * size + 1, 1.8 * size + 1)
+        axes = plt.subplots(size, size, figsize=inches, layout="constrained")[1]
+    if np.size(axes) != size * size:
+        raise Refusal(f"axes must be a {size} by {size} array, but has shape {np.shape(axes)}.")
+    axes = np.reshape(axes, (size, size))
+    q = result._q
+    draws = _numpy(q.sample(1000, new_generator(q.loc, 0))[0])
+    low, high = _numpy(q.marginal_quantiles(q.loc.new_tensor([5e-4, 1 - 5e-4])))
+    for (row, column), ax in np.ndenumerate(axes):
+        i, j = chosen[column], chosen[row]
+        if column > row:
+            ax.set_axis_off()
+            continue
+        if column == row:
+            x = np.linspace(low[i], high[i], 400)
+            loc, scale = _numpy(q.loc[:, i, None]), _numpy(q.scales[:, i, None])
+            each = np.exp(-0.5 * ((x - loc) / scale) ** 2) / (scale * math.sqrt(2 * math.pi))
+            ax.plot(x, _numpy(q.weights) @ each, color=_COLOUR)
+            ax.set_yticks([])
+        else:
+            ax.scatter(draws[:, i], draws[:, j], s=3, color="0.6", linewidths=0)
+            _ellipses(ax, q, [i, j])
+            ax.set(ylim=(low[j], high[j]), ylabel=labels[j] if column == 0 else "")
+        ax.set(xlim=(low[i], high[i]), xlabel=labels[i] if row == size - 1 else "")
+        ax.locator_params(nbins=4)
+        ax.tick_params(labelbottom=row == size - 1, labelleft=column == 0)
+    return axes
+
+
+def flow(result: FitResult, ax: Axes | None = None, limits: _Limits | None = None) -> Axes:
+    """A two-dimensional fit's path over the target's contours, with ellipses along the way.
+
+    Args:
+        result: A fit with two latents.
+        ax: Where to draw.
+        limits: ``(left, right, bottom, top)``. By default the whole path is in view.
+    """
+    ax = _contours(result, ax, limits)
+    path = result._path
+    centres = np.stack([_numpy(q.loc) for q in path])
+    # Space the snapshots by how far the ellipses have moved, since most steps hardly move them.
+    shapes = np.stack([np.concatenate([_numpy(q.loc), _numpy(q.scales)], None) for q in path])
+    travelled = np.cumsum(np.linalg.norm(np.diff(shapes, axis=0, prepend=shapes[:1]), axis=1))
+    marks = np.linspace(0, travelled[-1], 10 if path[0].count == 1 else 1, endpoint=False)
+    for index in np.unique(np.searchsorted(travelled, marks)):
+        _ellipses(ax, path[index], [0, 1], colour="#2563eb", opacity=0.3)
+    ax.plot(centres[..., 0], centres[..., 1], color="#2563eb", linewidth=0.5, alpha=0.4)
+    _ellipses(ax, result._q, [0, 1])
+    return ax
+
+
+def animate_flow(
+    result: FitResult, ax: Axes | None = None, limits: _Limits | None = None, frames: int = 60
+) -> tuple[Axes, FuncAnimation]:
+    """:func:`flow` as a film of at most ``frames`` frames. Returns the axes and the animation.
+
+    Show it with ``animation.to_jshtml()``, or write it with ``animation.save("flow.gif")``.
+    """
+    axes = _contours(result, ax, limits)
+    path = result._path
+    steps = np.unique(np.geomspace(1, len(path), frames).round().astype(int) - 1)
+    drawn: list[Any] = []
+
+    def show(step: int) -> list[Any]:
+        for line in drawn:
+            line.remove()
+        drawn[:] = _ellipses(axes, path[step], [0, 1])
+        axes.set_title(f"step {step}")
+        return drawn
+
+    return axes, FuncAnimation(axes.figure, show, frames=steps, interval=120)  # type: ignore[arg-type]
+
+
+def _contours(result: FitResult, ax: Axes | None, limits: _Limits | None) -> Axes:
+    q = result._q
+    if q.dim != 2:
+        raise Refusal(f"A flow is drawn for two latents, and this fit has {q.dim}. Use pairs.")
+    ax = ax or plt.subplots(layout="constrained")[1]
+    if limits is None:
+        levels = q.loc.new_tensor([1e-4, 1 - 1e-4])
+        seen = torch.cat([q.marginal_quantiles(levels), *(state.loc for state in result._path)])
+        low, high = _numpy(seen.amin(0)), _numpy(seen.amax(0))
+        low, high = low - 0.08 * (high - low), high + 0.08 * (high - low)
+        limits = low[0], high[0], low[1], high[1]
+    x, y = np.meshgrid(np.linspace(*limits[:2], 120), np.linspace(*limits[2:], 120))
+    values = _numpy(result._target.values(q.loc.new_tensor(np.stack([x, y], -1))))
+    depth = np.nan_to_num(values - np.nanmax(values), nan=-np.inf).clip(-1e3)
+    ax.contourf(x, y, depth, levels=[-8, -4.5, -2, -0.5, 0], colors=["0.95", "0.88", "0.8", "0.7"])
+    labels = _labels(result)
+    ax.set(xlim=limits[:2], ylim=limits[2:], xlabel=labels[0], ylabel=labels[1])
+    return ax
+
+
+def _ellipses(
+    ax: Axes, q: Particles, entries: list[int], colour: str = _COLOUR, opacity: float = 1.0
+) -> list[Any]:
+    """One outline for each component, fainter for a lighter one."""
+    angles = np.linspace(0, 2 * math.pi, 100)
+    circle = _RADIUS * np.stack([np.cos(angles), np.sin(angles)])
+    vectors, lengths, _ = np.linalg.svd(_numpy(q.root[:, entries]), full_matrices=False)
+    outlines = _numpy(q.loc[:, entries, None]) + (vectors * lengths[:, None]) @ circle
+    alphas = opacity * np.sqrt(_numpy(q.weights / q.weights.max()))
+    return [
+        ax.plot(*outline, color=colour, alpha=alpha, linewidth=1.2)[0]
+        for outline, alpha in zip(outlines, alphas, strict=True)
+    ]
+
+
+def _labels(result: FitResult) -> list[str]:
+    constrained = result._target.density.constrained
+    return [
+        name
+        + (f"[{i}]" if span.stop - span.start > 1 else "")
+        + " (unconstrained)" * (name in constrained)
+        for name, span in result.slices.items()
+        for i in range(span.stop - span.start)
+    ]
+
+
+def _entries(result: FitResult, sites: Sequence[str | int] | None) -> list[int]:
+    everything = range(result._q.dim)
+    if sites is None:
+        return list(everything[:_MAX_DEFAULT_PAIRS])
+    entries: list[int] = []
+    for site in [sites] if isinstance(sites, str) else sites:
+        if site not in result.slices and site not in everything:
+            raise Refusal(f"sites has {site!r}, but the latent sites are {list(result.slices)}.")
+        entries += everything[result.slices[site]] if isinstance(site, str) else [site]
+    return entries
+
+
+def _numpy(x: Tensor) -> np.ndarray:
+    return x.detach().cpu().numpy()

@@ -1,0 +1,1 @@
+"""Pyro guides, optimizer and loss. Import them from ``torch_bwvi``."""

@@ -1,0 +1,166 @@
+"""The first run of a model: start its latents, in the dtype and on the device of its data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.infer.autoguide.initialization import InitMessenger
+from pyro.infer.autoguide.utils import helpful_support_errors
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import biject_to
+
+from .._errors import Refusal
+from .._targets.routes import is_numerical
+from ._blocks import is_inside_block
+from ._execution import Call, Message, is_data, without_validation
+from ._initialization import init_near_prior
+from ._layout import Minibatch, tensors_in
+
+InitFn = Callable[[Message], Tensor | None]
+_OTHER_STARTS = 10
+
+
+def is_latent(site: Message) -> bool:
+    return not site["is_observed"] and not is_enumerated(site)
+
+
+def is_enumerated(site: Message) -> bool:
+    return not site["is_observed"] and site["infer"].get("enumerate") == "parallel"
+
+
+class FirstRun(Messenger):
+    """Records the sites of one run, whose latents ``init_fn`` sets."""
+
+    def __init__(self, init_fn: InitFn, dtype: torch.dtype | None, device: torch.device | None):
+        super().__init__()
+        self.sites: dict[str, Message] = {}
+        self.log_probs: dict[str, Tensor] = {}
+        self.parameters: dict[str, Tensor] = {}
+        self.minibatches: list[Minibatch] = []
+        self._init_fn, self._dtype, self._device = init_fn, dtype, device
+        self.in_block = False
+
+    def run(self, call: Call) -> FirstRun:
+        with poutine.block(), without_validation(), self, InitMessenger(self._start):
+            call()
+        with without_validation():
+            for name, site in self.sites.items():
+                self.log_probs[name] = site["fn"].log_prob(
+                    site["value"], *site["args"], **site["kwargs"]
+                )
+        return self
+
+    def _start(self, site: Message) -> Tensor | None:
+        name, fn = site["name"], site["fn"]
+        if is_enumerated(site):
+            return None
+        if fn.support.is_discrete:
+            raise Refusal(
+                f"Latent site '{name}' is discrete. Mark it with infer={{'enumerate': 'parallel'}} "
+                "to have it summed out, or give it to another guide in an AutoGuideList."
+            )
+        with helpful_support_errors(site):
+            biject_to(fn.support)
+        try:
+            value = self._init_fn(site)
+        except NotImplementedError:  # Pyro's strategies cannot sample ImproperUniform
+            value = None
+        if value is None:
+            value = init_near_prior(site, self._device)
+        value = torch.as_tensor(
+            value, dtype=self._dtype, device=self._device or getattr(value, "device", None)
+        )
+        value = value if value.is_floating_point() else value.to(torch.get_default_dtype())
+        shape = fn.batch_shape + fn.event_shape
+        if value.dim() > len(shape) or any(
+            a not in (1, b) for a, b in zip(reversed(value.shape), reversed(shape), strict=False)
+        ):
+            raise Refusal(
+                f"init_loc_fn gave shape {tuple(value.shape)} for site '{name}', whose shape is "
+                f"{tuple(shape)}."
+            )
+        return value.detach().expand(shape).clone()
+
+    def _pyro_sample(self, msg: Message) -> None:
+        self.in_block |= is_inside_block(self)
+        if site_is_subsample(msg) and msg["value"] is None:
+            size, batch_size = msg["fn"].size, msg["fn"].subsample_size
+            if batch_size is not None and batch_size < size:
+                device = torch.device(msg["fn"].device)
+                self.minibatches.append(Minibatch(msg["name"], size, batch_size, device))
+
+    def _pyro_post_sample(self, msg: Message) -> None:
+        if not site_is_subsample(msg):
+            self.sites[msg["name"]] = msg
+
+    def _pyro_post_param(self, msg: Message) -> None:
+        value = getattr(msg["value"], "_pyro_unconstrained_param", msg["value"])
+        self.parameters[msg["name"]] = getattr(value, "unconstrained", lambda: value)()
+
+
+def first_run(call: Call, init_fn: InitFn | None, like: Tensor | None) -> FirstRun:
+    """Run the model with latents like ``like``, or else like its data."""
+    if like is not None:
+        return _run_somewhere(call, init_fn, like.dtype, like.device)
+    data = tensors_in([call.args, dict(call.kwargs)])
+    device = next(
+        (x.device for x in data if x.device.type != "cpu"), data[0].device if data else None
+    )
+    wide = any(x.dtype == torch.float64 for x in data)
+    errors = []
+    # Matrix products do not promote, so only a run can tell which dtype the model takes.
+    for dtype in (
+        (torch.float64, None, torch.float32) if wide else (None, torch.float64, torch.float32)
+    ):
+        try:
+            run = _run_somewhere(call, init_fn, dtype, device)
+        except RuntimeError as error:
+            errors.append(error)
+            continue
+        return run if dtype is not None else _widened(run, call, init_fn, wide)
+    raise errors[0]
+
+
+def _widened(run: FirstRun, call: Call, init_fn: InitFn | None, tried_wide: bool) -> FirstRun:
+    """Follow observations that the model holds itself, and did not get as arguments."""
+    data = [site["value"] for site in run.sites.values() if is_data(site)]
+    latents = [site["value"] for site in run.sites.values() if is_latent(site)]
+    wide = (
+        any(x.dtype == torch.float64 for x in [*run.log_probs.values(), *data]) and not tried_wide
+    )
+    device = data[0].device if data else None
+    if all((not wide or x.dtype == torch.float64) and device in (None, x.device) for x in latents):
+        return run
+    try:
+        return _run_somewhere(call, init_fn, torch.float64 if wide else None, device)
+    except RuntimeError:
+        return run
+
+
+def _run_somewhere(
+    call: Call, init_fn: InitFn | None, dtype: torch.dtype | None, device: torch.device | None
+) -> FirstRun:
+    """Run at the user's start, or at random ones if the model cannot even run there."""
+
+    def scattered(site: Message) -> Any:
+        transform = biject_to(site["fn"].support)
+        free = transform.inv(init_near_prior(site, device))
+        return transform(free + 2 * torch.randn_like(free))
+
+    errors = []
+    for start in [init_fn or (lambda site: None)] + [scattered] * _OTHER_STARTS:
+        try:
+            return FirstRun(start, dtype, device).run(call)
+        except Exception as error:
+            if not is_numerical(error):
+                raise
+            errors.append(error)
+    raise Refusal(
+        f"The model fails at the start, and at {_OTHER_STARTS} others: {errors[0]} Look for NaN "
+        "or infinite data, or give init_loc_fn a start where it runs."
+    ) from errors[0]
