@@ -1,0 +1,167 @@
+"""What can be tested of accelerators without one."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer import Trace_ELBO
+from torch.overrides import TorchFunctionMode
+
+import torch_bwvi as bw
+from torch_bwvi import _numerics
+from torch_bwvi.pyro_plugin import _model
+
+from .support import (
+    Mixture,
+    both_guides,
+    close,
+    every_route,
+    fit,
+    regression,
+    regression_data,
+    regression_posterior,
+    run_loop,
+    run_svi,
+    scattered,
+    train,
+    unconverged,
+)
+
+
+def on_its_data(x, y):
+    one = x.new_ones(())
+    regression(x, y)
+    with pyro.plate("pair", 2, device=x.device):
+        pyro.sample("rate", dist.Gamma(30 * one, one))
+        pyro.sample("share", dist.Uniform(0 * one, 5 * one))
+
+
+@both_guides
+@every_route
+def test_guides_make_no_tensor_without_a_device(Guide, route):
+    args = regression_data()
+    with torch.device("meta"):
+        guide = train(route, on_its_data, Guide(on_its_data), *args, steps=20, draws=200)
+        median, quantiles = guide.median(), guide.quantiles([0.1, 0.9])
+        Guide(on_its_data).load_state_dict(guide.state_dict())
+    assert quantiles["rate"].device == args[0].device
+    close(median["beta"], regression_posterior(*args).loc, 0.15)
+
+
+@both_guides
+def test_results_make_no_tensor_without_a_device(Guide):
+    args = regression_data()
+    with torch.device("meta"):
+        result = Guide(on_its_data).fit(*args, progress=False)
+        verdict, draws = result.diagnose().verdict, result.sample(5, resample=True)
+        assert "rate[1]" in str(result.summary())
+    assert verdict == "good" and draws["rate"].device == args[0].device
+
+
+@unconverged
+@pytest.mark.parametrize(
+    "method",
+    [
+        None,
+        *(
+            M(0.1)
+            for M in (
+                bw.methods.SGD,
+                bw.methods.RungeKutta,
+                bw.methods.JKO,
+                bw.methods.ForwardBackward,
+            )
+        ),
+    ],
+)
+def test_fit_makes_no_tensor_without_a_device(method):
+    starts = [torch.zeros(2)]
+    starts += [scattered(3, 2, 3.0)] * (not isinstance(method, bw.methods.ForwardBackward))
+    starts += [torch.zeros(400)] * (method is None)
+    for start in starts:
+        with torch.device("meta"):
+            result = fit(
+                lambda x: -0.5 * (x - 1).square().sum(), start, method=method, max_steps=60
+            )
+        close(result.posterior.mean, 1, 0.7)
+
+
+@both_guides
+def test_to_moves_the_guide_and_the_optimizer_follows(Guide):
+    def model(x, y):
+        on_its_data(x, y + 0 * pyro.param("shift", torch.zeros(())))
+
+    args, guide = regression_data(), Guide(model)
+    loss_fn = bw.BuresWassersteinELBO()(model, guide)
+    loss_fn(*args)
+    optimizer = bw.optim.BuresWasserstein(guide)
+    run_loop(loss_fn, optimizer, args, 3)
+    guide.to(torch.float64)
+    run_loop(loss_fn, optimizer, [x.double() for x in args], 40)
+    assert {x.dtype for x in guide.median().values()} == {torch.float64}
+    close(guide.median()["beta"], regression_posterior(*args).loc, 0.02)
+
+
+def test_to_moves_every_tensor_of_the_guide():
+    args = regression_data()
+    guide = train("fit", on_its_data, bw.BuresWassersteinGuide(on_its_data), *args).to("meta")
+    with pyro.validation_enabled(False):
+        assert {x.device.type for x in guide().values()} == {"meta"}
+
+
+@both_guides
+@every_route
+def test_a_device_without_float64_is_never_given_it(Guide, route, monkeypatch):
+    for module in (_numerics, _model):
+        monkeypatch.setattr(module, "has_float64", lambda device: False)
+    args, dtypes = regression_data(), set()
+
+    def model(x, y):
+        dtypes.add(pyro.sample("extra", dist.Normal(0.0, 1.0)).dtype)
+        regression(x, y)
+
+    guide = train(route, model, Guide(model), *args, draws=200)
+    assert dtypes == {torch.float32}
+    close(guide.median()["beta"], regression_posterior(*args).loc, 0.1)
+
+
+class Synchronisations(TorchFunctionMode):
+    """Counts calls that make the host wait: reads of a value, and checked factorisations."""
+
+    NAMES = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "cpu", "numpy"}
+    NAMES |= {"nonzero", "equal", "linalg_eigh", "linalg_svd", "linalg_cholesky", "linalg_solve"}
+    count = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        self.count += getattr(func, "__name__", "") in self.NAMES
+        return func(*args, **(kwargs or {}))
+
+
+@unconverged
+@pytest.mark.parametrize(("dim", "count"), [(2, 1), (40, 1), (450, 1), (2, 3), (12, 40)])
+def test_a_step_of_fit_synchronises_a_few_times(dim, count):
+    start = scattered(count, dim, 1.0) if count > 1 else torch.zeros(dim)
+    counts = []
+    with Synchronisations() as seen:
+        options = {
+            "max_steps": 25,
+            "learn_weights": False,
+            "callback": lambda _: counts.append(seen.count),
+        }
+        fit(lambda x: (9 * x - x.exp()).sum(), start, **options)
+    assert 0 < torch.tensor(counts).diff().max() <= 10
+
+
+@pytest.mark.parametrize(("dim", "count"), [(2, 1), (40, 1), (2, 3), (12, 40)])
+@pytest.mark.parametrize("Loss", [bw.BuresWassersteinELBO, Trace_ELBO])
+def test_a_step_of_svi_synchronises_a_few_times(dim, count, Loss):
+    args, guide, loss = (
+        regression_data(columns=dim),
+        Mixture(regression, num_components=count),
+        Loss(),
+    )
+    with pyro.validation_enabled(False):
+        run_svi(regression, guide, args, 1, loss)
+        with Synchronisations() as seen:
+            run_svi(regression, guide, args, 1, loss)
+    assert 0 < seen.count <= 15

@@ -1,0 +1,133 @@
+"""Two gloo processes on loopback. One pair runs every scenario, since starting it is slow."""
+
+import datetime
+import os
+import sys
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+import torch.distributed as distributed
+from torch.nn.parallel import DistributedDataParallel
+
+import torch_bwvi as bw
+
+from .support import Mixture, close, kl, regression_data, regression_posterior, run_loop
+
+pytestmark = pytest.mark.xdist_group("distributed")
+GUIDES = {"gaussian": bw.BuresWassersteinGuide, "mixture": Mixture}
+
+
+def data():
+    torch.manual_seed(0)
+    return [x.double() for x in regression_data(60)]
+
+
+def model(x, y, rows, fit_noise=True):
+    beta = pyro.sample("beta", dist.Normal(torch.zeros(2), 10.0).to_event(1))
+    noise = (
+        pyro.sample("noise", dist.LogNormal(pyro.param("typical", y.new_ones(())), 1.0))
+        if fit_noise
+        else 1.0
+    )
+    with pyro.plate("data", 60, subsample=rows):
+        pyro.sample("y", dist.Normal(x @ beta, noise), obs=y)
+
+
+def fitted(Guide, rows, seed=0, model=model, spoil=1.0, **options):
+    x, y = data()
+    pyro.clear_param_store()
+    pyro.set_rng_seed(seed)
+    guide = Guide(model)
+    result = guide.fit(x[rows], spoil * y[rows], rows, progress=False, **options)
+    evidence = torch.tensor(result.diagnose(500).log_evidence)
+    return {**guide.state_dict(), "typical": pyro.param("typical").detach(), "evidence": evidence}
+
+
+def error_of(function):
+    try:
+        function()
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+
+
+def worker(rank, folder):
+    torch.set_num_threads(1)
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    distributed.init_process_group(
+        "gloo", f"file://{folder}/meeting", datetime.timedelta(seconds=100), world_size=2, rank=rank
+    )
+    rows, group = torch.arange(60).split([25, 35])[rank], distributed.group.WORLD
+    Gaussian, out, steps = GUIDES["gaussian"], {}, []
+    for name, Guide in GUIDES.items():
+        out[name] = fitted(Guide, rows, seed=rank, process_group=group)
+
+    def failing(*args):
+        if rank == 1 and steps:
+            raise KeyError("broken")
+        model(*args)
+
+    def unscaled(x, y, rows):
+        model(x[:1].expand(60, -1), y[:1].expand(60), None)
+
+    for name, options in {
+        "model": {"model": failing, "callback": steps.append},
+        "callback": {"callback": lambda step: 1 / (1 - rank)},
+        "data": {"spoil": torch.nan if rank else 1.0},
+        "unscaled": {"model": unscaled},
+    }.items():
+        out[name] = error_of(lambda o=options: fitted(Gaussian, rows, process_group=group, **o))
+
+    for name, Guide in GUIDES.items():
+        x, y = data()
+        pyro.clear_param_store()
+        pyro.set_rng_seed(rank)
+        rows = torch.arange(60).chunk(2)[rank]
+        args, guide = (x[rows], y[rows], rows, False), Guide(model)
+        loss_fn = bw.BuresWassersteinELBO()(model, guide)
+        loss_fn(*args)
+        run_loop(DistributedDataParallel(loss_fn), bw.optim.BuresWasserstein(guide), args, 60)
+        out[f"ddp {name}"] = guide.state_dict()
+    torch.save(out, f"{folder}/{rank}.pt")
+    distributed.destroy_process_group()
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    torch.multiprocessing.spawn(worker, (str(folder),), nprocs=2)
+    return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(2)]
+
+
+@pytest.fixture(autouse=True)
+def on_cpu(device):
+    if device.type != "cpu":
+        pytest.skip("The workers run on the CPU.")
+
+
+@pytest.mark.parametrize("name", GUIDES)
+def test_equals_the_one_process_fit_on_every_rank(ranks, name):
+    for key, expected in fitted(GUIDES[name], torch.arange(60)).items():
+        close(ranks[0][name][key], ranks[1][name][key])
+        close(ranks[0][name][key], expected, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"), [("model", "broken"), ("callback", "ZeroDivision"), ("data", "NaN")]
+)
+def test_an_error_on_one_rank_stops_both(ranks, fault, message):
+    assert "Rank 1 raised" in ranks[0][fault] and message in ranks[1][fault]
+
+
+def test_shards_that_are_not_scaled_are_refused(ranks):
+    assert all("subsample=" in rank["unscaled"] for rank in ranks)
+
+
+@pytest.mark.parametrize("name", GUIDES)
+def test_distributed_data_parallel(ranks, name):
+    first, second = (rank[f"ddp {name}"] for rank in ranks)
+    for key in first:
+        close(first[key], second[key])
+    (guide := GUIDES[name](model)).load_state_dict(first)
+    assert kl(guide, regression_posterior(*data())) < 0.01

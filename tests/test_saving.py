@@ -1,0 +1,206 @@
+import copy
+import io
+from pathlib import Path
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer import Trace_ELBO
+
+import torch_bwvi as bw
+
+from .support import (
+    both_guides,
+    close,
+    kl,
+    regression,
+    regression_data,
+    regression_posterior,
+    run_loop,
+    run_svi,
+    train,
+    unconverged,
+)
+from .test_guides import Linear
+
+
+def through_a_file(thing, weights_only=True):
+    file = io.BytesIO()
+    torch.save(thing, file)
+    file.seek(0)
+    return torch.load(file, weights_only=weights_only)
+
+
+def assert_same_state(first, second):
+    first, second = first.state_dict(), second.state_dict()
+    assert first.keys() == second.keys()
+    for key in first:
+        close(first[key], second[key])
+
+
+@both_guides
+@pytest.mark.parametrize("called", [False, True])
+def test_state_dict(Guide, called):
+    args = regression_data()
+    guide = train("fit", regression, Guide(regression), *args)
+    fresh = Guide(regression)
+    if called:
+        fresh(*args)
+    fresh.load_state_dict(through_a_file(guide.state_dict()))
+    assert kl(fresh, guide.get_posterior()) < 1e-12
+    close(fresh.median(*args)["beta"], guide.median()["beta"])
+    assert_same_state(fresh, guide)
+
+
+@both_guides
+@pytest.mark.parametrize("into", ["a new guide", "the live guide", "memory"])
+def test_param_store(Guide, into, tmp_path):
+    args, store = regression_data(), pyro.get_param_store()
+    guide = train("fit", regression, Guide(regression), *args)
+    expected, state = guide.median()["beta"], store.get_state()
+    store.save(tmp_path / "store.pt")
+    if into == "the live guide":
+        train("fit", regression, guide, *regression_data())
+    else:
+        store.clear()
+    store.set_state(state) if into == "memory" else store.load(tmp_path / "store.pt")
+    loaded = guide if into == "the live guide" else Guide(regression)
+    close(loaded.median(*args)["beta"], expected)
+    args = regression_data()
+    assert kl(train("elbo", regression, loaded, *args), regression_posterior(*args)) < 0.01
+
+
+@both_guides
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: through_a_file(x, False)])
+def test_copies_are_whole_and_independent(Guide, duplicate):
+    args, others = regression_data(), regression_data()
+    guide = train("elbo", regression, Guide(regression), *args)
+    twin = duplicate(guide)
+    assert_same_state(twin, guide)
+    assert kl(train("fit", regression, twin, *others), regression_posterior(*others)) < 0.01
+    assert kl(guide, regression_posterior(*args)) < 0.01 and guide.model is regression
+
+
+def test_a_guide_pickles_without_a_model_that_does_not():
+    args, guide = regression_data(), bw.BuresWassersteinGuide(lambda *a: regression(*a))
+    twin = through_a_file(train("fit", None, guide, *args), False)
+    close(twin.median()["beta"], guide.median()["beta"])
+    assert twin()["beta"].shape == (2,)
+    with pytest.raises(ValueError, match="load_state_dict"):
+        twin.fit(*args)
+
+
+@both_guides
+@pytest.mark.parametrize("Loss", [Trace_ELBO, bw.BuresWassersteinELBO])
+@pytest.mark.parametrize("by", ["store", "modules", "torch"])
+def test_a_resumed_run_equals_an_unbroken_one(Guide, Loss, by, tmp_path):
+    args, store = regression_data(), pyro.get_param_store()
+
+    def go_on(model, guide, optimizer):
+        if by == "torch":
+            run_loop(Loss()(model, guide), optimizer, args, 15)
+        else:
+            run_svi(model, guide, args, 15, Loss(), optimizer)
+
+    with pyro.settings.context(module_local_params=by != "store"):
+        Optimizer = bw.optim.BuresWasserstein if by == "torch" else bw.BuresWassersteinOptim
+        guide = Guide(model := Linear())
+        guide(*args)
+        go_on(model, guide, optimizer := Optimizer(guide))
+        state = optimizer.state_dict() if by == "torch" else optimizer.get_state()
+        saved = through_a_file([model.state_dict(), guide.state_dict(), state])
+        store.save(tmp_path / "store.pt")
+        torch.manual_seed(1)
+        go_on(model, guide, optimizer)
+        expected = copy.deepcopy([model, guide])
+
+        store.clear()
+        guide = Guide(model := Linear())
+        if by == "store":
+            store.load(tmp_path / "store.pt")
+        else:
+            model.load_state_dict(saved[0])
+            guide.load_state_dict(saved[1])
+        optimizer = Optimizer(guide)
+        (optimizer.load_state_dict if by == "torch" else optimizer.set_state)(saved[2])
+        torch.manual_seed(1)
+        go_on(model, guide, optimizer)
+        assert_same_state(model, expected[0])
+        assert_same_state(guide, expected[1])
+
+
+@both_guides
+@unconverged
+def test_the_same_seed_gives_the_same_fit_also_across_a_checkpoint(Guide):
+    args, guides = regression_data(), []
+    for reload in (False, True):
+        pyro.set_rng_seed(3)
+        guide = Guide(regression)
+        guide.fit(*args, max_steps=1, progress=False)
+        if reload:
+            state = through_a_file(guide.state_dict())
+            (guide := Guide(regression)).load_state_dict(state)
+        guides.append(train("fit", regression, guide, *args))
+    assert_same_state(*guides)
+
+
+def test_newer_formats_and_other_models_are_refused(tmp_path):
+    args, guide = regression_data(), bw.BuresWassersteinGuide(regression)
+    before = train("fit", regression, guide, *args).get_posterior()
+    newer = {key: value + 1 for key, value in guide.state_dict().items()}
+    with pytest.raises(ValueError, match="format version 2.*Upgrade"):
+        guide.load_state_dict(newer)
+    optim, optimizer = bw.BuresWassersteinOptim(guide), bw.optim.BuresWasserstein(guide)
+    torch.save({**optim.get_state(), "format_version": 2}, tmp_path / "optim.pt")
+    with pytest.raises(ValueError, match="format version 2"):
+        optim.load(tmp_path / "optim.pt")
+    with pytest.raises(ValueError, match="format version 2"):
+        optimizer.load_state_dict({**optimizer.state_dict(), "format_version": 2})
+    other = train("fit", regression, bw.BuresWassersteinGuide(regression), *regression_data(9, 3))
+    with pytest.raises(ValueError, match="another model"):
+        guide.load_state_dict(other.state_dict())
+    assert kl(guide, before) < 1e-12
+
+
+def fixture_model():
+    """The model of the saved checkpoints. It must never change."""
+    shift = pyro.param("shift", torch.tensor(0.0))
+    a = pyro.sample("a", dist.Normal(shift, 2.0))
+    b = pyro.sample("b", dist.LogNormal(a, 1.0))
+    pyro.sample("y", dist.Normal(b, 1.0), obs=torch.tensor(3.0))
+
+
+FIXTURE_GUIDES = {
+    "gaussian": lambda: bw.BuresWassersteinGuide(fixture_model),
+    "mixture": lambda: bw.GaussianParticleMixtureGuide(fixture_model, num_components=2),
+}
+
+
+def fixture_step(guide, optimizer):
+    """One step without randomness."""
+    loss = bw.BuresWassersteinELBO(bw.quadrature.Cubature())
+    if isinstance(optimizer, torch.optim.Optimizer):
+        run_loop(loss(fixture_model, guide), optimizer, (), 1)
+    else:
+        run_svi(fixture_model, guide, (), 1, loss, optimizer)
+
+
+@pytest.mark.parametrize("kind", FIXTURE_GUIDES)
+@pytest.mark.parametrize("by", ["state_dict", "store"])
+def test_checkpoints_of_version_1_open(kind, by, device):
+    folder = Path(__file__).parent / "checkpoints" / "version_1"
+    saved = torch.load(folder / f"{kind}.pt", map_location=device, weights_only=True)
+    guide = FIXTURE_GUIDES[kind]()
+    if by == "store":
+        pyro.get_param_store().load(folder / f"{kind}_store.pt", map_location=device)
+        (optimizer := bw.BuresWassersteinOptim(guide)).set_state(saved["pyro_optimizer"])
+    else:
+        pyro.param("shift", saved["shift"])
+        guide.load_state_dict(saved["guide"])
+        guide()
+        (optimizer := bw.optim.BuresWasserstein(guide)).load_state_dict(saved["torch_optimizer"])
+    close(guide.get_posterior().log_prob(saved["points"]), saved["log_prob"], 1e-4)
+    fixture_step(guide, optimizer)
+    close(guide.get_posterior().log_prob(saved["points"]), saved["log_prob_a_step_later"], 1e-3)
+    close(pyro.param("shift"), saved["shift_a_step_later"], 1e-5)
