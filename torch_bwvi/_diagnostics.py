@@ -76,7 +76,9 @@ def diagnose(
     gradient_norm = math.sqrt(squared_gradient(target, q, generator))
 
     share = effective / count
-    heavy = not pareto_k <= MAX_PARETO_K and not share > _EXACT_SHARE
+    # An estimate of k is rough, so the share says how much of it to forgive.
+    limit = math.inf if share > _EXACT_SHARE else MAX_PARETO_K if share > _GOOD_SHARE else 0.5
+    heavy = not pareto_k <= limit
     if trouble or heavy or not share > _POOR_SHARE or not math.isfinite(elbo):
         verdict = "poor"
     else:

@@ -91,8 +91,8 @@ class Target:
         return (values * narrow(weights, values).flatten()).sum()
 
     def parameter_derivatives(self, points: Tensor, weights: Tensor, second: bool) -> list[Tensor]:
-        """:meth:`weighted_sum`; its flat gradient in :attr:`parameters`, followed by that in a shift
-        of all points; and with ``second``, the parameters' Hessian, or zero if torch has none."""
+        """:meth:`weighted_sum`; its flat gradient in :attr:`parameters` and in a shift of all
+        points; and with ``second``, the parameters' Hessian, or zero if torch has none."""
         shift = torch.zeros_like(points[0, 0], requires_grad=True)
 
         def flat_gradient(output: Tensor, inputs: list[Tensor], **options: bool) -> Tensor:

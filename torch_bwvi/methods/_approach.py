@@ -20,6 +20,7 @@ from ._exponential import Newton
 
 #: Steps on one set of nodes before new ones are drawn.
 _MAX_AGE = 6
+_STRIKES = 2
 #: A component has arrived when a step on fresh nodes promises fewer nats than this.
 NEAR = 0.5
 #: A component shrinks when the target is not finite at more than this share of its nodes.
@@ -45,6 +46,8 @@ class Approach:
     arrived: Tensor  # [K]
     energy: Tensor  # [K]
     promise: Tensor  # [K], the gain that the nodes in use still promised
+    first_energy: Tensor  # [K], on those nodes when they were new
+    strikes: Tensor  # [K], how often new nodes have not confirmed the progress made on old ones
     found: Probe | None = None
     gradient: Gradient | None = None
     newton: Newton | None = None
@@ -53,7 +56,9 @@ class Approach:
     @classmethod
     def at(cls, q: Particles) -> Approach:
         ones = torch.ones_like(q.log_det)
-        return cls(q, ones, ones < 0, ones * torch.inf, ones * torch.inf)
+        return cls(
+            q, ones, ones < 0, ones * torch.inf, ones * torch.inf, ones * torch.inf, 0 * ones
+        )
 
     def take(self, index: Tensor) -> Approach:
         """These components of a state that has nodes."""
@@ -64,6 +69,8 @@ class Approach:
             self.arrived[index],
             self.energy[index],
             self.promise[index],
+            self.first_energy[index],
+            self.strikes[index],
             self.found.take(index),
             Gradient(*(part[index] for part in self.gradient)),
         )
@@ -75,12 +82,17 @@ def renew(problem: Problem, sampler: Sampler, state: Approach, interacting: bool
     gradient = estimate(state.q, found, interacting)
     newton = Newton.of(gradient.mean, gradient.slope, problem.target.eps)
     promise = newton.promise()
-    # If new nodes promise far more than the old ones did, it is the nodes that would be fitted.
-    noise = (promise > 10 * state.promise) & (state.promise < NEAR)
+    energy = gradient.energy
+    # Either sign means that it is the nodes that are being fitted, and no longer the target.
+    unconfirmed = state.first_energy - energy < (state.first_energy - state.energy) / 4
+    strikes = state.strikes + unconfirmed
+    noise = (strikes >= _STRIKES) | (promise > 10 * state.promise) & (state.promise < NEAR)
     stuck = state.length * promise < 1e-3  # even tiny steps fail: the values are rough or rounded
     arrived = ((promise < NEAR) | noise | stuck) & (gradient.missing <= TOO_MANY_MISSING)
     length = state.length.where(~stuck, 1.0)
-    return Approach(state.q, length, arrived, gradient.energy, promise, found, gradient, newton)
+    return Approach(
+        state.q, length, arrived, energy, promise, energy, strikes, found, gradient, newton
+    )
 
 
 def advance(
@@ -114,11 +126,11 @@ def advance(
 
     numbers = gradient.elbo(q), q.weights @ gradient.missing, promise.max()
     elbo, missing, most = torch.stack(numbers).tolist()
-    state = Approach(
-        q, length, state.arrived, gradient.energy, promise, found, gradient, newton, state.age + 1
-    )
-    if most < NEAR / 2 or state.age >= _MAX_AGE:
+    state = replace(state, q=q, length=length, energy=gradient.energy, promise=promise)
+    if most < NEAR / 2 or state.age + 1 >= _MAX_AGE:
         state = replace(state, found=None, gradient=None, newton=None)
+    else:
+        state = replace(state, found=found, gradient=gradient, newton=newton, age=state.age + 1)
     return state, Report(elbo, missing)
 
 

@@ -16,8 +16,8 @@ from ._exponential import Newton, capped, weight_step
 from ._parameters import improve_parameters
 from ._windows import Window
 
-#: Settling starts with this many nodes for each component. Noise is cut with more nodes before
-#: shorter steps, up to the second number over all components.
+#: Settling starts with this many nodes for each component. Noise doubles them, up to the second
+#: number over all components.
 _SETTLING_NODES, _MAX_NODES = 32, 1024
 #: A window that drifts by this many nats is not near the optimum after all.
 FAR = 30.0
@@ -163,10 +163,9 @@ def _close_window(
         return replace(state, answer=average), True
     noisy = not verdict.drifting and verdict.scatter > tolerance / 4
     more_nodes = noisy and 2 * (nodes - 1) * q.count <= _MAX_NODES
-    slow_down = noisy and (not more_nodes or verdict.scatter > 20 * tolerance)
     return Settling(
         q,
-        _windows.following(window, average, verdict, slow_down, _LONGEST_STEP),
+        _windows.following(window, average, verdict, _LONGEST_STEP),
         2 * (nodes - 1) if more_nodes else state.nodes,
         state.rebirths,
         average if noisy and window.before is not None else None,

@@ -96,7 +96,5 @@ def _settle(
         return State(moved.q, moved.guess, steps=state.steps), Report(elbo, missing)
     noisy = not verdict.drifting and verdict.scatter > tolerance / 2
     answer = average if verdict.converged or (noisy and window.before is not None) else None
-    state = replace(
-        state, window=_windows.following(window, average, verdict, noisy, 1.0), answer=answer
-    )
+    state = replace(state, window=_windows.following(window, average, verdict, 1.0), answer=answer)
     return state, Report(elbo, missing, verdict.converged)

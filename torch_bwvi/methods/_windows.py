@@ -40,6 +40,7 @@ class Window:
     parameters: tuple[Tensor, ...] = ()  # the sums of the model parameters' changes and slopes
     before: Particles | None = None  # the average of the window before
     lag: tuple[int, float] = (0, 0.0)  # its steps and time
+    last_gain: float = math.inf
 
     def add(
         self, q: Particles, length: float, coverage: float, parameters: ParameterStep | None
@@ -68,6 +69,7 @@ class Window:
 class Verdict(NamedTuple):
     converged: bool
     drifting: bool  # the steps go one way, and not to and fro
+    too_long: bool  # only a shorter step, or more nodes, will end the fit
     gain: float  # nats, from the window before to this one
     scatter: float  # nats by which noise keeps one iterate from the optimum
 
@@ -78,7 +80,7 @@ def judge(window: Window, average: Particles, tolerance: float) -> Verdict:
     length = window.path / steps
     scatter, noise = length / (4 * h), length / (2 * h * h * steps)
     if window.before is None:
-        return Verdict(False, False, 0.0, scatter)
+        return Verdict(False, False, scatter > _MAX_SCATTER * tolerance, math.inf, scatter)
     travel = _squared_distance(window.before, average)
     if window.parameters:
         travel = travel + (window.parameters[0] @ window.parameters[1]).abs()
@@ -91,20 +93,23 @@ def judge(window: Window, average: Particles, tolerance: float) -> Verdict:
     else:
         settled = gain < tolerance * (_DRIFT_SHARE if drifting else 1.0)
     quiet = noise < tolerance and scatter < _MAX_SCATTER * tolerance
-    return Verdict(settled and quiet, drifting, gain, scatter)
+    # Averaging removes the noise of quick directions. That of slow ones goes only with the step.
+    wandering = not settled and time > 8 and gain > 0.6 * window.last_gain and scatter > tolerance / 4
+    too_long = scatter > _MAX_SCATTER * tolerance or wandering
+    return Verdict(settled and quiet, drifting, too_long, gain, scatter)
 
 
-def following(
-    window: Window, average: Particles, verdict: Verdict, slow_down: bool, longest: float
-) -> Window:
+def following(window: Window, average: Particles, verdict: Verdict, longest: float) -> Window:
     """The next window: half as long again, with a longer step on a drift and a shorter in noise."""
     step_size = window.step_size
     if verdict.drifting:
         step_size = min(longest if window.steps > 2 else 1.0, 2 * step_size)
-    elif slow_down or (step_size > 1 and verdict.gain < 4 * verdict.scatter):
+    elif verdict.too_long or (step_size > 1 and verdict.gain < 4 * verdict.scatter):
         step_size *= 0.7
     size = math.ceil(1.5 * window.size)
-    return Window(size, step_size, before=average, lag=(window.steps, window.time))
+    return Window(
+        size, step_size, before=average, lag=(window.steps, window.time), last_gain=verdict.gain
+    )
 
 
 def _add(totals: tuple[Tensor, ...], terms: tuple[Tensor, ...]) -> tuple[Tensor, ...]:

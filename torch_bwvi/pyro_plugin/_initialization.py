@@ -25,7 +25,7 @@ _FLAT_SPREAD, _LOG_SPREAD = 100.0, 3.0
 
 
 def init_near_prior(site: Message, device: torch.device | None) -> Tensor:
-    """Zero in the unconstrained space if the prior finds that plausible, and else its median.
+    """Near zero in the unconstrained space if the prior finds that plausible, else its median.
 
     The median of a few draws from a vague prior lies far out, where models overflow.
     """
@@ -38,7 +38,11 @@ def init_near_prior(site: Message, device: torch.device | None) -> Tensor:
         dtype = like.dtype if like.is_floating_point() else None
         return transform(torch.zeros(shape, dtype=dtype, device=like.device))
     median = draws.median(0).values
-    free = torch.stack([torch.zeros_like(median), median])
+    # Not zero itself: exchangeable entries, such as a network's, would start on a saddle.
+    near_zero = (
+        torch.randn_like(median) * 0.2 * (draws - median).abs().median(0).values.clamp(max=1)
+    )
+    free = torch.stack([near_zero, median])
     values = transform(free)
     plausibility = fn.log_prob(values).reshape(2, -1).sum(-1)
     plausibility += transform.log_abs_det_jacobian(free, values).reshape(2, -1).sum(-1)

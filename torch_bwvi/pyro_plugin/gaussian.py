@@ -23,8 +23,8 @@ class BuresWassersteinGuide(ParticleGuide):
     Args:
         model: A Pyro model.
         init_loc_fn: One of Pyro's strategies, such as ``init_to_value(values=...)``. Left out, a
-            site starts at zero in the unconstrained space if its prior finds that plausible, and
-            else at the prior's median.
+            site starts near zero in the unconstrained space if its prior finds that plausible,
+            and else at the prior's median.
         init_scale: The first standard deviation in the unconstrained space: a number, or a dict of
             numbers or tensors by site.
         init_from: A fitted autoguide with the same latent sites, to start from instead.
