@@ -193,6 +193,10 @@ def test_many_skewed_dimensions():
 class TestCapture:
     method = bw.methods.ForwardBackward(0.01, curvature="stein")
 
+    @pytest.fixture(autouse=True)
+    def capture_early(self, monkeypatch):
+        monkeypatch.setattr(capture, "CALLS_BEFORE_CAPTURE", 80)
+
     def run(self, log_prob, **options):
         torch.manual_seed(0)
         return fit(log_prob, torch.zeros(2), method=self.method, max_steps=200, **options)

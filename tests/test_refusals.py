@@ -265,3 +265,11 @@ def broken(tril):
 def test_faulty_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_rounding_noise_is_not_taken_for_a_dropped_gradient(seed):
+    def log_prob(x):
+        return square(x) + 0.05 * torch.sin((1e5 + 977 * seed) * x.detach().sum())
+
+    close(fit(log_prob, torch.ones(2)).posterior.loc, 0, 1e-3)

@@ -204,3 +204,12 @@ def test_checkpoints_of_version_1_open(kind, by, device):
     fixture_step(guide, optimizer)
     close(guide.get_posterior().log_prob(saved["points"]), saved["log_prob_a_step_later"], 1e-3)
     close(pyro.param("shift"), saved["shift_a_step_later"], 1e-5)
+
+
+@pytest.mark.parametrize("kind", FIXTURE_GUIDES)
+def test_pickled_guides_of_version_1_open(kind, device):
+    folder = Path(__file__).parent / "checkpoints" / "version_1"
+    saved = torch.load(folder / f"{kind}.pt", map_location=device, weights_only=True)
+    guide = torch.load(folder / f"{kind}_guide.pt", map_location=device, weights_only=False)
+    close(guide.get_posterior().log_prob(saved["points"]), saved["log_prob_a_step_later"], 1e-4)
+    assert guide()["b"] > 0 and guide.fit(progress=False).converged

@@ -52,7 +52,7 @@ def remaining_gain(problem: Problem, q: Particles) -> float:
 
 def squared_gradient(target: Target, q: Particles, generator: torch.Generator) -> float:
     """``sum_k w_k (|a_k|^2 + |S_k|^2 / 2)``. Noise cancels in a product of two estimates."""
-    rule = SphericalRadial(64 if target.is_slow else math.ceil(1024 / q.count))
+    rule = SphericalRadial(64 if target.is_slow else math.ceil(256 / q.count))
 
     def draw() -> Tensor:
         target.density.refresh(generator)

@@ -52,11 +52,13 @@ class Diagnostics:
     advice: str
 
     def __repr__(self) -> str:
+        even = self.pareto_k > 0.5 and self.ess > _EXACT_SHARE * self.num_draws
+        remark = " (of no concern with weights this even)" if even else ""
         return "\n".join([
             f"The fit is {self.verdict}. {self.advice}",
             f"  ELBO           {self.elbo:.3f} +- {self.elbo_se:.3f}",
             f"  log evidence   {self.log_evidence:.3f}",
-            f"  Pareto k       {self.pareto_k:.2f}",
+            f"  Pareto k       {self.pareto_k:.2f}{remark}",
             f"  effective n    {self.ess:,.0f} of {self.num_draws:,}",
             f"  gradient norm  {self.gradient_norm:.3f}",
         ])  # fmt: skip
@@ -66,10 +68,16 @@ class Diagnostics:
 
 
 def diagnose(
-    target: Target, q: Particles, count: int, generator: torch.Generator, trouble: str | None
+    target: Target,
+    q: Particles,
+    count: int,
+    pilot: int | None,
+    generator: torch.Generator,
+    trouble: str | None,
 ) -> Diagnostics:
     """``trouble`` is the reason for which the fit itself is already known to be unsound."""
-    _, ratios, weights, pareto_k = weighted_draws(target, q, count, generator)
+    _, ratios, weights, pareto_k = weighted_draws(target, q, count, generator, pilot)
+    count = len(ratios)
     ess = 1 / weights.softmax(0).square().sum()
     numbers = ratios.mean(), ratios.std() / math.sqrt(count), weights.logsumexp(0), ess
     elbo, elbo_se, log_total, effective = torch.stack(numbers).tolist()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import deque
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -14,7 +13,7 @@ import torch
 from tqdm.auto import tqdm
 
 from ._assessment import final_elbo, remaining_gain
-from ._errors import ConvergenceWarning, Refusal, require_count, step_too_large
+from ._errors import ConvergenceWarning, Refusal, require_count, step_too_large, warn
 from ._families import RUNAWAY, Particles, Posterior
 from ._result import FitResult
 from ._targets.checks import check_gradient
@@ -93,7 +92,7 @@ class Run:
         if reason == "diverged":
             self._state = self._options.method._start(self._problem, self._start)
         if reason not in ("converged", "callback"):
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warn(message, ConvergenceWarning)
         return FitResult(
             self.q, target, self._mixture, elbo, reason, message, self._history, self._path
         )
@@ -103,7 +102,7 @@ class Run:
         stops_early = method._adaptive or limit is None
         total = None if stops_early else limit
         with tqdm(
-            total=total, desc="Fitting", unit="step", disable=not self._options.progress
+            total=total, desc="Fitting", unit=" steps", disable=not self._options.progress
         ) as bar:
             for number in range(1, 1 + (_DEFAULT_MAX_STEPS if limit is None else limit)):
                 self._state, report = method._step(self._problem, self._state)

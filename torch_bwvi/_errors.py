@@ -1,5 +1,8 @@
 """The package's warnings and errors."""
 
+import inspect
+import warnings
+
 
 class ConvergenceWarning(UserWarning):
     """A fit stopped without converging, so its posterior may be wrong."""
@@ -7,6 +10,14 @@ class ConvergenceWarning(UserWarning):
 
 class Refusal(ValueError):
     """Input that cannot be fitted. No fallback may swallow it, and it undoes the running fit."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("torch_bwvi."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def step_too_large(step_size: float, symptom: str) -> Refusal:

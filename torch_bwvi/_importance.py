@@ -16,6 +16,7 @@ from ._targets.target import Target
 
 #: Below this standard deviation of the log weights, their tail is too slight to matter.
 _FLAT = 0.05
+_PILOT_SUFFICES = 0.2
 
 
 class Weighted(NamedTuple):
@@ -26,17 +27,25 @@ class Weighted(NamedTuple):
 
 
 def weighted_draws(
-    target: Target, q: Particles, count: int, generator: torch.Generator
+    target: Target, q: Particles, count: int, generator: torch.Generator, pilot: int | None = None
 ) -> Weighted:
+    """``count`` draws, or only the first ``pilot`` if their weights are all but equal."""
     if target.density.draws_randomly:
         raise Refusal(
             "Importance weights need the exact density, and this one draws random numbers of its "
             "own. Subsample with one plate's subsample_size, or fit again on all the data."
         )
     target.use_all_data()
-    points, _ = q.sample(count, generator)
-    values = target.values(points).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-    log_ratios = values - _interaction.log_density(q, points)
+
+    def draw(number: int) -> tuple[Tensor, Tensor]:
+        points, _ = q.sample(number, generator)
+        values = target.values(points).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        return points, values - _interaction.log_density(q, points)
+
+    points, log_ratios = draw(pilot or count)
+    if pilot and not log_ratios.std() < _PILOT_SUFFICES:
+        more, more_ratios = draw(count - pilot)
+        points, log_ratios = torch.cat([points, more]), torch.cat([log_ratios, more_ratios])
     with torch.device("cpu"):  # Pyro's fit makes tensors on the default device
         smoothed, pareto_k = _smooth(log_ratios.cpu())
     return Weighted(points, log_ratios, smoothed.to(points.device), pareto_k)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import html
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ._diagnostics import MAX_PARETO_K, Diagnostics, diagnose
-from ._errors import Refusal, require_count
+from ._errors import Refusal, require_count, warn
 from ._families import Particles, Posterior
 from ._importance import weighted_draws
 from ._numerics import draw_seed, narrow, new_generator
@@ -73,13 +72,17 @@ class FitResult:
         """Compare the fit with the target by importance sampling, and give a verdict.
 
         Args:
-            num_draws: 20,000 by default, and 2,000 for a model that needs a loop.
+            num_draws: Left out, 20,000, or 4,000 if those show a close fit; and a tenth of that
+                for a model that needs a loop.
         """
         count = self._pool() if num_draws is None else num_draws
         require_count("num_draws", count, minimum=100)
+        pilot = count // 5 if num_draws is None else None
         trouble = self.message if self.reason in ("diverged", "not_finite") else None
         with self._target.together():
-            return diagnose(self._target, self._q, count, self._generator(shared=True), trouble)
+            return diagnose(
+                self._target, self._q, count, pilot, self._generator(shared=True), trouble
+            )
 
     def sample(self, n: int, *, resample: bool = False) -> dict[str, Tensor]:
         """Draws by site, of shape ``[n, *site shape]``, constrained, with deterministic sites.
@@ -142,20 +145,21 @@ class FitResult:
         seed = draw_seed()
         return new_generator(self._q.loc, self._target.common(seed) if shared else seed)
 
-    @torch.no_grad()
     def _sample(self, n: int, resample: bool, generator: torch.Generator) -> dict[str, Tensor]:
-        density = self._target.density
         if not resample:
-            return density.sites(narrow(self._q.sample(n, generator)[0], density.like))
+            return self._sites(self._q.sample(n, generator)[0])
         count = max(self._pool(), 10 * min(n, self._pool()), n)
         with self._target.together():
             pool = weighted_draws(self._target, self._q, count, generator)
         if not pool.pareto_k <= MAX_PARETO_K:
-            warnings.warn(
+            warn(
                 f"Pareto k is {pool.pareto_k:.2f}, above {MAX_PARETO_K}, so resampling corrects "
-                "these draws only in part. diagnose() says what to try.",
-                stacklevel=4,
+                "these draws only in part. diagnose() says what to try."
             )
         weights = pool.log_weights.softmax(0)
         chosen = torch.multinomial(weights, n, replacement=True, generator=generator)
-        return density.sites(narrow(pool.points[chosen], density.like))
+        return self._sites(pool.points[chosen])
+
+    @torch.no_grad()
+    def _sites(self, points: Tensor) -> dict[str, Tensor]:
+        return self._target.density.sites(narrow(points, self._target.density.like))

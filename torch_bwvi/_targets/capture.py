@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,9 +16,9 @@ from torch import Tensor
 from . import routes
 from .density import Density
 
-#: Capturing costs about this many eager calls. Waiting for as many calls before capturing
-#: means that a fit never takes more than twice what the better choice would have.
-CALLS_BEFORE_CAPTURE = 80
+#: A graph more than halves the time of a call, and repays its capture after about this many.
+#: Waiting as long before capturing keeps short fits from paying for it.
+CALLS_BEFORE_CAPTURE = 200
 #: Past this many entries in the average operation, arithmetic outweighs Python.
 _MAX_ENTRIES = 20_000
 _RECHECK_EVERY = 50
@@ -63,7 +64,9 @@ class GraphCache:
     def _capture(self, points: Tensor) -> bool:
         from torch.fx.experimental.proxy_tensor import make_fx  # slow to import
 
-        route = routes.Route("vmap", inside=True)
-        graph = make_fx(lambda x: route.values_and_grads(self._density, x))(points.contiguous())
-        self._graphs[len(points)] = torch.no_grad()(graph.forward)
+        evaluate = partial(routes.Route("vmap").values_and_grads, self._density)
+        module = make_fx(lambda x: evaluate(x))(points.contiguous())
+        module.graph.eliminate_dead_code()
+        module.recompile()
+        self._graphs[len(points)] = torch.inference_mode()(module.forward)
         return True

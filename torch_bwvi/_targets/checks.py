@@ -27,6 +27,9 @@ from .target import Target
 _SEARCH_RADII = (1e-3, 0.3, 1.0, 3.0, 10.0, 100.0, 1e4)
 _TRIES_PER_RADIUS = 6
 _MAX_SITE_GROUPS = 8
+#: Finite-difference steps, in standard deviations. Rounding noise can mimic a fault at two.
+_SCREENING_STEPS = (0.2, 0.04)
+_CONFIRMING_STEPS = (0.21, 0.17, 0.13, 0.1, 0.07, 0.05, 0.03)
 
 
 def open_target(
@@ -82,8 +85,8 @@ def check_gradient(target: Target, q: Particles) -> None:
     names = list(target.density.slices)
     while names:
         groups = [names[i::_MAX_SITE_GROUPS] for i in range(min(len(names), _MAX_SITE_GROUPS))]
-        faults = _slope_is_missing(target, q, groups).tolist()
-        faulty = [group for group, fault in zip(groups, faults, strict=True) if fault]
+        faulty = _missing_slopes(target, q, groups, _SCREENING_STEPS)
+        faulty = faulty and _missing_slopes(target, q, faulty, _CONFIRMING_STEPS)
         if faulty and len(faulty[0]) == 1:
             sites = ", ".join(f"'{group[0]}'" for group in faulty if len(group) == 1)
             raise Refusal(
@@ -94,8 +97,10 @@ def check_gradient(target: Target, q: Particles) -> None:
         names = faulty[0] if faulty else []
 
 
-def _slope_is_missing(target: Target, q: Particles, groups: list[list[str]]) -> Tensor:
-    """Compare central differences with the gradient along one direction for each group."""
+def _missing_slopes(
+    target: Target, q: Particles, groups: list[list[str]], sizes: tuple[float, ...]
+) -> list[list[str]]:
+    """The groups of sites along which central differences exceed what the gradient explains."""
     generator = new_generator(q.loc, 1)
     like = target.density.like
     directions = q.loc.new_zeros(len(groups), q.dim)
@@ -103,7 +108,7 @@ def _slope_is_missing(target: Target, q: Particles, groups: list[list[str]]) -> 
     for row, group in zip(directions, groups, strict=True):
         for span in (target.density.slices[name] for name in group):
             row[span] = draw[0, span]
-    steps = q.loc.new_tensor([[-0.2, 0.2], [-0.04, 0.04]])
+    steps = q.loc.new_tensor([[-size, size] for size in sizes])
     points = q.loc + 0.3 * draw[1] + steps[..., None] * directions[:, None, None]
     points = widen(narrow(points, like))  # the chords that the density really sees
     values, grads = target.values_and_grads(points)  # [groups, step size, end]
@@ -115,5 +120,6 @@ def _slope_is_missing(target: Target, q: Particles, groups: list[list[str]]) -> 
     allowed += 0.05 * slopes.abs().amax(-1) + 0.5 * (slopes[..., 1] - slopes[..., 0]).abs()
     # A missing slope gives an error in proportion to the step. A jump or noise does not.
     per_step = error / steps[:, 1]
-    proportional = (per_step[:, 0] - per_step[:, 1]).abs() < 0.3 * per_step[:, 0].abs()
-    return (error.abs() > allowed)[:, 0] & (error.abs() > allowed / 5)[:, 1] & proportional
+    proportional = (per_step - per_step[:, :1]).abs() < 0.3 * per_step[:, :1].abs()
+    faults = ((error.abs() > allowed)[:, 0] & proportional.all(-1)).tolist()
+    return [group for group, fault in zip(groups, faults, strict=True) if fault]

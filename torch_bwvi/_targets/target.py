@@ -22,7 +22,7 @@ from .density import Density
 _CPU_CHUNK_BYTES = 2**25
 _ACCELERATOR_CHUNK_BYTES = 2**29
 #: Chunks stay this wide, so that data are read once for several points, until they take this.
-_MIN_CHUNK, _MAX_CHUNK_BYTES = 8, 2**29
+_MIN_CHUNK, _MAX_CHUNK_BYTES = 8, 2**28
 
 
 class Target:
@@ -133,7 +133,7 @@ class Target:
     @contextmanager
     def capturing(self) -> Iterator[None]:
         """Allow graph capture in a block during which the density's inputs cannot change."""
-        if self.route.name == "vmap" and not (self.density.is_noisy or self.parameters):
+        if self.route == routes.Route("vmap") and not (self.density.is_noisy or self.parameters):
             self._graphs = GraphCache(self.density, self._entries_per_operation)
         try:
             yield

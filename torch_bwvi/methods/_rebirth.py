@@ -19,7 +19,8 @@ _NEGLIGIBLE = -7.0
 #: The search ends when this many scouts for each known mode have found nothing new.
 _SCOUTS_PER_MODE = 30
 _SCOUTS_PER_ROUND = 16
-_MAX_ROUNDS = 100
+#: The scouts' steps over all rounds. A network has new modes without end.
+_MAX_STEPS = 1000
 #: Candidates for a rebirth come from the components, and from them widened by these factors.
 _WIDENINGS = (1.5, 2.5)
 _CANDIDATES = 1024
@@ -39,9 +40,10 @@ def explore(
     problem: Problem, sampler: Sampler, q: Particles, elbo: float, patience: int
 ) -> Particles:
     """Fit lone Gaussians from fresh starts, and give each new mode a component of ``q``."""
-    fruitless, modes = 0, _count_modes(q)
-    for _ in range(_MAX_ROUNDS):
-        scouts, energy = _scout(problem, sampler, patience)
+    fruitless, modes, budget = 0, _count_modes(q), _MAX_STEPS
+    while budget > 0:
+        scouts, energy, steps = _scout(problem, sampler, min(patience, budget))
+        budget -= steps + 1
         fruitless += _SCOUTS_PER_ROUND
         for index in energy.argsort()[:, None]:
             scout, mass = scouts.take(index), -float(energy[index]) - elbo
@@ -54,8 +56,8 @@ def explore(
     return q
 
 
-def _scout(problem: Problem, sampler: Sampler, patience: int) -> tuple[Particles, Tensor]:
-    """Lone Gaussians after at most ``patience`` steps, and their negative ELBOs."""
+def _scout(problem: Problem, sampler: Sampler, patience: int) -> tuple[Particles, Tensor, int]:
+    """Lone Gaussians after about ``patience`` steps at most, their negative ELBOs, the steps."""
     state = Approach.at(problem.draw_starts(_SCOUTS_PER_ROUND, problem.generator))
     done: list[Approach] = []
     steps = 0
@@ -73,7 +75,7 @@ def _scout(problem: Problem, sampler: Sampler, patience: int) -> tuple[Particles
     for part in done[1:]:
         scouts = scouts.joined(part.q)
     energy = torch.cat([part.energy.where(part.arrived, torch.inf) for part in done])
-    return scouts.triangular(), energy
+    return scouts.triangular(), energy, steps
 
 
 def _is_uncovered(q: Particles, scout: Particles, mass: float) -> bool:

@@ -94,7 +94,9 @@ def judge(window: Window, average: Particles, tolerance: float) -> Verdict:
         settled = gain < tolerance * (_DRIFT_SHARE if drifting else 1.0)
     quiet = noise < tolerance and scatter < _MAX_SCATTER * tolerance
     # Averaging removes the noise of quick directions. That of slow ones goes only with the step.
-    wandering = not settled and time > 8 and gain > 0.6 * window.last_gain and scatter > tolerance / 4
+    wandering = (
+        not settled and time > 8 and gain > 0.6 * window.last_gain and scatter > tolerance / 4
+    )
     too_long = scatter > _MAX_SCATTER * tolerance or wandering
     return Verdict(settled and quiet, drifting, too_long, gain, scatter)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -13,6 +12,7 @@ from pyro.distributions.score_parts import ScoreParts
 from torch import Tensor
 from torch.distributions import constraints
 
+from .._errors import warn
 from .._families import LOG_SQRT_2PI
 from .._numerics import diagonal
 from ..methods._base import Evidence
@@ -153,10 +153,9 @@ class _Reinforced(torch.autograd.Function):
             return None, by_score, None, None
         ctx.tally.add(weight.numel(), weight)
         if by_score is None:
-            warnings.warn(
+            warn(
                 "This loss gives the mixture's weights no gradient, so they stay as they are. Use "
-                "BuresWassersteinELBO, Trace_ELBO or TraceEnum_ELBO, or learn_weights=False.",
-                stacklevel=1,
+                "BuresWassersteinELBO, Trace_ELBO or TraceEnum_ELBO, or learn_weights=False."
             )
             return weight, None, torch.zeros_like(ctx.baseline), None
         reward = -by_score / weight - (ctx.log_q if by_entropy is not None else 0)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._errors import require_count
 from .._families import Particles
-from .._numerics import choose, randn, widen
+from .._numerics import choose, draw_seed, private_rng, randn, widen
 from .._targets.target import Target
 from ._guide import ParticleGuide
 from ._initialization import DEFAULT_SCALE, InitScale, at_points, initial_scales, spread_over_prior
@@ -111,8 +111,8 @@ class GaussianParticleMixtureGuide(ParticleGuide):
         else:
             points = []
             for _ in range(others):
-                torch.rand((), device=layout.start.device)  # set-up does not advance the stream
-                again = make_prototype(prototype.call, self._init_loc_fn.value, layout.start)
+                with private_rng(layout.start.device, draw_seed(generator)):
+                    again = make_prototype(prototype.call, self._init_loc_fn.value, layout.start)
                 points.append(widen(again.layout.start))
             loc = torch.stack(points)
             # Components that coincide would move as one for ever.
