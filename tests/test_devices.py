@@ -19,6 +19,7 @@ from .support import (
     fit,
     regression,
     regression_data,
+    regression_evidence,
     regression_posterior,
     run_loop,
     run_svi,
@@ -49,13 +50,15 @@ def test_guides_make_no_tensor_without_a_device(Guide, route):
 
 
 @both_guides
+@pytest.mark.filterwarnings("ignore:Pareto k")
 def test_results_make_no_tensor_without_a_device(Guide):
     args = regression_data()
     with torch.device("meta"):
         result = Guide(on_its_data).fit(*args, progress=False)
-        verdict, draws = result.diagnose().verdict, result.sample(5, resample=True)
+        evidence, draws = result.diagnose().log_evidence, result.sample(5, resample=True)
         assert "rate[1]" in str(result.summary())
-    assert verdict == "good" and draws["rate"].device == args[0].device
+    close(evidence, regression_evidence(*args), 0.05)
+    assert draws["rate"].device == args[0].device
 
 
 @unconverged

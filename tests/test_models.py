@@ -184,8 +184,18 @@ def test_a_target_without_hessians_needs_stein():
         return -torch.cdist(x[None], torch.ones(1, 2)).square().sum()
 
     close(fit(log_prob, torch.zeros(2)).posterior.loc, 1, 1e-3)
-    with pytest.raises(ValueError, match='curvature="stein"'):
-        fit(log_prob, torch.zeros(2), method=bw.methods.SGD(0.1))
+    try:
+        torch.autograd.functional.hessian(log_prob, torch.zeros(2))
+    except NotImplementedError:  # torch 2.14 has added it
+        with pytest.raises(ValueError, match='curvature="stein"'):
+            fit(log_prob, torch.zeros(2), method=bw.methods.SGD(0.1))
+
+
+def test_hessians_that_miss_a_kink_are_not_convergence():
+    method = bw.methods.Whitened(curvature="hessian")
+    with pytest.warns(bw.ConvergenceWarning, match='curvature="stein"'):
+        result = fit(lambda x: -(x.abs() + x.square() / 2).sum(), torch.ones(2), method=method)
+    assert result.reason == "biased"
 
 
 def clusters(y, subsample_size=None):

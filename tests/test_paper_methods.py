@@ -269,6 +269,7 @@ def test_optimizers_take_the_same_steps_as_fit(method, route):
     direct, guide = bw.BuresWassersteinGuide(regression), bw.BuresWassersteinGuide(regression)
     elbo = bw.BuresWassersteinELBO(Cubature(), "hessian")
     guide(*args)
+    direct.load_state_dict(guide.state_dict())
     direct.fit(*args, method=method, max_steps=10, progress=False)
     if route == "svi":
         run_svi(regression, guide, args, 10, elbo, bw.BuresWassersteinOptim(guide, method=method))

@@ -10,11 +10,13 @@ from functools import cached_property
 from typing import Any
 
 import torch
+from torch import Tensor
 from tqdm.auto import tqdm
 
 from ._assessment import final_elbo, remaining_gain
 from ._errors import ConvergenceWarning, Refusal, require_count, step_too_large, warn
 from ._families import RUNAWAY, Particles, Posterior
+from ._numerics import diagonal
 from ._result import FitResult
 from ._targets.checks import check_gradient
 from ._targets.density import name_entry
@@ -25,6 +27,7 @@ _DEFAULT_MAX_STEPS = 5000
 _MAX_PLOTTED_DIM = 2
 #: A fit in which more than this share of recent nodes was not finite has not converged.
 _MAX_MISSING = 0.01
+_MAX_BLUR = 0.5
 #: A fixed-step run has converged if a full step would gain less than this, times sqrt(d).
 _FLOW_TOLERANCE = 0.01
 
@@ -67,7 +70,7 @@ class Run:
         self._history: list[float] = []
         self._path = [q] if q.dim <= _MAX_PLOTTED_DIM else []
         self._missing = [0.0]
-        self._landmarks = deque([q.extent()], maxlen=2)
+        self._landmarks = deque([q.extent()], maxlen=4)  # at steps that are powers of two
 
     @property
     def q(self) -> Particles:
@@ -146,6 +149,11 @@ class Run:
         recent = self._missing[-1 - len(self._history) // 5 :]
         if sum(recent) / len(recent) > _MAX_MISSING and reason != "callback":
             return "not_finite", elbo
+        if reason != "callback" and self._blur().max() > _MAX_BLUR:
+            return "rounding", elbo
+        if reason == "converged" and method._adaptive and not method._is_unbiased:
+            biased = remaining_gain(problem, self.q) > 5 * _FLOW_TOLERANCE * self.q.dim**0.5
+            return "biased" if biased else reason, elbo
         if not method._adaptive and reason != "callback":
             gain = remaining_gain(problem, self.q)
             if gain > 10 * self.q.dim and elbo < final_elbo(problem, self._start) - gain / 2:
@@ -155,30 +163,34 @@ class Run:
             return "max_steps" if reason == "max_steps" else "biased", elbo
         return reason, elbo
 
+    def _blur(self) -> Tensor:
+        """Each coordinate's rounding error, in conditional standard deviations."""
+        q = self.q.triangular()
+        return q.weights @ (self._problem.target.eps * q.loc.abs() / diagonal(q.root))
+
     def _explain(self, reason: str) -> str:
         steps = len(self._history)
         stopped = f"The fit stopped after {steps} steps without converging"
         growth = (self.q.extent() / self._landmarks[0]).nan_to_num(torch.inf)
         if reason == "diverged":
             growth = self.q.extent().nan_to_num(torch.inf)
-        site = name_entry(self._problem.target.density.slices, int(growth.argmax()))
+        culprit = (self._blur() if reason == "rounding" else growth).argmax()
+        site = name_entry(self._problem.target.density.slices, int(culprit))
         improper = (
             f"Site {site} runs away, so the posterior may be improper. Give it a proper prior, "
             "or data that bound it."
         )
-        hint = f" {improper}" if steps > 16 and growth.max() > 3 else ""
-        blurred = (self.q.loc.abs() * self._problem.target.eps / self.q.scales).amax(0)
-        if blurred.max() > 0.05:
-            site = name_entry(self._problem.target.density.slices, int(blurred.argmax()))
-            hint = f" Site {site} is too narrow for its size to resolve: centre it, or use float64."
+        hint = f" {improper}" if steps > 128 and growth.max() > 2 else ""
         return {
             "converged": f"Converged after {steps} steps.",
             "callback": f"The callback stopped the fit after {steps} steps.",
             "interrupted": f"{stopped}: it was interrupted. Call fit again to go on.",
             "max_steps": f"{stopped}: it reached max_steps. Call fit again to go on.{hint}",
             "diverged": f"{stopped}, and is back at its start. {improper}",
-            "biased": f"{stopped}: the flow is at rest, but its quadrature rule is biased on this "
-            "target. Use quadrature=SphericalRadial(), or the default method.",
+            "biased": f"{stopped}: it is at rest, but its estimates are biased on this target. Use "
+            'quadrature=SphericalRadial() and curvature="stein", or the default method.',
+            "rounding": f"{stopped}: site {site} is narrower than its dtype can resolve at its "
+            "size. Use float64, or centre the site and the data.",
             "not_finite": f"{stopped}: the log density is not finite on part of the fitted "
             "Gaussian. Express hard limits as the support of a prior, or as a change of "
             f"variables, and look for overflow.{hint}",

@@ -33,7 +33,8 @@ class FitResult:
         elbo: The evidence lower bound, on fresh draws.
         converged: Whether the fit reached an optimum. :meth:`diagnose` tells how good that is.
         reason: Why it stopped: "converged", "max_steps", "callback", "interrupted", "diverged"
-            (a site ran away), "not_finite" (the density has holes) or "biased" (by the quadrature).
+            (a site ran away), "not_finite" (the density has holes), "rounding" (the dtype is too
+            coarse) or "biased" (by the quadrature or by Hessians).
         message: The same in a sentence, with the remedy.
         num_steps: How many steps it took.
         num_evaluations: At how many points it evaluated the target.
@@ -78,7 +79,7 @@ class FitResult:
         count = self._pool() if num_draws is None else num_draws
         require_count("num_draws", count, minimum=100)
         pilot = count // 5 if num_draws is None else None
-        trouble = self.message if self.reason in ("diverged", "not_finite") else None
+        trouble = self.message if self.reason in ("diverged", "not_finite", "rounding") else None
         with self._target.together():
             return diagnose(
                 self._target, self._q, count, pilot, self._generator(shared=True), trouble

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
@@ -69,7 +68,7 @@ class BuresWasserstein(Optimizer):
         if isinstance(fallback, Optimizer):
             self._fallback = fallback
         elif others:
-            self._fallback = (fallback or partial(torch.optim.Adam, **ADAM))(others)
+            self._fallback = fallback(others) if fallback else torch.optim.Adam(others, **ADAM)
         if self._fallback is not None:
             self.state = self._fallback.state
             for group in self._fallback.param_groups:

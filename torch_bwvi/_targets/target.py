@@ -111,7 +111,8 @@ class Target:
                     except (NotImplementedError, RuntimeError):
                         rows = [torch.zeros_like(own)] * len(own)
                     terms.append(torch.stack(rows))
-                sums = [x + widen(term) for x, term in zip(sums or [0] * 3, terms, strict=False)]
+                terms = [widen(term) for term in terms]
+                sums = [x + term for x, term in zip(sums, terms, strict=True)] if sums else terms
         return sums
 
     def anywhere(self, flag: bool) -> bool:

@@ -47,6 +47,11 @@ class Method(ABC):
     #: Whether the method picks its own steps, and so knows when it has converged.
     _adaptive: ClassVar[bool] = False
 
+    @property
+    def _is_unbiased(self) -> bool:
+        """Whether its estimates are right on average. Hessians miss kinks; cubature, tails."""
+        return False
+
     @abstractmethod
     def _start(self, problem: Problem, q: Particles) -> Any:
         """The first state. A state has an attribute ``q``, its best answer so far."""

@@ -48,6 +48,10 @@ class Whitened(OneEvaluation):
         if self.tolerance is not None:
             require_positive("tolerance", self.tolerance)
 
+    @property
+    def _is_unbiased(self) -> bool:
+        return self.curvature == "stein" and isinstance(self.quadrature, SphericalRadial | None)
+
     def _start(self, problem: Problem, q: Particles) -> _dense.State | _thin.State:
         plain = self.quadrature is None and self.curvature == "stein"
         if plain and q.count == 1 and q.dim >= MIN_DIM:

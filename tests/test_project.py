@@ -1,0 +1,123 @@
+"""The examples, the code in the docs, and the layering of the package."""
+
+import ast
+import importlib.util
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import torch_bwvi as bw
+
+ROOT = Path(__file__).parent.parent
+PACKAGE = Path(bw.__file__).parent
+
+
+def run(script, *args, cwd, needs=None, launcher=()):
+    if needs and importlib.util.find_spec(needs) is None:
+        pytest.skip(f"{needs} is not installed")
+    loopback = "lo0" if sys.platform == "darwin" else "lo"
+    environment = {**os.environ, "OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback}
+    environment["PYTHONPATH"] = str(PACKAGE.parent)
+    command = [sys.executable, *launcher, str(ROOT / "examples" / script), *args]
+    done = subprocess.run(
+        command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=300
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def numbers(pattern, text):
+    return [float(x) for x in re.findall(pattern.replace("#", r"(-?\d+\.\d+)"), text)]
+
+
+# Least squares puts the jump at -283.6; the priors pull it in a little.
+@pytest.mark.parametrize("script", ["quickstart.py", "svi_swap.py", "torch_loop.py"])
+def test_nile_examples(script, tmp_path):
+    assert numbers("jump +#", run(script, cwd=tmp_path))[-1] == pytest.approx(-283, abs=3)
+
+
+def test_bimodal_example(tmp_path):
+    exact, single, mixture = numbers(
+        " #\n", run("bimodal.py", "fits.png", cwd=tmp_path, needs="matplotlib")
+    )
+    assert abs(mixture - exact) < 0.04 and abs(single - exact) > 0.3
+    assert (tmp_path / "fits.png").stat().st_size > 10_000
+
+
+def test_lightning_example(tmp_path):
+    output = run("lightning_loop.py", cwd=tmp_path, needs="lightning")
+    assert numbers("#", output)[-3:] == pytest.approx([1, -2, 0.5], abs=0.3)
+
+
+def test_torchrun_example(tmp_path):
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    output = run("sharded.py", cwd=tmp_path, launcher=launcher)
+    assert numbers(r"beta\[\d\] +#", output) == pytest.approx([1, -2, 0.5], abs=0.1)
+
+
+def test_paper_examples(tmp_path):
+    output = run("paper/run.py", "--steps=150", cwd=tmp_path, needs="matplotlib")
+    ours, laplace = numbers("KL # after", output), numbers("Laplace #", output)
+    assert len(ours) == 3 and all(a < b for a, b in zip(ours, laplace, strict=True))
+    fixed, learned = numbers("weights: KL #", output)
+    assert learned < 0.02 < 0.3 < fixed and len(list((tmp_path / "figures").iterdir())) == 4
+
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    """The pages go on from the README's model and data."""
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for source in dict.fromkeys([ROOT / "README.md", page]):
+        for block in re.findall(r"```python\n(.*?)```", source.read_text("utf-8"), re.DOTALL):
+            exec(block, names)
+    assert names["result"].converged
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_api_page_is_current():
+    expected = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["render"]()
+    assert (ROOT / "docs" / "api.md").read_text("utf-8") == expected, "Run docs/make_api.py."
+
+
+#: A module imports only from its own entry and from earlier ones.
+LAYERS = [
+    "_errors", "_formats", "_numerics", "_families", "_interaction", "geometry", "quadrature",
+    "_targets", "_gradient", "methods", "_assessment", "_importance", "_diagnostics", "_summary",
+    "_result", "_driver", "_fit", "_laplace", "_stepping", "optim", "plots", "pyro_plugin",
+    "__init__",
+]  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    "path", sorted(PACKAGE.rglob("*.py")), ids=lambda p: str(p.relative_to(PACKAGE))
+)
+def test_imports_go_one_way(path):
+    parts = path.relative_to(PACKAGE).with_suffix("").parts
+    inner, outer = set(), set()
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            outer |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom) and node.level == 0:
+            outer.add(node.module)
+        elif isinstance(node, ast.ImportFrom) and node.level == len(parts):
+            inner |= {node.module.split(".")[0]} if node.module else {a.name for a in node.names}
+    assert inner <= set(LAYERS[: LAYERS.index(parts[0])])
+    # The one exception is a numerical routine, Pyro's Pareto fit.
+    forbidden = {name for name in outer if name.split(".")[0] in ("pyro", "torch_bwvi")}
+    assert parts[0] == "pyro_plugin" or forbidden <= {"pyro.ops.stats"}
