@@ -1,0 +1,126 @@
+"""Time to come within 0.1 nat of the best Gaussian, beside Pyro's and NumPyro's own guides.
+
+A rival is AutoMultivariateNormal with Adam at the best of three learning rates, each decayed a
+hundredfold over the step limit. It is stopped, at no cost, at the first checkpoint that is close
+enough. Ours is the whole of guide.fit, with set-up and stopping rule. Needs torch_bwvi[benchmarks].
+"""
+
+import math
+import statistics
+
+import jax
+import numpy as np
+import numpyro
+import posteriors
+import pyro
+import torch
+from common import clock, fresh, header, parse, parser, row
+from pyro.infer import SVI, Trace_ELBO
+from pyro.infer.autoguide import AutoMultivariateNormal
+
+import torch_bwvi as bw
+
+RATES = (0.1, 0.03, 0.3)
+CHECKPOINTS = 40
+
+
+def pyro_run(model, rate, steps):
+    """Yield the time so far, the same without compilation, and the posterior."""
+    fresh()
+    guide = AutoMultivariateNormal(model)
+    adam = pyro.optim.ClippedAdam({"lr": rate, "lrd": 0.01 ** (1 / steps)})
+    svi, seconds = SVI(model, guide, adam, Trace_ELBO()), 0.0
+    for _ in range(CHECKPOINTS):
+        start = clock()
+        for _ in range(steps // CHECKPOINTS):
+            svi.step()
+        seconds += clock() - start
+        yield seconds, seconds, guide.get_posterior()
+
+
+def numpyro_run(model, rate, steps):
+    jax.clear_caches()
+    start = clock()
+    guide = numpyro.infer.autoguide.AutoMultivariateNormal(
+        model, init_loc_fn=numpyro.infer.init_to_median
+    )
+    adam = numpyro.optim.ClippedAdam(lambda step: rate * 0.01 ** (step / steps))
+    svi = numpyro.infer.SVI(model, guide, adam, numpyro.infer.Trace_ELBO())
+    state = svi.init(jax.random.PRNGKey(0))
+
+    def block(state):
+        return jax.lax.scan(lambda s, _: svi.stable_update(s), state, length=steps // CHECKPOINTS)[
+            0
+        ]
+
+    compiled = jax.jit(block).lower(state).compile()
+    compiling, seconds = clock() - start, 0.0
+    for _ in range(CHECKPOINTS):
+        start = clock()
+        state = jax.block_until_ready(compiled(state))
+        seconds += clock() - start
+        found = guide.get_posterior(svi.get_params(state))
+        loc, tril = (torch.tensor(np.array(x)) for x in (found.loc, found.scale_tril))
+        yield (
+            compiling + seconds,
+            seconds,
+            torch.distributions.MultivariateNormal(loc, scale_tril=tril),
+        )
+
+
+def best_time(run, model, gap, steps):
+    """(reached, seconds, seconds without compilation). If not reached, the longest run's times."""
+    reached, longest = (math.inf, math.inf), (0.0, 0.0)
+    for rate in RATES:
+        try:
+            for *times, posterior in run(model, rate, steps):
+                longest = max(longest, tuple(times))
+                if times[1] >= reached[1]:
+                    break
+                if gap(posterior) <= 0.1:
+                    reached = tuple(times)
+                    break
+        except (ValueError, torch.linalg.LinAlgError):  # NaN parameters
+            continue
+    return (True, *reached) if reached[0] < math.inf else (False, *longest)
+
+
+def main():
+    arguments = parser(__doc__.splitlines()[0], data=True)
+    arguments.add_argument("--pyro-steps", type=int, default=10_000)
+    arguments.add_argument("--numpyro-steps", type=int, default=100_000)
+    options = parse(arguments)
+    header("posterior", "ours (s)", "Pyro", "NumPyro", "NumPyro, compiled beforehand")
+    table = []
+    for case in posteriors.chosen(options.names):
+        gap = posteriors.gap_scorer(case, options.data, draws=1000)
+        model, times = case(posteriors.backend(options.data)), []
+        for seed in range(5):
+            fresh(seed)
+            start = clock()
+            posterior = bw.BuresWassersteinGuide(model).fit(progress=False).posterior
+            seconds = clock() - start
+            times.append(seconds if gap(posterior) <= 0.1 else math.inf)
+        ours = statistics.median(times)
+        in_jax = case(posteriors.backend(options.data, None))
+        slow = best_time(pyro_run, model, gap, options.pyro_steps)
+        # NumPyro's steps are cheap, so it gets the better of a short schedule and a long one.
+        fast = best_time(numpyro_run, in_jax, gap, options.pyro_steps)
+        fast = fast if fast[0] else best_time(numpyro_run, in_jax, gap, options.numpyro_steps)
+        table.append(
+            [(slow[0], slow[1] / ours), (fast[0], fast[1] / ours), (fast[0], fast[2] / ours)]
+        )
+        row(case.__name__, f"{ours:.2f}", *(show(*cell) for cell in table[-1]))
+    medians = []
+    for column in zip(*table, strict=True):
+        middle = statistics.median(ratio for _, ratio in column)
+        medians.append(show(all(done for done, ratio in column if ratio <= middle), middle))
+    row("median", "", *medians)
+
+
+def show(reached, ratio):
+    return f"{'' if reached else '> '}{ratio:.{0 if ratio >= 10 else 2}f}×"
+
+
+if __name__ == "__main__":
+    main()
