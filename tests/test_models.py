@@ -9,7 +9,7 @@ import pytest
 import torch
 from pyro import poutine
 from pyro.infer import SVI, Predictive, Trace_ELBO, TraceEnum_ELBO, config_enumerate
-from pyro.infer.reparam import LocScaleReparam
+from pyro.infer.reparam import LocScaleReparam, ProjectedNormalReparam
 from torch.distributions import MultivariateNormal
 
 import torch_bwvi as bw
@@ -381,6 +381,18 @@ def test_reparameterised_and_deterministic_sites(Guide):
     assert list(result.slices) == ["a", "x_decentered"]
     close(draws["twice"], 2 * draws["x"])
     close([draws["x"].mean(), draws["x"].std()], [5, math.sqrt(5 / 6)], 0.04)
+
+
+def test_a_reparameteriser_can_supply_a_missing_support():
+    def model():
+        pyro.sample("direction", dist.ProjectedNormal(torch.ones(2)))
+
+    with pytest.raises(ValueError, match="'direction'.*ProjectedNormalReparam"):
+        bw.BuresWassersteinGuide(model)()
+    model = poutine.reparam(model, {"direction": ProjectedNormalReparam()})
+    result = bw.BuresWassersteinGuide(model).fit(progress=False)
+    close(result.posterior.covariance_matrix, torch.eye(2), 1e-4)
+    close(result.sample(5)["direction"].norm(dim=-1), 1, 1e-5)
 
 
 def test_a_python_loop_over_latents():

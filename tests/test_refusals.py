@@ -66,6 +66,7 @@ FAULTS = {
         lambda: observe(dist.Gamma(latent().exp(), 1.0), [-1.0]),
         "'y'.*outside the support",
     ),
+    "no tensor": (lambda: pyro.sample("y", dist.Normal(latent(), 1), obs=2.0), "'y' is no tensor"),
     "no start": (lambda: pyro.factor("f", latent() - math.inf), "'f'.*init_loc_fn.*other starts"),
     "broadcast": (broadcast_slip, "'y'.*shape"),
     "item": (

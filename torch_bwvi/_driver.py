@@ -21,15 +21,18 @@ from ._result import FitResult
 from ._targets.checks import check_gradient
 from ._targets.density import name_entry
 from .methods._base import Method, Problem, Report, require_method
+from .methods._flow import Flow
 
 _DEFAULT_MAX_STEPS = 5000
 #: Trajectories are kept, for plots, up to this dimension.
 _MAX_PLOTTED_DIM = 2
 #: A fit in which more than this share of recent nodes was not finite has not converged.
 _MAX_MISSING = 0.01
+#: Nor has one whose dtype rounds a latent by more than this many standard deviations.
 _MAX_BLUR = 0.5
-#: A fixed-step run has converged if a full step would gain less than this, times sqrt(d).
-_FLOW_TOLERANCE = 0.01
+#: A method that cannot judge itself has converged if a full step would gain less than this many
+#: nats, times sqrt(d).
+_GAIN_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
@@ -146,22 +149,22 @@ class Run:
             return reason, final_elbo(problem, self._start)
         check_gradient(problem.target, self.q)
         elbo = final_elbo(problem, self.q)
+        if reason == "callback":
+            return reason, elbo
         recent = self._missing[-1 - len(self._history) // 5 :]
-        if sum(recent) / len(recent) > _MAX_MISSING and reason != "callback":
+        if sum(recent) / len(recent) > _MAX_MISSING:
             return "not_finite", elbo
-        if reason != "callback" and self._blur().max() > _MAX_BLUR:
+        if self._blur().max() > _MAX_BLUR:
             return "rounding", elbo
-        if reason == "converged" and method._adaptive and not method._is_unbiased:
-            biased = remaining_gain(problem, self.q) > 5 * _FLOW_TOLERANCE * self.q.dim**0.5
-            return "biased" if biased else reason, elbo
-        if not method._adaptive and reason != "callback":
-            gain = remaining_gain(problem, self.q)
-            if gain > 10 * self.q.dim and elbo < final_elbo(problem, self._start) - gain / 2:
-                raise step_too_large(method.step_size, "the ELBO fell")  # type: ignore[attr-defined]
-            if gain < _FLOW_TOLERANCE * self.q.dim**0.5:
-                return "converged", elbo
-            return "max_steps" if reason == "max_steps" else "biased", elbo
-        return reason, elbo
+        if method._adaptive and (method._is_unbiased or reason != "converged"):
+            return reason, elbo
+        gain = remaining_gain(problem, self.q)
+        if gain < _GAIN_TOLERANCE * self.q.dim**0.5:
+            return "converged", elbo
+        fell = gain > 10 * self.q.dim and elbo < final_elbo(problem, self._start) - gain / 2
+        if fell and isinstance(method, Flow):
+            raise step_too_large(method.step_size, "the ELBO fell")
+        return "biased" if reason == "converged" else reason, elbo
 
     def _blur(self) -> Tensor:
         """Each coordinate's rounding error, in conditional standard deviations."""
@@ -180,7 +183,7 @@ class Run:
             f"Site {site} runs away, so the posterior may be improper. Give it a proper prior, "
             "or data that bound it."
         )
-        hint = f" {improper}" if steps > 128 and growth.max() > 2 else ""
+        hint = f" {improper}" if steps >= 32 and growth.max() > 2 else ""
         return {
             "converged": f"Converged after {steps} steps.",
             "callback": f"The callback stopped the fit after {steps} steps.",

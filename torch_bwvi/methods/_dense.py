@@ -79,13 +79,18 @@ def step(
 
 
 def _review(state: Approaching) -> tuple[Approaching, bool]:
-    """Whether to stop approaching. Stragglers get twice the time that the best component took."""
-    arrived, energy = state.inner.arrived, state.inner.energy
-    everyone, lead = torch.cat([arrived.all()[None], arrived[energy.argmin()[None]]]).tolist()
-    if lead and state.lead_arrived is None:
-        state = replace(state, lead_arrived=state.steps)
-    overdue = state.lead_arrived is not None and state.steps >= 2 * state.lead_arrived + 20
-    return state, everyone or (lead and overdue)
+    """Whether to stop approaching.
+
+    Stragglers get twice the time that the best component took. The first component, which a guide
+    starts where the single Gaussian would, gets twice as much again.
+    """
+    arrived, best = state.inner.arrived, state.inner.energy.argmin()[None]
+    everyone, first, lead = torch.cat([arrived.all()[None], arrived[:1], arrived[best]]).tolist()
+    if not lead:
+        return state, False
+    since = state.steps if state.lead_arrived is None else state.lead_arrived
+    overdue = state.steps >= (2 * since + 20) * (1 if first else 2)
+    return replace(state, lead_arrived=since), everyone or overdue
 
 
 def _land(

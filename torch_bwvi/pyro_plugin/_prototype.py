@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from pyro import poutine
+from pyro.infer.autoguide.utils import helpful_support_errors
 from torch import Tensor
 from torch.distributions import biject_to
 
@@ -59,6 +60,7 @@ def _lay_out(run: FirstRun) -> Layout:
         if not is_latent(site):
             continue
         _require_global(site)
+        _require_continuous(site)
         prior = map_tensors(site["fn"], Tensor.detach)
         free = biject_to(prior.support).inv(site["value"].detach())
         if not (prior.support.check(site["value"]).all() and free.isfinite().all()):
@@ -96,6 +98,17 @@ def _describe(run: FirstRun, sites: dict[str, Site], start: Tensor) -> Layout:
         data_share=1
         / max([1.0, *(float(x.max() if isinstance(x, Tensor) else x) for x in scales)]),
     )
+
+
+def _require_continuous(site: Message) -> None:
+    if site["fn"].support.is_discrete:
+        raise Refusal(
+            f"Latent site '{site['name']}' is discrete. Mark it with "
+            "infer={'enumerate': 'parallel'} to have it summed out, or give it to another guide "
+            "in an AutoGuideList."
+        )
+    with helpful_support_errors(site):
+        biject_to(site["fn"].support)
 
 
 def _require_global(site: Message) -> None:

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from pyro import poutine
 from pyro.infer.autoguide.initialization import InitMessenger
-from pyro.infer.autoguide.utils import helpful_support_errors
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -57,15 +56,10 @@ class FirstRun(Messenger):
 
     def _start(self, site: Message) -> Tensor | None:
         name, fn = site["name"], site["fn"]
-        if is_enumerated(site):
-            return None
-        if fn.support.is_discrete:
-            raise Refusal(
-                f"Latent site '{name}' is discrete. Mark it with infer={{'enumerate': 'parallel'}} "
-                "to have it summed out, or give it to another guide in an AutoGuideList."
-            )
-        with helpful_support_errors(site):
+        try:
             biject_to(fn.support)
+        except NotImplementedError:  # to be enumerated, reparameterised, or refused later
+            return None
         try:
             value = self._init_fn(site)
         except NotImplementedError:  # Pyro's strategies cannot sample ImproperUniform
@@ -95,8 +89,11 @@ class FirstRun(Messenger):
                 self.minibatches.append(Minibatch(msg["name"], size, batch_size, device))
 
     def _pyro_post_sample(self, msg: Message) -> None:
-        if not site_is_subsample(msg):
-            self.sites[msg["name"]] = msg
+        if site_is_subsample(msg):
+            return
+        if not isinstance(msg["value"], Tensor):
+            raise Refusal(f"The value of site '{msg['name']}' is no tensor. Use torch.as_tensor.")
+        self.sites[msg["name"]] = msg
 
     def _pyro_post_param(self, msg: Message) -> None:
         value = getattr(msg["value"], "_pyro_unconstrained_param", msg["value"])
