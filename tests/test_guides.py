@@ -300,5 +300,7 @@ def test_global_state_is_left_alone():
         for route in ("fit", "elbo"):
             train(route, regression, Mixture(regression), *regression_data(), steps=2)
         assert state() == before
+        with pytest.raises(ValueError, match="support"):
+            dist.Exponential(1.0, validate_args=True).log_prob(torch.tensor(-1.0))
     finally:
         torch.distributions.Distribution.set_default_validate_args(True)

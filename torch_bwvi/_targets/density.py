@@ -68,7 +68,9 @@ class Density(ABC):
     @contextmanager
     def evaluating(self) -> Iterator[None]:
         """Surround an evaluation: no validation, which vmap cannot run, and fixed randomness."""
-        validate = Distribution._validate_args
+        validate, check = Distribution._validate_args, Distribution._validate_sample
+        # A distribution that was made beforehand can carry its own switch.
+        Distribution._validate_sample = _accept  # type: ignore[method-assign,assignment]
         # Zero and not False, so that a user's own validate_args=False can be told apart.
         Distribution.set_default_validate_args(0)  # type: ignore[arg-type]
         try:
@@ -79,6 +81,11 @@ class Density(ABC):
                 yield
         finally:
             Distribution.set_default_validate_args(validate)
+            Distribution._validate_sample = check  # type: ignore[method-assign]
+
+
+def _accept(distribution: Distribution, value: Tensor) -> None:
+    pass
 
 
 class FunctionDensity(Density):
