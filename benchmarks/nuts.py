@@ -15,7 +15,7 @@ from pyro.infer.autoguide import init_to_value
 import torch_bwvi as bw
 
 
-def nuts_draws(model, start, dense, limit):
+def nuts_draws(model, start, dense, limit, count=1000):
     deadline = clock() + limit
 
     def watch(*_):
@@ -27,7 +27,7 @@ def nuts_draws(model, start, dense, limit):
     kernel = NUTS(
         model, full_mass=dense, jit_compile=True, ignore_jit_warnings=True, init_strategy=init
     )
-    mcmc = MCMC(kernel, num_samples=1000, warmup_steps=300, disable_progbar=True, hook_fn=watch)
+    mcmc = MCMC(kernel, num_samples=count, warmup_steps=300, disable_progbar=True, hook_fn=watch)
     mcmc.run()
     return mcmc.get_samples()
 
@@ -65,9 +65,15 @@ def main():
         seconds, draws = clock() - start, result.sample(20_000)
         row(case.__name__, f"{seconds:.0f}", f"{seconds / ours:.0f}×", *errors(draws, reference))
         if case is posteriors.eight_schools:
+            # A heavy tail makes this spread too noisy to read from 1,000 draws.
+            reference = nuts_draws(model, guide.median(), True, 10 * options.limit, 10_000)
             smoothed = result.sample(20_000, resample=True)
             spreads = (f"{x['tau'].std():.2f}" for x in (reference, draws, smoothed))
-            notes.append("\nsd of tau: NUTS {}, Gaussian {}, Pareto-smoothed {}".format(*spreads))
+            notes.append(
+                "\nsd of tau: NUTS (10,000 draws) {}, Gaussian {}, Pareto-smoothed {}".format(
+                    *spreads
+                )
+            )
     print(*notes)
 
 

@@ -55,12 +55,18 @@ def numpyro_run(model, rate, steps):
 
     compiled = jax.jit(block).lower(state).compile()
     compiling, seconds = clock() - start, 0.0
+    # NumPyro lays the sites out in another order than the model's.
+    entries = guide._unpack_latent(jax.numpy.arange(guide.latent_dim))
+    names = [name for name in guide.prototype_trace if name in entries]
+    order = np.concatenate([np.ravel(entries[name]) for name in names]).astype(int)
     for _ in range(CHECKPOINTS):
         start = clock()
         state = jax.block_until_ready(compiled(state))
         seconds += clock() - start
         found = guide.get_posterior(svi.get_params(state))
-        loc, tril = (torch.tensor(np.array(x)) for x in (found.loc, found.scale_tril))
+        loc, root = (torch.tensor(np.array(x)[order]) for x in (found.loc, found.scale_tril))
+        upper = torch.linalg.qr(root.double().T).R
+        loc, tril = loc.double(), upper.T * upper.diagonal().sign()
         yield (
             compiling + seconds,
             seconds,
@@ -77,7 +83,8 @@ def best_time(run, model, gap, steps):
                 longest = max(longest, tuple(times))
                 if times[1] >= reached[1]:
                     break
-                if gap(posterior) <= 0.1:
+                # Far above the best is a factor so ill-conditioned that its score is rounding.
+                if abs(gap(posterior)) <= 0.1:
                     reached = tuple(times)
                     break
         except (ValueError, torch.linalg.LinAlgError):  # NaN parameters
