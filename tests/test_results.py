@@ -163,7 +163,7 @@ class TestPlots:
         pyplot.close("all")
 
     def test_elbo(self, pyplot):
-        result, ax = fit(lambda x: -(x - 99).square().sum(), torch.zeros(1)), pyplot.gca()
+        result, ax = fit(lambda x: -(x - 99).square().sum(), torch.zeros(1)), pyplot.subplots()[1]
         assert bw.plots.elbo(result, ax) is ax
         close(ax.lines[0].get_ydata(), result.history, rtol=1e-6)
 
@@ -181,7 +181,7 @@ class TestPlots:
 
     def test_flow_still_and_animated(self, pyplot, tmp_path):
         target = mixture([0.5, 0.5], [[-3.0, 0], [3, 0]], 1.0)
-        result, ax = fit(target.log_prob, scattered(4, 2, 4.0)), pyplot.gca()
+        result, ax = fit(target.log_prob, scattered(4, 2, 4.0)), pyplot.subplots()[1]
         assert bw.plots.flow(result, ax) is ax and len(ax.lines) == 3 * 4
         ax, animation = bw.plots.animate_flow(result, frames=3)
         animation.save(tmp_path / "flow.gif", writer="pillow")
