@@ -63,3 +63,15 @@ def test_stein_and_hessian_estimates_agree_in_expectation(count):
     stein, hessian = (estimate(q, probe(target, q, nodes, kind)) for kind in ("stein", "hessian"))
     assert hessian.slope.abs().max() > 0.3
     close(stein.slope, hessian.slope, 0.03)
+
+
+@pytest.mark.parametrize("curvature", ["stein", "hessian"])
+def test_a_component_narrower_than_rounding_is_told_to_widen(curvature):
+    tril = torch.tensor([[[1e-18, 0], [1e-6, 1e-25]], [[1.0, 0], [0, 1]]])
+    q = Particles.from_tril(torch.full((2, 2), 3.0), tril, torch.full((2,), 0.5).log())
+    target, _ = open_target(FunctionDensity(lambda x: -x.square().sum() / 2, torch.zeros(2)), q)
+    gradient = estimate(q, probe(target, q, Cubature()._nodes(q.loc, None), curvature))
+    entropy = torch.distributions.Normal(0.0, tril[0].diagonal()).entropy().sum()
+    close(gradient.energy[0], math.log(0.5) - entropy + 9, 1e-9)
+    close(gradient.mean[0], 3 * tril[0].sum(0), 1e-9)
+    close(gradient.slope[0], -torch.eye(2), 1e-9)

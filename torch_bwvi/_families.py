@@ -85,6 +85,12 @@ class Particles:
             return torch.linalg.solve_triangular(self.root, eye(self.root), upper=False)
         return torch.linalg.inv_ex(self.root).inverse
 
+    @cached_property
+    def resolved(self) -> Tensor:
+        """Whether each component is wide enough that its points whiten back to their nodes."""
+        rounding = torch.finfo(self.loc.dtype).eps * (self.loc.abs() + self.scales)
+        return matvec(self.inverse_root.abs(), rounding).amax(-1) < 0.01
+
     def triangular(self) -> Particles:
         """The same distribution with Cholesky factors as roots."""
         return self if self.is_triangular else self._triangular

@@ -104,27 +104,30 @@ def estimate(q: Particles, found: Probe, interacting: bool = True) -> Gradient:
     """The gradient from a probe. Without ``interacting``, each component is fitted alone.
 
     A component's own entropy is differentiated in closed form, as in the paper. A node where the
-    target is not finite pulls in no direction.
+    target is not finite pulls in no direction. A component too narrow to be resolved is taken to
+    overlap no other: the mixture's density at its points would be rounding error.
     """
     z, weights = found.nodes
     finite = found.values.isfinite()
     interacting = interacting and q.count > 1
     if interacting:
         log_q, score = _interaction.log_density_and_score(q, found.points)
-        pull = torch.baddbmm(z, score - found.grads, q.root)
+        log_q = choose(q.resolved, log_q, own_log_density(q, z) + q.log_weights.unsqueeze(-1))
+        pull = torch.baddbmm(
+            choose(q.resolved, z, 0 * z), choose(q.resolved, score, 0 * z) - found.grads, q.root
+        )
     else:
         log_q, pull = own_log_density(q, z), -found.grads @ q.root
     pull = choose(finite, pull, z) * weights.unsqueeze(-1)
     if found.hessians is None:
         slope = pull.mT @ z - eye(z)  # Stein's identity
     else:
-        hessians = -found.hessians
+        hessians, kept = -found.hessians, weights * finite
+        alone = kept.sum(-1)
         if interacting:
-            hessians = hessians + _interaction.log_density_hessian(q, found.points)
-        kept = weights * finite
+            mixed = hessians + _interaction.log_density_hessian(q, found.points)
+            hessians, alone = choose(q.resolved, mixed, hessians), alone * ~q.resolved
         average = torch.einsum("kn,knij->kij", kept, hessians.nan_to_num(0.0, 0.0, 0.0))
-        slope = q.root.mT @ average @ q.root
-        if not interacting:
-            slope = slope - kept.sum(-1)[:, None, None] * eye(z)
+        slope = q.root.mT @ average @ q.root - alone[:, None, None] * eye(z)
     energy = mean_energy(found.nodes, log_q - found.values)
     return Gradient(pull.sum(1), slope, energy, (~finite).to(z.dtype).mean(-1))

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._families import Particles
 from .._gradient import Curvature, Gradient, Probe, estimate, log_density_at, own_log_density, probe
+from .._numerics import choose
 from ..quadrature import _Rule
 from ._base import Problem, Report
 from ._exponential import Newton
@@ -146,5 +147,5 @@ def _fall(q: Particles, found: Probe, trial: Particles, tried: Probe, interactin
         seen_from_old = (tried.points - q.loc.unsqueeze(1)) @ q.inverse_root.mT
         before = log_density_at(q, z, found.points) - own_log_density(q, z)
         after = log_density_at(q, z, tried.points) - own_log_density(q, seen_from_old)
-        rise = rise + before - after
+        rise = choose(q.resolved, rise + before - after, rise)
     return found.nodes.mean(rise.nan_to_num(0.0)) + trial.log_det - q.log_det

@@ -161,9 +161,8 @@ def relocate(problem: Problem, q: Particles, idle: Tensor) -> Particles:
     log_proposal = _interaction.log_density(wide, points)
     ratio = (log_target - log_proposal).softmax(0)
     lacking = (ratio - (_interaction.log_density(q, points) - log_proposal).softmax(0)).clamp(0)
-    chosen = torch.multinomial(
-        lacking + 1e-12 * ratio + 1e-300, q.count, generator=problem.generator
-    )
+    odds = (lacking + 1e-12 * ratio).nan_to_num(0.0) + 1e-300
+    chosen = torch.multinomial(odds, q.count, generator=problem.generator)
     born = replace(q.take(parents[chosen] % q.count), loc=points[chosen])
     return q.where(~idle, born.scaled(0.5 ** (1 / q.dim)))
 
