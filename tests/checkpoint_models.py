@@ -1,0 +1,32 @@
+"""The models of the saved checkpoints. Pickles name them, so they must never change or move."""
+
+import pyro
+import pyro.distributions as dist
+import torch
+
+
+def pair():
+    a = pyro.sample("a", dist.Normal(0.0, 2.0))
+    b = pyro.sample("b", dist.LogNormal(a, 1.0))
+    pyro.sample("y", dist.Normal(b, 1.0), obs=torch.tensor(3.0))
+
+
+def subsampled():
+    y = torch.linspace(0, 4, 50)
+    mu = pyro.sample("mu", dist.Normal(0.0, 10.0))
+    with pyro.plate("rows", 50, subsample_size=10) as rows:
+        pyro.sample("y", dist.Normal(mu, 1.0), obs=y[rows])
+
+
+def chain():
+    x = pyro.sample("x", dist.Normal(0.0, 10.0).expand([500]).to_event(1))
+    pyro.factor("walk", -2 * x.diff().square().sum())
+    pyro.sample("y", dist.Normal(x, 1.0).to_event(1), obs=torch.linspace(0, 20, 500).sin())
+
+
+def groups():
+    y = torch.linspace(-1, 3, 12)
+    mu = pyro.sample("mu", dist.Normal(0.0, 10.0))
+    with pyro.plate("groups", 12, subsample_size=4) as rows:
+        effect = pyro.sample("effect", dist.Normal(mu, 1.0))
+        pyro.sample("y", dist.Normal(effect, 1.0), obs=y[rows])
