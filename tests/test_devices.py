@@ -8,8 +8,8 @@ from pyro.infer import Trace_ELBO
 from torch.overrides import TorchFunctionMode
 
 import torch_bwvi as bw
-from torch_bwvi import _numerics
-from torch_bwvi.pyro_plugin import _model
+from torch_bwvi._core import numerics as _numerics
+from torch_bwvi.pyro_plugin._model import density as _model
 
 from .support import (
     Mixture,

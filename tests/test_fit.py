@@ -8,7 +8,7 @@ import torch
 from torch.distributions import MultivariateNormal
 
 import torch_bwvi as bw
-from torch_bwvi._targets import capture
+
 from torch_bwvi.quadrature import Cubature, MonteCarlo
 
 from .support import close, fit, kl, random_gaussian, unconverged
@@ -187,39 +187,6 @@ def test_many_skewed_dimensions():
     result = fit(lambda x: (50 * x - x.exp()).sum(), torch.zeros(400))
     best = MultivariateNormal(torch.full((400,), math.log(50) - 0.01), torch.eye(400) / 50)
     assert result.converged and kl(result.posterior, best) < 0.1
-
-
-@unconverged
-class TestCapture:
-    method = bw.methods.ForwardBackward(0.01, curvature="stein")
-
-    @pytest.fixture(autouse=True)
-    def capture_early(self, monkeypatch):
-        monkeypatch.setattr(capture, "CALLS_BEFORE_CAPTURE", 80)
-
-    def run(self, log_prob, **options):
-        torch.manual_seed(0)
-        return fit(log_prob, torch.zeros(2), method=self.method, max_steps=200, **options)
-
-    def test_skips_python_and_changes_nothing(self, monkeypatch):
-        calls = []
-        captured = self.run(lambda x: calls.append(0) or log_gamma(x))
-        assert len(calls) < 110
-        monkeypatch.setattr(capture, "CALLS_BEFORE_CAPTURE", 10**9)
-        close(captured.history, self.run(log_gamma).history, 1e-5)
-
-    def test_never_serves_data_that_a_callback_changed(self, monkeypatch):
-        def history():
-            shift = [0.0]
-
-            def callback(step):
-                shift[0] = float(step.number > 100)
-
-            return self.run(lambda x: log_gamma(x - shift[0]), callback=callback).history
-
-        found = history()
-        monkeypatch.setattr(capture, "CALLS_BEFORE_CAPTURE", 10**9)
-        close(found, history(), 1e-5)
 
 
 def test_laplace_is_the_mode_and_inverse_hessian(float64):

@@ -3,18 +3,20 @@
 import importlib
 from types import ModuleType
 
-from . import geometry, methods, optim, quadrature
-from ._diagnostics import Diagnostics
-from ._errors import ConvergenceWarning
-from ._fit import fit
-from ._laplace import laplace
-from ._result import FitResult
+from . import _compat, geometry, methods, optim, quadrature
+from ._core.errors import ConvergenceWarning
+from ._fitting.fit import fit
+from ._fitting.laplace import laplace
+from ._results.diagnostics import Diagnostics
+from ._results.result import FitResult
 from .pyro_plugin.elbo import BuresWassersteinELBO
 from .pyro_plugin.gaussian import BuresWassersteinGuide
 from .pyro_plugin.mixture import GaussianParticleMixtureGuide
 from .pyro_plugin.optim import BuresWassersteinOptim
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+
+_compat.register_old_paths()
 
 __all__ = [
     "BuresWassersteinELBO",

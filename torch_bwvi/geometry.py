@@ -22,8 +22,8 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.distributions import MultivariateNormal
 
-from ._errors import Refusal, require_positive
-from ._numerics import eye, from_spectrum, lower_factor, matvec, symmetric
+from ._core.errors import Refusal, require_positive
+from ._core.numerics import eye, from_spectrum, lower_factor, matvec, symmetric
 
 __all__ = ["clip", "distance", "exp_map", "geodesic", "inner", "log_map", "transport_map"]
 

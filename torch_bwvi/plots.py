@@ -17,10 +17,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._errors import Refusal
-from ._families import Particles
-from ._numerics import new_generator
-from ._result import FitResult
+from ._core.errors import Refusal
+from ._core.randomness import new_generator
+from ._results.result import FitResult
+from ._targets.density import site_of
+from .families.particles import Particles
 
 try:
     import matplotlib.pyplot as plt
@@ -34,7 +35,7 @@ __all__ = ["animate_flow", "elbo", "flow", "pairs"]
 _COLOUR = "#c2410c"
 #: Ellipses are drawn at this many standard deviations.
 _RADIUS = 2.0
-_MAX_DEFAULT_PAIRS = 5
+_MAX_DEFAULT_PAIRS, _MAX_PAIRS = 5, 30
 
 _Limits = tuple[float, float, float, float]
 
@@ -59,7 +60,11 @@ def elbo(result: FitResult, ax: Axes | None = None) -> Axes:
 
 
 def pairs(
-    result: FitResult, sites: Sequence[str | int] | None = None, axes: Any = None
+    result: FitResult,
+    sites: Sequence[str | int] | None = None,
+    axes: Any = None,
+    *,
+    correct: bool | Sequence[str] = False,
 ) -> np.ndarray:
     """Pairs of unconstrained latents, with draws and each component's two-sigma ellipse.
 
@@ -67,21 +72,26 @@ def pairs(
         result: A fit.
         sites: Site names, or indices into the flat vector. The default is the first five entries.
         axes: An ``n`` by ``n`` array of axes, for ``n`` entries. The diagonal shows marginals.
+        correct: Show the linear-response covariance, as :meth:`FitResult.sample` draws it.
     """
-    labels = _labels(result)
     chosen = _entries(result, sites)
-    size = len(chosen)
+    labels, size = [_label(result, entry) for entry in chosen], len(chosen)
+    if size > _MAX_PAIRS:
+        raise Refusal(
+            f"sites has {size:,} entries, and a picture holds {_MAX_PAIRS}. Give indices."
+        )
     if axes is None:
         inches = (1.8 * size + 1, 1.8 * size + 1)
         axes = plt.subplots(size, size, figsize=inches, layout="constrained")[1]
     if np.size(axes) != size * size:
         raise Refusal(f"axes must be a {size} by {size} array, but has shape {np.shape(axes)}.")
     axes = np.reshape(axes, (size, size))
-    q = result._q
+    entries = torch.tensor(chosen, device=result._q.loc.device)
+    q = (result._corrected(correct) if correct else result._q).marginal(entries)
     draws = _numpy(q.sample(1000, new_generator(q.loc, 0))[0])
     low, high = _numpy(q.marginal_quantiles(q.loc.new_tensor([5e-4, 1 - 5e-4])))
     for (row, column), ax in np.ndenumerate(axes):
-        i, j = chosen[column], chosen[row]
+        i, j = column, row
         if column > row:
             ax.set_axis_off()
             continue
@@ -110,7 +120,7 @@ def flow(result: FitResult, ax: Axes | None = None, limits: _Limits | None = Non
         limits: ``(left, right, bottom, top)``. By default the whole path is in view.
     """
     ax = _contours(result, ax, limits)
-    path = result._path
+    path = result._record.path
     centres = np.stack([_numpy(q.loc) for q in path])
     # Space the snapshots by how far the ellipses have moved, since most steps hardly move them.
     shapes = np.stack([np.concatenate([_numpy(q.loc), _numpy(q.scales)], None) for q in path])
@@ -131,7 +141,7 @@ def animate_flow(
     Show it with ``animation.to_jshtml()``, or write it with ``animation.save("flow.gif")``.
     """
     axes = _contours(result, ax, limits)
-    path = result._path
+    path = result._record.path
     steps = np.unique(np.geomspace(1, len(path), frames).round().astype(int) - 1)
     drawn: list[Any] = []
 
@@ -152,7 +162,9 @@ def _contours(result: FitResult, ax: Axes | None, limits: _Limits | None) -> Axe
     ax = ax or plt.subplots(layout="constrained")[1]
     if limits is None:
         levels = q.loc.new_tensor([1e-4, 1 - 1e-4])
-        seen = torch.cat([q.marginal_quantiles(levels), *(state.loc for state in result._path)])
+        seen = torch.cat(
+            [q.marginal_quantiles(levels), *(state.loc for state in result._record.path)]
+        )
         low, high = _numpy(seen.amin(0)), _numpy(seen.amax(0))
         low, high = low - 0.08 * (high - low), high + 0.08 * (high - low)
         limits = low[0], high[0], low[1], high[1]
@@ -160,8 +172,7 @@ def _contours(result: FitResult, ax: Axes | None, limits: _Limits | None) -> Axe
     values = _numpy(result._target.values(q.loc.new_tensor(np.stack([x, y], -1))))
     depth = np.nan_to_num(values - np.nanmax(values), nan=-np.inf).clip(-1e3)
     ax.contourf(x, y, depth, levels=[-8, -4.5, -2, -0.5, 0], colors=["0.95", "0.88", "0.8", "0.7"])
-    labels = _labels(result)
-    ax.set(xlim=limits[:2], ylim=limits[2:], xlabel=labels[0], ylabel=labels[1])
+    ax.set(xlim=limits[:2], ylim=limits[2:], xlabel=_label(result, 0), ylabel=_label(result, 1))
     return ax
 
 
@@ -171,7 +182,8 @@ def _ellipses(
     """One outline for each component, fainter for a lighter one."""
     angles = np.linspace(0, 2 * math.pi, 100)
     circle = _RADIUS * np.stack([np.cos(angles), np.sin(angles)])
-    vectors, lengths, _ = np.linalg.svd(_numpy(q.root[:, entries]), full_matrices=False)
+    pair = q.marginal(torch.tensor(entries, device=q.loc.device)).covariance.scale_tril()
+    vectors, lengths, _ = np.linalg.svd(_numpy(pair))
     outlines = _numpy(q.loc[:, entries, None]) + (vectors * lengths[:, None]) @ circle
     alphas = opacity * np.sqrt(_numpy(q.weights / q.weights.max()))
     return [
@@ -180,15 +192,11 @@ def _ellipses(
     ]
 
 
-def _labels(result: FitResult) -> list[str]:
-    constrained = result._target.density.constrained
-    return [
-        name
-        + (f"[{i}]" if span.stop - span.start > 1 else "")
-        + " (unconstrained)" * (name in constrained)
-        for name, span in result.slices.items()
-        for i in range(span.stop - span.start)
-    ]
+def _label(result: FitResult, entry: int) -> str:
+    name = site_of(result.slices, entry)
+    span, constrained = result.slices[name], name in result._target.density.constrained
+    index = f"[{entry - span.start}]" if span.stop - span.start > 1 else ""
+    return name + index + " (unconstrained)" * constrained
 
 
 def _entries(result: FitResult, sites: Sequence[str | int] | None) -> list[int]:
@@ -200,7 +208,7 @@ def _entries(result: FitResult, sites: Sequence[str | int] | None) -> list[int]:
         if site not in result.slices and site not in everything:
             raise Refusal(f"sites has {site!r}, but the latent sites are {list(result.slices)}.")
         entries += everything[result.slices[site]] if isinstance(site, str) else [site]
-    return entries
+    return list(dict.fromkeys(entries))
 
 
 def _numpy(x: Tensor) -> np.ndarray:

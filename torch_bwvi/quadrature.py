@@ -5,32 +5,24 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ._errors import Refusal, require_count
-from ._numerics import eye, randn
+from ._core.errors import Refusal, require_count
+from ._core.numerics import eye
+from ._core.randomness import randn
+from .families import Nodes
 
 __all__ = ["Cubature", "MonteCarlo", "SphericalRadial"]
 
 
-class _Nodes(NamedTuple):
-    z: Tensor  # [K, N, d]
-    weights: Tensor  # [K, N], each row sums to one
-
-    def mean(self, values: Tensor) -> Tensor:
-        """Integrate values ``[K, N]``."""
-        return (self.weights * values).sum(-1)
-
-
 class _Rule(ABC):
     @abstractmethod
-    def _nodes(self, loc: Tensor, generator: torch.Generator | None, at_least: int = 1) -> _Nodes:
+    def _nodes(self, loc: Tensor, generator: torch.Generator | None, at_least: int = 1) -> Nodes:
         """Nodes for components with means ``loc``. A random rule gives ``at_least`` of them."""
 
-    def _exact_nodes(self, loc: Tensor, generator: torch.Generator | None, at_least: int) -> _Nodes:
+    def _exact_nodes(self, loc: Tensor, generator: torch.Generator | None, at_least: int) -> Nodes:
         """Nodes that integrate every quadratic exactly."""
         return self._nodes(loc, generator, at_least)
 
@@ -60,7 +52,7 @@ class SphericalRadial(_Rule):
     def __post_init__(self) -> None:
         require_count("min_nodes", self.min_nodes)
 
-    def _nodes(self, loc: Tensor, generator: torch.Generator | None, at_least: int = 1) -> _Nodes:
+    def _nodes(self, loc: Tensor, generator: torch.Generator | None, at_least: int = 1) -> Nodes:
         count, dim = loc.shape
         frames = math.ceil(max(self.min_nodes, at_least) / (2 * dim))
         directions, radii = _random_frames((count, frames), dim, loc, generator)
@@ -68,7 +60,7 @@ class SphericalRadial(_Rule):
         weights = (0.5 / frames) * radii.flatten(1).pow(-2)
         centre = 1 - 2 * weights.sum(-1, keepdim=True)
         z = torch.cat([half, -half, torch.zeros_like(half[:, :1])], 1)
-        return _Nodes(z, torch.cat([weights, weights, centre], 1))
+        return Nodes(z, torch.cat([weights, weights, centre], 1))
 
 
 def _random_frames(
@@ -87,11 +79,11 @@ class Cubature(_Rule):
     It is exact for cubics and has no noise, but is biased for other functions.
     """
 
-    def _nodes(self, loc: Tensor, generator: torch.Generator | None, at_least: int = 1) -> _Nodes:
+    def _nodes(self, loc: Tensor, generator: torch.Generator | None, at_least: int = 1) -> Nodes:
         count, dim = loc.shape
         half = math.sqrt(dim) * eye(loc)
         z = torch.cat([half, -half]).expand(count, -1, -1)
-        return _Nodes(z, loc.new_full((count, 2 * dim), 0.5 / dim))
+        return Nodes(z, loc.new_full((count, 2 * dim), 0.5 / dim))
 
 
 @dataclass(frozen=True)
@@ -110,13 +102,13 @@ class MonteCarlo(_Rule):
     def __post_init__(self) -> None:
         require_count("num_draws", self.num_draws)
 
-    def _nodes(self, loc: Tensor, generator: torch.Generator | None, at_least: int = 1) -> _Nodes:
+    def _nodes(self, loc: Tensor, generator: torch.Generator | None, at_least: int = 1) -> Nodes:
         count, dim = loc.shape
         draws = max(self.num_draws, at_least)
         z = randn((count, draws, dim), loc, generator)
-        return _Nodes(z, loc.new_full((count, draws), 1 / draws))
+        return Nodes(z, loc.new_full((count, draws), 1 / draws))
 
-    def _exact_nodes(self, loc: Tensor, generator: torch.Generator | None, at_least: int) -> _Nodes:
+    def _exact_nodes(self, loc: Tensor, generator: torch.Generator | None, at_least: int) -> Nodes:
         z, weights = self._nodes(loc, generator, max(at_least, 4 * loc.shape[-1], 32))
         centred = z - z.mean(1, keepdim=True)
-        return _Nodes(torch.linalg.qr(centred).Q * math.sqrt(z.shape[1]), weights)
+        return Nodes(torch.linalg.qr(centred).Q * math.sqrt(z.shape[1]), weights)

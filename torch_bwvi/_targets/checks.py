@@ -1,4 +1,4 @@
-"""What is checked before a target is trusted: a finite start and a complete gradient."""
+"""What is checked before a target is trusted: a finite start, a complete gradient, no jumps."""
 
 from __future__ import annotations
 
@@ -7,67 +7,71 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._errors import Refusal
-from .._families import Particles
-from .._numerics import (
-    choose,
-    is_usable,
-    narrow,
-    new_generator,
-    private_rng,
-    randn,
-    rng_state,
-    widen,
-)
-from . import routes
+from .._core.errors import Refusal
+from .._core.numerics import choose, is_usable, narrow, widen
+from .._core.randomness import new_generator, private_rng, randn, rng_state
+from ..families import Particles
+from . import batching
 from .density import Density
-from .target import Target
+from .precision import products_are_rounded
+from .target import Reference, Target
 
 #: How far other starts are drawn from the given one, in turn.
 _SEARCH_RADII = (1e-3, 0.3, 1.0, 3.0, 10.0, 100.0, 1e4)
 _TRIES_PER_RADIUS = 6
+#: Sites are screened in this many groups, so that a model with many costs few evaluations.
 _MAX_SITE_GROUPS = 8
 #: Finite-difference steps, in standard deviations. Rounding noise can mimic a fault at two.
 _SCREENING_STEPS = (0.2, 0.04)
 _CONFIRMING_STEPS = (0.21, 0.17, 0.13, 0.1, 0.07, 0.05, 0.03)
+#: A jump of fewer nats than this changes the posterior too little to report.
+_MIN_JUMP = 0.25
+#: A chord is cut into this many pieces, and the worst piece again, this often. What is smooth has
+#: then shrunk a billionfold, and a jump not at all.
+_PIECES, _ZOOMS = 8, 4
 
 
-def open_target(
-    density: Density, q: Particles, outer_graph: bool = False
-) -> tuple[Target, Particles]:
+def open_target(density: Density, q: Particles) -> tuple[Target, Particles]:
     """A checked target for ``density``, and ``q``, moved if it had no finite density nearby."""
-    generator = new_generator(q.loc, 0)
+    density.widens_products = products_are_rounded(density.like)
+    lead = q.heaviest()
     with private_rng(density.like.device):
-        before = rng_state(density.like.device)
-        lead = q.take(q.log_weights.argmax()[None])
-        points, moved = _find_start(density, lead, generator)
-        density.draws_randomly |= not torch.equal(before, rng_state(density.like.device))
-        target = Target(density, points, outer_graph)
+        reference, moved = _find_start(density, lead)
+        target = Target(density, reference)
+        if target.is_slow:  # which is also what follows from randomness that cannot be fixed
+            _require_repeatable(density, reference)
     if moved:
-        lead = replace(lead, loc=points[:1])
+        start = widen(reference.points[:1]).to(q.loc.device)
+        lead = replace(lead, loc=start)
         lost = ~target.values(q.loc).isfinite() | (q.log_weights == q.log_weights.max())
-        q = replace(q, loc=choose(lost, points[0].expand_as(q.loc), q.loc))
+        q = replace(q, loc=choose(lost, start.expand_as(q.loc), q.loc))
     check_gradient(target, lead)
     return target, q
 
 
-def _find_start(density: Density, q: Particles, generator: torch.Generator) -> tuple[Tensor, bool]:
+def _find_start(density: Density, q: Particles) -> tuple[Reference, bool]:
     """Two points near a usable start, and whether that start is away from the mean of ``q``."""
-    trouble = None
+    trouble, generator, device = None, new_generator(q.loc, 0), density.like.device
     radii = [0.0, *(radius for radius in _SEARCH_RADII for _ in range(_TRIES_PER_RADIUS))]
     for number, radius in enumerate(radii):
         around = q.loc * (number % 2 == 0)  # the given start, and the origin, in turn
         centre = around + radius * randn((1, q.dim), q.loc, generator)
-        points = centre + 0.1 * randn((2, q.dim), q.loc, generator) @ q.root[0].mT
+        offsets = 0.1 * q.covariance.colour(randn((1, 2, q.dim), q.loc, generator))[0]
+        points = centre + offsets
         if radius == _SEARCH_RADII[0]:  # the start may be fine, and only too wide
-            points = q.loc + radius * (points - centre)
-        cast = narrow(points, density.like)
-        value, grad = routes.LOOP.values_and_grads(density, cast[:1])
-        finite = bool(is_usable(value, grad))
-        explanation = density.explain(cast[0], finite) if trouble is None or finite else None
-        if finite and explanation is None:
-            return points, radius > _SEARCH_RADII[0]
-        what = "gradient" if value.isfinite().all() else "value"
+            points = q.loc + radius * offsets
+        before = rng_state(device)
+        found = Reference.at(density, points)
+        if rng_state(device) != before:
+            density.draws_randomly = True
+            found = Reference.at(density, points)
+        finite = bool(is_usable(found.values, found.grads)[0])
+        explanation = density.explain(found.points[0], finite) if finite or not trouble else None
+        if finite and explanation:
+            raise Refusal(explanation)
+        if finite:
+            return found, radius > _SEARCH_RADII[0]
+        what = "gradient" if found.values[0].isfinite() else "value"
         trouble = (
             trouble
             or explanation
@@ -79,20 +83,61 @@ def _find_start(density: Density, q: Particles, generator: torch.Generator) -> t
     raise Refusal(f"{trouble} ({len(radii) - 1} other starts were tried, and were no better.)")
 
 
+def _require_repeatable(density: Density, reference: Reference) -> None:
+    with torch.no_grad():
+        again = batching.LOOP.values(density, reference.points)
+    slack = 100 * torch.finfo(reference.points.dtype).eps * (reference.values.abs() + 1)
+    if ((again - reference.values).abs() > slack).any():
+        raise Refusal(
+            "The log density changes from one call to the next, by a generator or an iterator of "
+            "its own, which cannot be held still for a step. Draw with torch, numpy.random or "
+            "random themselves, use a plate's subsample_size, or pass each batch as an argument."
+        )
+
+
+def _site_groups(names: list[str]) -> list[list[str]]:
+    return [names[i::_MAX_SITE_GROUPS] for i in range(min(len(names), _MAX_SITE_GROUPS))]
+
+
+def _chords(
+    target: Target, q: Particles, groups: list[list[str]], seed: int = 1
+) -> tuple[Tensor, Tensor]:
+    """A point near the mean of one Gaussian, and a draw's offset on each group of sites."""
+    draw = q.covariance.colour(randn((1, 2, q.dim), q.loc, new_generator(q.loc, seed)))[0]
+    directions = q.loc.new_zeros(len(groups), q.dim)
+    for row, group in zip(directions, groups, strict=True):
+        for span in (target.density.slices[name] for name in group):
+            row[span] = draw[0, span]
+    return q.loc + 0.3 * draw[1], directions
+
+
+def _unexplained(target: Target, points: Tensor) -> tuple[Tensor, Tensor]:
+    """Between successive points ``[..., n, d]``: the change in value that the gradients do not
+    explain, and how much of that rounding, curvature or a kink could."""
+    points = widen(narrow(points, target.density.like))  # the chords that the density really sees
+    values, grads = target.values_and_grads(points)
+    chords = points.diff(dim=-2)
+    first, last = (grads[..., :-1, :] * chords).sum(-1), (grads[..., 1:, :] * chords).sum(-1)
+    # Rounding, of the value and of what is computed from the point.
+    size = values.abs() + 1 + (grads * points).abs().sum(-1)
+    allowed = 30 * torch.finfo(torch.float32).eps * size[..., 1:].maximum(size[..., :-1])
+    allowed += 0.05 * first.abs().maximum(last.abs()) + 0.5 * (last - first).abs()
+    return values.diff(dim=-1) - (first + last) / 2, allowed
+
+
 def check_gradient(target: Target, q: Particles) -> None:
     """Refuse a target whose gradient near the heaviest component misses part of its slope."""
-    q = q.take(q.log_weights.argmax()[None])
-    names = list(target.density.slices)
+    q, names = q.heaviest(), list(target.density.slices)
     while names:
-        groups = [names[i::_MAX_SITE_GROUPS] for i in range(min(len(names), _MAX_SITE_GROUPS))]
-        faulty = _missing_slopes(target, q, groups, _SCREENING_STEPS)
+        faulty = _missing_slopes(target, q, _site_groups(names), _SCREENING_STEPS)
         faulty = faulty and _missing_slopes(target, q, faulty, _CONFIRMING_STEPS)
         if faulty and len(faulty[0]) == 1:
             sites = ", ".join(f"'{group[0]}'" for group in faulty if len(group) == 1)
             raise Refusal(
                 f"The gradient for {sites} disagrees with finite differences, so the log density "
                 "drops part of it. Look for .item(), float(), .detach(), math or NumPy calls and "
-                "torch.tensor([a, b]) on latent values; use torch.stack and other torch functions."
+                "torch.tensor([a, b]) on latent values; use torch.stack and other torch functions. "
+                "Replace a comparison or a rounding of a latent by a sigmoid."
             )
         names = faulty[0] if faulty else []
 
@@ -101,25 +146,47 @@ def _missing_slopes(
     target: Target, q: Particles, groups: list[list[str]], sizes: tuple[float, ...]
 ) -> list[list[str]]:
     """The groups of sites along which central differences exceed what the gradient explains."""
-    generator = new_generator(q.loc, 1)
-    like = target.density.like
-    directions = q.loc.new_zeros(len(groups), q.dim)
-    draw = q.place(randn((1, 2, q.dim), q.loc, generator))[0] - q.loc
-    for row, group in zip(directions, groups, strict=True):
-        for span in (target.density.slices[name] for name in group):
-            row[span] = draw[0, span]
+    centre, directions = _chords(target, q, groups)
     steps = q.loc.new_tensor([[-size, size] for size in sizes])
-    points = q.loc + 0.3 * draw[1] + steps[..., None] * directions[:, None, None]
-    points = widen(narrow(points, like))  # the chords that the density really sees
-    values, grads = target.values_and_grads(points)  # [groups, step size, end]
-    slopes = (grads * (points[:, :, 1:] - points[:, :, :1])).sum(-1)
-    error = values[..., 1] - values[..., 0] - slopes.mean(-1)
-    # Rounding, of the value and of what is computed from the point; and curvature or a kink.
-    rounding = values.abs().amax(-1) + 1 + (grads * points).abs().sum(-1).amax(-1)
-    allowed = 30 * torch.finfo(torch.float32).eps * rounding + 1e-3 * steps[:, 1]
-    allowed += 0.05 * slopes.abs().amax(-1) + 0.5 * (slopes[..., 1] - slopes[..., 0]).abs()
+    found = _unexplained(target, centre + steps[..., None] * directions[:, None, None])
+    error, allowed = (x[..., 0] for x in found)  # [groups, step size]
     # A missing slope gives an error in proportion to the step. A jump or noise does not.
     per_step = error / steps[:, 1]
     proportional = (per_step - per_step[:, :1]).abs() < 0.3 * per_step[:, :1].abs()
-    faults = ((error.abs() > allowed)[:, 0] & proportional.all(-1)).tolist()
+    faults = ((error.abs() > allowed + 1e-3 * steps[:, 1])[:, 0] & proportional.all(-1)).tolist()
     return [group for group, fault in zip(groups, faults, strict=True) if fault]
+
+
+def find_jump(target: Target, q: Particles, reach: float = 2.5) -> str | None:
+    """A message that names a site in which the density jumps within ``reach`` deviations."""
+    q, names = q.heaviest(), list(target.density.slices)
+    if not _jumps(target, q, names, reach):
+        return None
+    while len(names) > 1:
+        guilty = next((x for x in _site_groups(names) if _jumps(target, q, x, reach)), None)
+        if guilty is None:
+            break
+        names = guilty
+    return (
+        f"the log density jumps as {', '.join(map(repr, names))} moves, and gradients cannot see "
+        "a jump. Smooth it, for example by a sigmoid in place of torch.where or a comparison; or "
+        "make the site discrete and enumerate it. If the model rounds to bfloat16 or float16, "
+        "run it in float32."
+    )
+
+
+def _jumps(target: Target, q: Particles, names: list[str], reach: float) -> bool:
+    centre, (direction,) = _chords(target, q, [names], seed=2)
+    # No entry is left nearly still by an unlucky draw.
+    direction = direction.sign() * direction.abs().maximum(q.covariance.scale_guess[0])
+    low, high = -reach, reach
+    for _ in range(_ZOOMS):
+        marks = torch.linspace(low, high, _PIECES + 1, dtype=centre.dtype, device=centre.device)
+        error, allowed = _unexplained(target, centre + marks[:, None] * direction)
+        # At first, curvature can hide a jump. Follow the largest error while it is worth it.
+        error = error.abs().nan_to_num(0.0, 0.0, 0.0)
+        worst = int((error / (allowed + _MIN_JUMP)).nan_to_num(0.0).argmax())
+        if not error[worst] > _MIN_JUMP:
+            return False
+        low, high = marks[worst : worst + 2].tolist()
+    return bool(error[worst] > allowed[worst] + _MIN_JUMP)

@@ -4,18 +4,30 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
-from .._errors import Refusal
-from .._numerics import draw_seed, private_rng
+from .._core.errors import Refusal
+from .._core.randomness import draw_seed, private_rng
+from .precision import WideProducts, without_autocast
+from .validation import TORCH_SWITCHES, Switch, without_validation
+
+
+class Batch(NamedTuple):
+    """One summand of an evaluation."""
+
+    weight: float
+    #: The entries of the flat vector that it reads, if not all. It then takes only those.
+    columns: Tensor | None = None
 
 
 class Density(ABC):
     """A log density over flat vectors with the length, dtype and device of ``like``."""
+
+    _switches: ClassVar[tuple[Switch, ...]] = TORCH_SWITCHES
 
     def __init__(self, like: Tensor) -> None:
         self.like = like
@@ -23,12 +35,18 @@ class Density(ABC):
         self.slices = {"x": slice(0, len(like))}
         #: The sites whose values are not their entries of the flat vector.
         self.constrained: set[str] = set()
+        #: The sites that are angles, in which the density repeats for ever.
+        self.circular: set[str] = set()
         #: For each site, the name of the plate on each of its dimensions, or None.
         self.plates: dict[str, list[str | None]] = {}
         #: Leaves that a fit optimises beside the posterior.
         self.parameters: Sequence[Tensor] = ()
         #: Whether the density draws random numbers that :meth:`refresh` must fix.
         self.draws_randomly = False
+        #: Whether its batches are independent groups of latents.
+        self.has_groups = False
+        #: Whether float32 matrix products must be taken in float64.
+        self.widens_products = False
         self._seed = 0
 
     @abstractmethod
@@ -43,6 +61,15 @@ class Density(ABC):
         """Points ``[n, d]`` in the user's terms."""
         return {"x": points}
 
+    def elementwise(self) -> dict[str, tuple[torch.Size, Callable[[Tensor], Tensor]]]:
+        """The shape and the map of each site that is a monotone map of its own entries."""
+        return {"x": (self.like.shape, lambda x: x)}
+
+    @property
+    def site_names(self) -> list[str]:
+        """The keys of :meth:`sites`, and perhaps more."""
+        return list(self.slices)
+
     @property
     def is_noisy(self) -> bool:
         """Whether the density is an estimate that :meth:`refresh` draws again."""
@@ -53,39 +80,32 @@ class Density(ABC):
         if self.draws_randomly:
             self._seed = draw_seed(generator)
 
-    def use_all_data(self) -> bool:
-        """Make :meth:`batches` cover all the data. False if that changes nothing."""
+    def use_all_data(self, wanted: bool = True) -> bool:
+        """Make :meth:`batches` cover all the data, or not. False if that changes nothing."""
         return False
 
-    def batches(self) -> Iterator[float]:
-        """Select in turn each batch that an evaluation adds up, and yield its weight."""
-        yield 1.0
+    def batches(self) -> Iterator[Batch]:
+        """Select in turn each batch that an evaluation adds up."""
+        yield Batch(1.0)
 
-    def explain(self, point: Tensor, finite: bool) -> str | None:
-        """What is wrong at ``point``, given whether the density and gradient are ``finite``."""
+    def explain(self, point: Tensor, finite: bool, start: bool = True) -> str | None:
+        """What is wrong at ``point``, given whether the density and gradient are ``finite``.
+
+        Past the ``start``, the data are known to be sound, and only what moves is looked at.
+        """
         return None
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
-        """Surround an evaluation: no validation, which vmap cannot run, and fixed randomness."""
-        validate, check = Distribution._validate_args, Distribution._validate_sample
-        # A distribution that was made beforehand can carry its own switch.
-        Distribution._validate_sample = _accept  # type: ignore[method-assign,assignment]
-        # Zero and not False, so that a user's own validate_args=False can be told apart.
-        Distribution.set_default_validate_args(0)  # type: ignore[arg-type]
-        try:
+        """Surround an evaluation: no validation, full precision, and fixed randomness."""
+        with ExitStack() as stack:
+            stack.enter_context(without_validation(self._switches))
+            stack.enter_context(without_autocast(self.like.device))
+            if self.widens_products:
+                stack.enter_context(WideProducts())
             if self.draws_randomly:
-                with private_rng(self.like.device, self._seed):
-                    yield
-            else:
-                yield
-        finally:
-            Distribution.set_default_validate_args(validate)
-            Distribution._validate_sample = check  # type: ignore[method-assign]
-
-
-def _accept(distribution: Distribution, value: Tensor) -> None:
-    pass
+                stack.enter_context(private_rng(self.like.device, self._seed))
+            yield
 
 
 class FunctionDensity(Density):
@@ -108,11 +128,14 @@ class FunctionDensity(Density):
         return value
 
 
+def site_of(slices: Mapping[str, slice], index: int) -> str:
+    return next(name for name, span in slices.items() if index < span.stop)
+
+
 def name_entry(slices: Mapping[str, slice], index: int) -> str:
     """Name one entry of the flat vector, for a message."""
-    for name, span in slices.items():
-        if index < span.stop:
-            return f"'{name}'" + (
-                f" (entry {index - span.start})" if span.stop > span.start + 1 else ""
-            )
-    return f"number {index}"
+    if not slices:
+        return f"number {index}"
+    name = site_of(slices, index)
+    span = slices[name]
+    return f"'{name}'" + (f" (entry {index - span.start})" if span.stop > span.start + 1 else "")

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from typing import Any
 
 import torch
 import torch.distributed as distributed
@@ -16,13 +17,21 @@ class _PeerFailed(RuntimeError):
     pass
 
 
+def _message_device(backends: str) -> torch.device:
+    """A device that the group serves, from a list such as "cpu:gloo,cuda:nccl"."""
+    served = [part.partition(":")[0] for part in backends.split(",")]
+    if "cpu" in served:
+        return torch.device("cpu")
+    return torch.device(served[0], getattr(torch, served[0]).current_device())
+
+
 class Ranks:
     """Collectives that cannot hang on a failed rank: each starts by asking whether one has."""
 
     def __init__(self, group: distributed.ProcessGroup) -> None:
         self._group = group
-        on_gpu = distributed.get_backend(group) == "nccl"
-        self._device = torch.device("cuda", torch.cuda.current_device()) if on_gpu else "cpu"
+        self._device = _message_device(distributed.get_backend_config(group))
+        self.size = distributed.get_world_size(group)
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -55,6 +64,13 @@ class Ranks:
         first = distributed.get_rank(self._group) == 0
         return self.sum([part if first else torch.zeros_like(part) for part in parts])
 
+    def gather(self, own: Any) -> list[Any]:
+        """A small picklable object from each rank."""
+        self.anywhere(False)
+        everyone = [None] * self.size
+        distributed.all_gather_object(everyone, own, group=self._group)
+        return everyone
+
     def _poll(self, failed: bool = False, flag: bool = False) -> list[int]:
         rank = distributed.get_rank(self._group)
         status = torch.tensor([failed * (rank + 1), int(flag)], device=self._device)
@@ -63,18 +79,19 @@ class Ranks:
 
 
 class ShardedTarget(Target):
-    """The mean of the ranks' targets, in which this rank's has the weight ``share``.
+    """The mean of the ranks' targets.
 
     Every rank must call the same methods on the same points, inside ``ranks.together()``.
     """
 
     can_stop_alone = False
 
-    def __init__(self, local: Target, ranks: Ranks, share: float) -> None:
+    def __init__(self, local: Target, ranks: Ranks) -> None:
         vars(self).update(vars(local))
-        self._ranks, self._share = ranks, share
+        self._ranks = ranks
         # Whatever steers the fit must be the same on every rank.
         self.is_slow = ranks.anywhere(self.is_slow)
+        self.work = max(ranks.gather(self.work))
         self.density.draws_randomly = ranks.anywhere(self.density.draws_randomly)
 
     def anywhere(self, flag: bool) -> bool:
@@ -86,13 +103,5 @@ class ShardedTarget(Target):
     def together(self) -> AbstractContextManager[None]:
         return self._ranks.together()
 
-    def parameter_derivatives(self, points: Tensor, weights: Tensor, second: bool) -> list[Tensor]:
-        return self._mean(super().parameter_derivatives(points, weights, second))
-
-    def _map(
-        self, function: Callable[[Tensor], tuple[Tensor, ...]], points: Tensor, cost: int = 1
-    ) -> list[Tensor]:
-        return self._mean(super()._map(function, points, cost))
-
-    def _mean(self, parts: list[Tensor]) -> list[Tensor]:
-        return self._ranks.sum([self._share * part for part in parts])
+    def _reduce(self, parts: list[Tensor]) -> list[Tensor]:
+        return self._ranks.sum([part / self._ranks.size for part in parts])

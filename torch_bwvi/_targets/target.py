@@ -1,21 +1,23 @@
-"""A density on the route that suits it, in chunks that bound memory."""
+"""A density with the batching that suits it, in chunks that bound memory."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._numerics import narrow, widen
-from . import routes
-from .capture import GraphCache
-from .density import Density
+from .._core.numerics import narrow, widen
+from . import batching, second_order
+from .batching import LOOP, Batching
+from .density import Batch, Density
+from .graph import Survey, survey
+from .precision import without_autocast
 
 #: Bytes of intermediate results for one chunk of points. A CPU is quickest on chunks that stay
 #: in its caches, and an accelerator on wide ones.
@@ -23,39 +25,63 @@ _CPU_CHUNK_BYTES = 2**25
 _ACCELERATOR_CHUNK_BYTES = 2**29
 #: Chunks stay this wide, so that data are read once for several points, until they take this.
 _MIN_CHUNK, _MAX_CHUNK_BYTES = 8, 2**28
+#: A loop keeps the graphs of a whole chunk, and gains nothing from a wide one.
+_MAX_LOOP_CHUNK = 32
+#: A graph that can be differentiated again is about this many times as large.
+_SECOND_ORDER_COST = 3
+#: Gradients are divided by their node's weight, so no weight may be smaller than this.
+_MIN_WEIGHT = 1e-10
+
+T = TypeVar("T")
+
+
+class Reference(NamedTuple):
+    """Plain autograd at a few points, against which batching is checked."""
+
+    points: Tensor
+    values: Tensor
+    grads: Tensor
+    graph: Survey
+
+    @classmethod
+    def at(cls, density: Density, points: Tensor) -> Reference:
+        with torch.enable_grad():
+            points = narrow(points, density.like).detach().requires_grad_()
+            values = LOOP.values(density, points)
+            graph = survey(values, points)
+            # Retained: the graph may reach into the user's own, such as an encoder's.
+            (grads,) = batching.gradients(values.sum(), [points], retain_graph=True)
+        return cls(points.detach(), values.detach(), grads, graph)
 
 
 class Target:
     """Takes float64 points ``[..., d]``, evaluates in the user's dtype, and answers in float64.
 
-    The route is chosen at ``points`` (a few, where the density is finite). Where the density does
-    not exist, the answers are not finite.
+    Where the density does not exist, the answers are not finite.
     """
 
     #: False where other processes would be left waiting.
     can_stop_alone = True
 
-    def __init__(self, density: Density, points: Tensor, outer_graph: bool = False) -> None:
+    def __init__(self, density: Density, reference: Reference) -> None:
         self.density = density
         self.num_evaluations = 0
         #: The relative rounding error of the density.
         self.eps = torch.finfo(density.like.dtype).eps
-        points = narrow(points, density.like)
-        with torch.enable_grad():
-            leaves = points.detach().requires_grad_()
-            values = routes.LOOP.values(density, leaves)
-            operations, entries, others = _survey(values, leaves)
-            reference = values.detach(), routes.gradients(values.sum(), [leaves])[0]
-        #: Whether anything but the point asks for a gradient.
-        self.has_other_leaves = others
-        outer_graph = bool(density.parameters) or (outer_graph and others)
-        self.route = routes.choose_route(density, points, reference, outer_graph)
+        #: The tensors, other than the points, that ask for a gradient.
+        self.leaves = reference.graph.leaves
+        self.has_mixture = reference.graph.has_mixture
+        density.parameters = [p for p in density.parameters if any(p is x for x in self.leaves)]
+        self.batching = batching.choose(density, *reference[:3], bool(density.parameters))
         #: Whether extra evaluations, which are not needed for the fit itself, should be few.
-        self.is_slow = self.route is routes.LOOP
-        self._entries_per_operation = entries / max(operations, 1)
-        self._point_bytes = (entries // len(points) + points.shape[-1]) * points.element_size()
-        self._hessians_batch: bool | None = None
-        self._graphs: GraphCache | None = None
+        self.is_slow = self.batching is LOOP
+        #: Entries of intermediate results at one point: a measure of cost that, unlike time, is the
+        #: same in every run.
+        self.work = reference.graph.entries // len(reference.points) + 1
+        #: False where torch has no second derivative, or where that misses a kink.
+        self.trusts_hessians = True
+        self._watch: list[bool] | None = None
+        self._second_order = second_order.SecondOrder()
 
     @property
     def parameters(self) -> list[Tensor]:
@@ -63,30 +89,88 @@ class Target:
 
     def values(self, points: Tensor) -> Tensor:
         """The log density, ``[...]``."""
+        values = points.new_zeros(points.shape[:-1].numel())
         with torch.no_grad():
-            return self._map(lambda part: (self._values(part),), points)[0]
+            for batch, rows, part in self._chunks(points):
+                values[rows].add_(self._values(part).to(values.device), alpha=batch.weight)
+        return self._reduce([values])[0].reshape(points.shape[:-1])
 
     def values_and_grads(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The log density ``[...]`` and its gradient ``[..., d]``."""
-        values, grads = self._map(self._values_and_grads, points)
-        return values, grads
+        return self.derivatives(points)[:2]
+
+    def derivatives(
+        self, points: Tensor, weights: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """:meth:`values_and_grads`, and from the same pass the flat gradient of
+        ``sum(weights * log density)`` in :attr:`parameters`. Without weights, that is empty."""
+        count, dim = points.shape[:-1].numel(), points.shape[-1]
+        parameters = [] if weights is None else self.parameters
+        values, grads = points.new_zeros(count), points.new_zeros(count, dim)
+        by_parameters = points.new_zeros(sum(p.numel() for p in parameters))
+        if weights is not None and parameters:
+            weights = weights.where(weights.abs() > _MIN_WEIGHT, _MIN_WEIGHT).flatten()
+        with without_autocast(self.density.like.device):
+            for batch, rows, part in self._chunks(points):
+                if weights is not None and parameters:
+                    found = self._with_parameters(part, narrow(weights[rows], part))
+                    by_parameters.add_(_flat(found[2:], points), alpha=batch.weight)
+                else:
+                    found = self._batched(
+                        lambda way, x=part: way.values_and_grads(self.density, x, self._watch)
+                    )  # type: ignore[misc]
+                values[rows].add_(found[0].to(values.device), alpha=batch.weight)
+                _accumulate(grads[rows], found[1], batch)
+        values, grads, by_parameters = self._reduce([values, grads, by_parameters])
+        return values.reshape(points.shape[:-1]), grads.reshape(points.shape), by_parameters
+
+    def watched(self, evaluate: Callable[[], T]) -> tuple[T, bool]:
+        """Run some evaluations, and say whether they read any tensor that asks for a gradient.
+
+        That can change from one call to the next, as a network is unfrozen.
+        """
+        self._watch = seen = list[bool]()
+        try:
+            return evaluate(), any(seen)
+        finally:
+            self._watch = None
 
     def hessians(self, points: Tensor) -> Tensor:
         """The Hessian of the log density, ``[..., d, d]``."""
-        # Some densities are smooth but coded with a kink, such as Binomial at a logit of exactly
-        # zero. A nudge in the last digits steps off it.
-        ramp = torch.linspace(1, 2, points.shape[-1], dtype=points.dtype, device=points.device)
-        nudge = ramp.sqrt() * (4 * self.eps * points.abs() + 1e-30)
-        return self._map(self._hessians, points + nudge, cost=3 * points.shape[-1])[0]
+        dim = points.shape[-1]
+        total = points.new_zeros(points.shape[:-1].numel(), dim, dim)
+        for batch, rows, part in self._chunks(self._nudged(points), 3 * dim, select=False):
+            found = self._second_order.hessians(self.density, part)
+            total[rows].add_(found.to(total.device), alpha=batch.weight)
+        return self._reduce([total])[0].reshape(*points.shape, dim)
+
+    def hessian_products(self, points: Tensor, weights: Tensor, vectors: Tensor) -> Tensor | None:
+        """``sum_n weights[n] H(points[n]) v`` for each row ``v`` of ``vectors``, or None if the
+        density has no second derivative."""
+        total, given = torch.zeros_like(vectors), narrow(vectors, self.density.like)
+        try:
+            for batch, rows, part in self._chunks(self._nudged(points), _SECOND_ORDER_COST):
+                shift = torch.zeros_like(part[0], requires_grad=True)
+                with torch.enable_grad(), without_autocast(part.device):
+                    values = self._graph(part + shift)
+                    output = values @ narrow(weights[rows], values)
+                    width = max(1, self._budget() // (len(part) * self._point_bytes()))
+                    own = given if batch.columns is None else given[:, batch.columns]
+                    products = self._second_order.products(output, shift, own, width)
+                _accumulate(total, products, batch)
+            failed = False
+        except second_order.NoSecondDerivative:
+            failed = True
+        return None if self.anywhere(failed) else self._reduce([total])[0]
 
     def weighted_sum(self, points: Tensor, weights: Tensor) -> Tensor:
-        """``sum(weights * log density)``, differentiable in everything that the density reads."""
+        """``sum(weights * log density)`` on the current batch, differentiable in all it reads."""
         flat = narrow(points, self.density.like).reshape(-1, points.shape[-1])
         self.num_evaluations += len(flat)
         parts = flat.split(self._chunk_size())
-        evaluate: Callable[[Tensor], Tensor] = self._values
+        evaluate: Callable[[Tensor], Tensor] = self._graph
         if len(parts) > 1:
-            evaluate = partial(checkpoint, self._values, use_reentrant=False)
+            evaluate = partial(checkpoint, self._graph, use_reentrant=False)
         values = torch.cat([evaluate(part) for part in parts])
         return (values * narrow(weights, values).flatten()).sum()
 
@@ -96,13 +180,12 @@ class Target:
         shift = torch.zeros_like(points[0, 0], requires_grad=True)
 
         def flat_gradient(output: Tensor, inputs: list[Tensor], **options: bool) -> Tensor:
-            parts = routes.gradients(output, inputs, **options)
-            return torch.cat([part.to(points.device).to(points.dtype).flatten() for part in parts])
+            return _flat(batching.gradients(output, inputs, **options), points)
 
         sums: list[Tensor] = []
         with torch.enable_grad():
-            for share in self.density.batches():
-                total = self.weighted_sum(points + shift, share * weights)
+            for batch in self.density.batches():
+                total = self.weighted_sum(points + shift, batch.weight * weights)
                 slope = flat_gradient(total, [*self.parameters, shift], create_graph=second)
                 terms, own = [total, slope], slope[: -len(shift)]
                 if second:
@@ -113,7 +196,7 @@ class Target:
                     terms.append(torch.stack(rows))
                 terms = [widen(term) for term in terms]
                 sums = [x + term for x, term in zip(sums, terms, strict=True)] if sums else terms
-        return sums
+        return self._reduce(sums)
 
     def anywhere(self, flag: bool) -> bool:
         """Whether ``flag`` holds in any process that shares this target."""
@@ -131,86 +214,73 @@ class Target:
         """From now on, add up minibatches to the exact density. False if that changes nothing."""
         return self.anywhere(self.density.use_all_data())
 
-    @contextmanager
-    def capturing(self) -> Iterator[None]:
-        """Allow graph capture in a block during which the density's inputs cannot change."""
-        if self.route == routes.Route("vmap") and not (self.density.is_noisy or self.parameters):
-            self._graphs = GraphCache(self.density, self._entries_per_operation)
-        try:
-            yield
-        finally:
-            self._graphs = None
+    def _reduce(self, parts: list[Tensor]) -> list[Tensor]:
+        """Combine this process's results with those of the others."""
+        return parts
+
+    def _budget(self) -> int:
+        on_cpu = self.density.like.device.type == "cpu"
+        return _CPU_CHUNK_BYTES if on_cpu else _ACCELERATOR_CHUNK_BYTES
+
+    def _point_bytes(self) -> int:
+        return self.work * self.density.like.element_size()
 
     def _chunk_size(self, cost: int = 1) -> int:
-        on_cpu = self.density.like.device.type == "cpu"
-        budget = _CPU_CHUNK_BYTES if on_cpu else _ACCELERATOR_CHUNK_BYTES
-        each = cost * self._point_bytes
-        size = max(budget // each, min(_MIN_CHUNK, _MAX_CHUNK_BYTES // each), 1)
-        return min(size, 32) if self.route is routes.LOOP else size
+        each = cost * self._point_bytes()
+        size = max(self._budget() // each, min(_MIN_CHUNK, _MAX_CHUNK_BYTES // each), 1)
+        return min(size, _MAX_LOOP_CHUNK) if self.batching is LOOP else size
 
-    def _map(
-        self, function: Callable[[Tensor], tuple[Tensor, ...]], points: Tensor, cost: int = 1
-    ) -> list[Tensor]:
+    def _chunks(
+        self, points: Tensor, cost: int = 1, select: bool = True
+    ) -> Iterator[tuple[Batch, slice, Tensor]]:
+        """Each chunk of points on each batch of data. Callers add results into tensors that they
+        made beforehand: small results kept among large temporaries fragment the heap."""
         flat = narrow(points.detach(), self.density.like).reshape(-1, points.shape[-1])
-        parts = flat.chunk(math.ceil(len(flat) / self._chunk_size(cost)))
-        outputs: list[Tensor] = []
-        for share in self.density.batches():
+        size = math.ceil(len(flat) / math.ceil(len(flat) / self._chunk_size(cost)))
+        for batch in self.density.batches():
             self.num_evaluations += len(flat)
-            done = 0
-            for part in parts:
-                results = function(part)
-                # Filled in place: small results kept among large temporaries fragment the heap.
-                outputs = outputs or [points.new_zeros(len(flat), *x.shape[1:]) for x in results]
-                for output, result in zip(outputs, results, strict=True):
-                    output[done : done + len(part)].add_(result.to(output.device), alpha=share)
-                done += len(part)
-        return [x.reshape(points.shape[:-1] + x.shape[1:]) for x in outputs]
+            read = flat if batch.columns is None or not select else flat[:, batch.columns]
+            for first in range(0, len(flat), size):
+                yield batch, slice(first, first + size), read[first : first + size].contiguous()
+
+    def _nudged(self, points: Tensor) -> Tensor:
+        # Some densities are smooth but coded with a kink, such as Binomial at a logit of exactly
+        # zero. A nudge in the last digits steps off it.
+        ramp = torch.linspace(1, 2, points.shape[-1], dtype=points.dtype, device=points.device)
+        return points + ramp.sqrt() * (4 * self.eps * points.abs() + 1e-30)
 
     def _values(self, points: Tensor) -> Tensor:
-        return self._on_route(lambda route: route.values(self.density, points))
+        return self._batched(lambda way: way.values(self.density, points))
 
-    def _values_and_grads(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        def eager() -> tuple[Tensor, Tensor]:
-            return self._on_route(lambda route: route.values_and_grads(self.density, points))
+    def _graph(self, points: Tensor) -> Tensor:
+        """Values that can be differentiated afterwards."""
+        return LOOP.values(self.density, points) if self.batching.inside else self._values(points)
 
-        return eager() if self._graphs is None else self._graphs.evaluate(points, eager)
+    def _with_parameters(self, points: Tensor, weights: Tensor) -> list[Tensor]:
+        with torch.enable_grad():
+            points = points.requires_grad_()
+            values = self._graph(points)
+            total = values @ weights.to(values.dtype)
+            grads, *rest = batching.gradients(total, [points, *self.parameters])
+        return [values.detach(), grads / weights.unsqueeze(-1), *rest]
 
-    def _on_route(self, evaluate: Callable[[routes.Route], Any]) -> Any:
+    def _batched(self, evaluate: Callable[[Batching], Any]) -> Any:
         try:
-            return evaluate(self.route)
+            return evaluate(self.batching)
         except Exception as error:
-            if not routes.is_numerical(error):
+            if not batching.is_numerical(error):
                 raise
-            return evaluate(routes.LOOP)  # one bad point must not spoil its batch
-
-    def _hessians(self, points: Tensor) -> tuple[Tensor]:
-        if self._hessians_batch is None:
-            expected = routes.looped_hessians(self.density, points[:1])
-            self._hessians_batch = routes.attempt(
-                lambda: routes.agree(
-                    routes.batched_hessians(self.density, points[[0, 0]])[1:], expected, points
-                )
-            )
-        if self._hessians_batch:
-            try:
-                return (routes.batched_hessians(self.density, points),)
-            except Exception as error:
-                if not routes.is_numerical(error):
-                    raise
-        return (routes.looped_hessians(self.density, points),)
+            return evaluate(LOOP)  # one bad point must not spoil its batch
 
 
-def _survey(output: Tensor, points: Tensor) -> tuple[int, int, bool]:
-    """Count the graph's operations and the entries they produce, and look for other leaves."""
-    seen: set[Any] = set()
-    pending: list[Any] = [output.grad_fn]
-    entries, others = 0, False
-    while pending:
-        node = pending.pop()
-        if node is None or node in seen:
-            continue
-        seen.add(node)
-        entries += sum(math.prod(result.shape) for result in node._input_metadata)
-        others |= getattr(node, "variable", points) is not points
-        pending += [parent for parent, _ in node.next_functions]
-    return len(seen), entries, others
+def _flat(parts: Any, like: Tensor) -> Tensor:
+    """One vector, from tensors that may lie on different devices."""
+    return torch.cat([part.to(like.device).to(like.dtype).flatten() for part in parts])
+
+
+def _accumulate(total: Tensor, part: Tensor, batch: Batch) -> None:
+    part = part.to(total.device)
+    if batch.columns is None:
+        total.add_(part, alpha=batch.weight)
+    else:
+        total.index_add_(1, batch.columns.to(total.device), part.to(total), alpha=batch.weight)

@@ -4,10 +4,10 @@
 al.'s: they take exactly the steps that they are given.
 """
 
-from ._forward_backward import ForwardBackward
-from ._jko import JKO
-from ._runge_kutta import RungeKutta
-from ._sgd import SGD
-from ._whitened import Whitened
+from .fixed_step.forward_backward import ForwardBackward
+from .fixed_step.jko import JKO
+from .fixed_step.runge_kutta import RungeKutta
+from .fixed_step.sgd import SGD
+from .whitened.method import Whitened
 
 __all__ = ["JKO", "SGD", "ForwardBackward", "RungeKutta", "Whitened"]

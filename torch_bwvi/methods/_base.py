@@ -10,10 +10,10 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from .._errors import Refusal
-from .._families import Particles
-from .._gradient import Gradient
+from .._core.errors import Refusal
 from .._targets.target import Target
+from ..families import Particles
+from ._gradient import Gradient
 
 
 @dataclass(frozen=True)
@@ -22,18 +22,24 @@ class Problem:
 
     target: Target
     generator: torch.Generator
-    learn_weights: bool
-    #: Draws this many fresh components from the region in which modes may lie.
-    draw_starts: Callable[[int, torch.Generator], Particles]
+    learn_weights: bool = False
+    #: Draws means and standard deviations ``[count, d]`` from the region in which modes may lie.
+    draw_starts: Callable[[int, torch.Generator], tuple[Tensor, Tensor]] | None = None
+    #: Whether the start is a guess, and not an earlier fit or a distribution that the user gave.
+    is_cold: bool = False
+    #: Checks that a state's form still suits the target, and gives a state in a better one if not.
+    recheck: Callable[[Particles], Particles | None] = lambda q: None
 
 
 class Report(NamedTuple):
     elbo: float  # a noisy estimate, from the step's own nodes
     missing: float  # the share of nodes at which the target was not finite
-    converged: bool = False
+    stop: str | None = None  # "converged", "plateau" or "noise", if the method sees no more to do
+    #: The state that ``elbo`` is of, if the nodes were fresh and so no state was tuned to them.
+    scored: Particles | None = None
 
 
-class Evidence(NamedTuple):
+class LossInfo(NamedTuple):
     """What an optimizer knows of the loss behind ``.grad``."""
 
     draws: float  # how many draws it averaged; infinite for a full set of nodes
@@ -42,7 +48,8 @@ class Evidence(NamedTuple):
 
 
 class Method(ABC):
-    """A pure step from one state to the next. Only the random streams are mutated."""
+    """A step from one state to the next. It changes only the random streams and the model's own
+    parameters."""
 
     #: Whether the method picks its own steps, and so knows when it has converged.
     _adaptive: ClassVar[bool] = False
@@ -51,6 +58,11 @@ class Method(ABC):
     def _is_unbiased(self) -> bool:
         """Whether its estimates are right on average. Hessians miss kinks; cubature, tails."""
         return False
+
+    @property
+    def _needs_dense(self) -> bool:
+        """Whether it supports the dense family alone. If not, it supports them all."""
+        return True
 
     @abstractmethod
     def _start(self, problem: Problem, q: Particles) -> Any:
@@ -69,14 +81,12 @@ class OneEvaluation(Method):
 
     @abstractmethod
     def _descend(
-        self,
-        q: Particles,
-        gradient: Gradient,
-        evidence: Evidence,
-        lr: float,
-        memory: dict[str, Tensor],
+        self, q: Particles, gradient: Gradient, loss: LossInfo, lr: float, memory: dict[str, Tensor]
     ) -> tuple[Particles, dict[str, Tensor]]:
-        """Step, given the last step's memory (empty at first). Equal energies fix the weights."""
+        """Step, given the last step's memory (empty at first). Equal energies fix the weights.
+
+        ``gradient.curvature`` is the family's tangent.
+        """
 
 
 def require_method(method: object) -> None:
@@ -85,3 +95,10 @@ def require_method(method: object) -> None:
             "method must be an instance of a class in torch_bwvi.methods, such as Whitened() or "
             f"RungeKutta(step_size=0.1), but got {method!r}."
         )
+
+
+def not_dense(method: object, name: str) -> Refusal:
+    return Refusal(
+        f'{method!r} works on dense covariances only, and this one is "{name}". Use '
+        'covariance="dense", or Whitened() with its default quadrature and curvature.'
+    )

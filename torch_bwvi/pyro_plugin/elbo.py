@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn
+from functools import partial
+from typing import Any, NoReturn
 
 import torch
 from pyro import poutine
@@ -15,43 +15,49 @@ from pyro.infer.autoguide import AutoGuideList
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from .._errors import Refusal
-from .._families import Particles
-from .._gradient import Curvature, Gradient, estimate, probe, require_curvature
-from .._numerics import choose, eye, matvec, narrow, private_rng, symmetric
-from .._stepping import not_our_guide
-from .._targets.checks import open_target
+from .._core.errors import Refusal
+from .._core.numerics import choose, narrow, own_autograd
+from .._fitting.stepping import not_our_guide
 from .._targets.target import Target
-from ..methods._approach import TOO_MANY_MISSING
+from ..families import Dense, Nodes, Particles, interaction
+from ..methods._base import not_dense
+from ..methods._gradient import (
+    Curvature,
+    Gradient,
+    Probe,
+    estimate,
+    mean_energy,
+    probe,
+    require_curvature,
+)
+from ..methods.whitened.approach import TOO_MANY_MISSING
 from ..quadrature import SphericalRadial, _require_rule, _Rule
-from ._execution import Call
-from ._guide import ParticleGuide
-from ._latent import Counted
-from ._layout import Layout, tensors_in
-from ._model import ModelDensity
-from ._prototype import layout_within
+from ._guide.backward_log import Counted
+from ._guide.base import ParticleGuide
+from ._guide.loss_targets import LossTargets
+from ._model.execution import Call
+from ._model.handlers import PYRO_LOCK, OuterHandlers
 
 #: A component that is this many nats worse than the best loses weight no faster for being worse.
 _MAX_EXCESS = 1e4
-
-
-class _Cached(NamedTuple):
-    model: Callable[..., Any]
-    guide_layout: Layout
-    layout: Layout
-    target: Target
-    arguments: list[tuple[Tensor, int]]  # the tensors last checked, with their versions
+#: A component that reaches too far into where the target is not finite is told that the curvature
+#: is this many times its own, so that it shrinks.
+_SHRINKING = 4.0
 
 
 class BuresWassersteinELBO(ELBO):
-    """The negative ELBO, with the gradient from all nodes of every component.
+    """The negative ELBO, with the gradient from a full set of quadrature points at every step.
 
     It serves ``SVI``, and ``elbo(model, guide)`` is a module for a PyTorch loop. In an
-    ``AutoGuideList`` the other guides are drawn once a step, and must be reparameterised.
+    ``AutoGuideList`` the other guides are drawn once a step, and must be reparameterised. It
+    follows scales and masks that are put around it, and evaluates the model without autocast.
+
+    The gradient in a sparse or low-rank covariance's parameters is preconditioned: it points along
+    Newton's step, and is zero where the true one is.
 
     Args:
-        quadrature: The rule for the expectations. The default is ``SphericalRadial()``.
-        curvature: "stein" for gradients alone, or "hessian".
+        quadrature: The rule for a dense covariance. The default is ``SphericalRadial()``.
+        curvature: "stein" for gradients alone, or "hessian", which needs a dense covariance.
 
     >>> from pyro.infer import SVI
     >>> guide = bw.BuresWassersteinGuide(model)
@@ -61,13 +67,14 @@ class BuresWassersteinELBO(ELBO):
     5.95
     """
 
+    _cached: LossTargets | None
+
     def __init__(self, quadrature: _Rule | None = None, curvature: Curvature = "stein") -> None:
         super().__init__()
         self._rule = SphericalRadial() if quadrature is None else quadrature
         _require_rule(self._rule)
         require_curvature(curvature)
-        self._curvature = curvature
-        self._cached: _Cached | None = None
+        self._curvature, self._cached = curvature, None
 
     def loss(self, model: Callable[..., Any], guide: Any, *args: Any, **kwargs: Any) -> float:
         with torch.no_grad():
@@ -84,59 +91,49 @@ class BuresWassersteinELBO(ELBO):
         self, model: Callable[..., Any], guide: Any, *args: Any, **kwargs: Any
     ) -> Tensor:
         """The loss as a scalar, whose first derivatives are those of the negative ELBO."""
-        ours = _find_ours(guide)
-        given, others_log_q = _draw_others(ours, guide, args, kwargs)
-        guide_layout = ours._ready(*args, **kwargs)
-        loc, tril, log_weights, baseline = ours._factors()
-        q = ours._read()
-        with torch.inference_mode(False):
-            target = self._target(Call(model, args, kwargs), guide_layout, given, q)
-            target.density.refresh(None)
-            nodes = self._rule._nodes(q.loc, None)
-            found = probe(target, q, nodes, self._curvature)
-        gradient = estimate(q, found)
-        if (gradient.missing == 1).all():
-            fault = target.density.explain(narrow(found.points[0, 0], loc), finite=False)
-            raise Refusal(fault or "The log density has no finite gradient near the guide.")
+        with PYRO_LOCK, own_autograd():
+            return self._loss(Call(model, args, kwargs).differentiable(), guide)
 
-        by_loc, by_tril, by_weights = (narrow(x, loc) for x in _euclidean(q, gradient))
-        surrogate = (by_weights * log_weights.exp()).sum() + others_log_q
-        for value, slope in ((loc, by_loc), (tril, by_tril)):
-            surrogate = surrogate + (slope.nan_to_num() * (value - value.detach())).sum()
-        if baseline is not None:  # DistributedDataParallel wants a gradient for every parameter
-            surrogate = surrogate + 0 * baseline.sum()
-        draws = math.inf if nodes.z.shape[1] >= 2 * q.dim else nodes.z.shape[1] * q.count
-        surrogate = Counted.apply(surrogate, ours._tally, draws)
-        if target.has_other_leaves and torch.is_grad_enabled():
-            finite = found.values.isfinite()
-            safe = found.points.flatten(0, 1)[finite.flatten().to(torch.int8).argmax()[None]]
-            weights = q.weights.unsqueeze(-1) * nodes.weights * finite
-            points = choose(finite, found.points, safe.expand_as(found.points))
-            surrogate = surrogate - target.weighted_sum(points, weights).to(loc.dtype)
-        value = narrow(-gradient.elbo(q), loc) + others_log_q.detach()
-        return value + (surrogate - surrogate.detach())
+    def _loss(self, call: Call, guide: Any) -> Tensor:
+        ours, outer = _find_ours(guide), OuterHandlers.active()
+        is_plain = self._rule == SphericalRadial() and self._curvature == "stein"
+        if guide is ours:
+            ours._ready(call.args, call.kwargs, by_our_loss=is_plain)
+        given, others_log_q = _draw_others(ours, guide, call)
+        view, weight = ours._view, outer.entropy_weight(ours._latent_name)
+        view.declare()
+        if view.kind is not Dense and self._curvature != "stein":
+            raise not_dense(f'curvature="{self._curvature}"', view.kind.name)
+        self._cached = self._cached or LossTargets()
+        target, q, rows, multiple = self._cached.prepare(ours, call, given, outer, weight)
+        nodes = self._nodes(q)
+        like = view.leaves()[0]
 
-    def _target(
-        self, call: Call, guide_layout: Layout, given: dict[str, Tensor], q: Particles
-    ) -> Target:
-        """A target for this call. The route is chosen once, and new data are checked."""
-        cached = self._cached
-        arguments = [(x, _version(x)) for x in tensors_in([call.args, dict(call.kwargs)])]
-        if cached is None or cached.model != call.model or cached.guide_layout is not guide_layout:
-            with poutine.block():
-                layout = layout_within(call, guide_layout, given)
-                target, _ = open_target(ModelDensity(call, layout, given), q, outer_graph=True)
-            target.has_other_leaves |= any(x.requires_grad for x in given.values())
-            cached = _Cached(call.model, guide_layout, layout, target, arguments)
-        target = copy.copy(cached.target)  # a loss that awaits its backward pass keeps its own
-        target.density = cached.target.density.rebound(call, given)  # type: ignore[attr-defined]
-        if [(id(x), v) for x, v in arguments] != [(id(x), v) for x, v in cached.arguments]:
-            with private_rng(guide_layout.start.device):
-                point = narrow(q.loc[q.log_weights.argmax()], guide_layout.start)
-                if fault := target.density.explain(point, finite=True):
-                    raise Refusal(fault)
-        self._cached = cached._replace(arguments=arguments)
-        return target
+        if not torch.is_grad_enabled():
+            points = q.place(nodes.z)
+            excess = interaction.log_density_at(q, nodes.z, points) - target.values(points)
+            _require_finite(target, points, excess.isfinite())
+            value = multiple * weight * q.weights @ mean_energy(nodes, excess)
+            return narrow(value, like) + others_log_q
+
+        found, reads_leaves = target.watched(lambda: probe(target, q, nodes, self._curvature))
+        _require_finite(target, found.points, found.values.isfinite())
+        gradient = estimate(target, q, found)
+        if self._cached.review(ours, q, gradient, rows):
+            return self._loss(call, guide)
+        surrogate = view.surrogate(*_euclidean(q, gradient, target.eps), rows)
+        is_full = view.kind is not Dense or nodes.z.shape[1] >= 2 * q.dim
+        draws = math.inf if is_full else nodes.z.shape[1] * q.count
+        surrogate = Counted.apply(multiple * surrogate, view.log, draws)
+        if reads_leaves:
+            surrogate = surrogate - multiple * _log_density(target, q, found).to(like.dtype)
+        value = narrow(-multiple * gradient.elbo(q), like)
+        return weight * (value + (surrogate - surrogate.detach())) + others_log_q
+
+    def _nodes(self, q: Particles) -> Nodes:
+        if isinstance(q.covariance, Dense):
+            return self._rule._nodes(q.loc, None)
+        return q.covariance.nodes(partial(SphericalRadial()._nodes, q.loc, None), None, 1)
 
     def _get_trace(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise NotImplementedError("BuresWassersteinELBO makes no single trace. Use Trace_ELBO.")
@@ -145,8 +142,18 @@ class BuresWassersteinELBO(ELBO):
         return {**vars(self), "_cached": None}
 
 
-def _version(tensor: Tensor) -> int:
-    return 0 if tensor.is_inference() else tensor._version
+def _require_finite(target: Target, points: Tensor, finite: Tensor) -> None:
+    if not finite.any():
+        fault = target.density.explain(narrow(points[0, 0], target.density.like), finite=False)
+        raise Refusal(fault or "The log density has no finite gradient near the guide.")
+
+
+def _log_density(target: Target, q: Particles, found: Probe) -> Tensor:
+    """Its mean over the nodes, differentiable in everything but the guide."""
+    finite = found.values.isfinite()
+    safe = found.points.flatten(0, 1)[finite.flatten().to(torch.int8).argmax()[None]]
+    weights = q.weights.unsqueeze(-1) * found.nodes.weights * finite
+    return target.weighted_sum(choose(finite, found.points, safe.expand_as(found.points)), weights)
 
 
 def _find_ours(guide: Any) -> ParticleGuide:
@@ -157,16 +164,16 @@ def _find_ours(guide: Any) -> ParticleGuide:
     raise not_our_guide(guide, "BuresWassersteinELBO")
 
 
-def _draw_others(
-    ours: ParticleGuide, guides: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
-) -> tuple[dict[str, Tensor], Tensor]:
-    """One draw from the other guides in a list, and its log density."""
+def _draw_others(ours: ParticleGuide, guides: Any, call: Call) -> tuple[dict[str, Tensor], Tensor]:
+    """The rows of the guides' plates; and one draw from the other guides in a list, with its log
+    density."""
     given: dict[str, Tensor] = {}
     log_q = torch.zeros((), device="cpu")
-    if guides is ours:
+    if guides is ours and not ours._chooses_rows:
         return given, log_q
-    trace: Any = poutine.trace(guides).get_trace(*args, **kwargs)
-    own = {*ours._ready(*args, **kwargs).sites, f"_{ours._pyro_name}_latent"}
+    function = ours._create_plates if guides is ours else guides
+    trace: Any = poutine.trace(function).get_trace(*call.args, **call.kwargs)
+    own = {*ours._ready(call.args, call.kwargs).sites, ours._latent_name}
     for name, site in trace.nodes.items():
         if site["type"] != "sample" or name in own:
             continue
@@ -184,11 +191,16 @@ def _draw_others(
     return given, log_q
 
 
-def _euclidean(q: Particles, gradient: Gradient) -> tuple[Tensor, Tensor, Tensor]:
-    """The negative ELBO's derivatives in the means, the Cholesky factors and the weights."""
-    # A component that reaches too far into where the target is not finite is told to shrink.
+def _euclidean(q: Particles, gradient: Gradient, eps: float) -> tuple[list[Tensor], Tensor]:
+    """The negative ELBO's derivatives in the means and the family's parameters; and the weights."""
+    family = q.covariance
+    by_loc = family.colour_gradient(gradient.mean.unsqueeze(1))[:, 0]
+    by_family = family.parameter_gradients(gradient.mean, gradient.curvature, eps)
     lost = gradient.missing > TOO_MANY_MISSING
-    slope = choose(lost, 3 * eye(q.root).expand_as(q.root), symmetric(gradient.slope))
-    back = q.weights[:, None, None] * q.inverse_root.mT
+    shrinking = [
+        torch.full_like(by_family[0], _SHRINKING - 1),
+        *map(torch.zeros_like, by_family[1:]),
+    ]
+    grads = [by_loc, *(choose(lost, a, b) for a, b in zip(shrinking, by_family, strict=True))]
     excess = (gradient.energy - gradient.energy.min()).clamp(max=_MAX_EXCESS)
-    return matvec(back, gradient.mean), back @ slope, excess
+    return [x * q.weights.view(-1, *[1] * (x.dim() - 1)) for x in grads], excess

@@ -8,11 +8,12 @@ from typing import Any
 import pyro.distributions as dist
 import torch
 from pyro.infer.autoguide import AutoGuide
-from torch import Tensor
 
-from ._guide import ParticleGuide
-from ._initialization import DEFAULT_SCALE, InitScale
-from ._tracing import InitFn
+from .._fitting.forms import Request
+from ._guide import posterior
+from ._guide.base import ParticleGuide
+from ._guide.initialization import DEFAULT_SCALE, InitScale
+from ._model.tracing import InitFn
 
 
 class BuresWassersteinGuide(ParticleGuide):
@@ -28,6 +29,14 @@ class BuresWassersteinGuide(ParticleGuide):
         init_scale: The first standard deviation in the unconstrained space: a number, or a dict of
             numbers or tensors by site.
         init_from: A fitted autoguide with the same latent sites, to start from instead.
+        covariance: The form of the covariance. "dense" holds all of it. So does "sparse", in memory
+            that grows with the model, since the best Gaussian's precision is as sparse as the
+            model's Hessian. "low_rank" is a precision of diagonal plus low rank, and "diagonal" is
+            the mean field. "auto" takes the quickest form that loses nothing, and warns if it has
+            to take one that does.
+        rank: Of a "low_rank" precision. Left out, it grows until the rest does not matter.
+        create_plates: As in Pyro's guides: a function of the model's arguments that returns a
+            plate or a list of them. It says which rows of a subsampled plate a step is for.
 
     >>> guide = BuresWassersteinGuide(model)
     >>> guide.fit(y, progress=False).converged
@@ -47,27 +56,22 @@ class BuresWassersteinGuide(ParticleGuide):
         init_scale: InitScale = DEFAULT_SCALE,
         *,
         init_from: AutoGuide | None = None,
+        covariance: str = "auto",
+        rank: int | None = None,
+        create_plates: Callable[..., Any] | None = None,
     ) -> None:
-        super().__init__(model, init_loc_fn, init_scale, init_from)
+        request = Request(covariance, rank)
+        super().__init__(model, init_loc_fn, init_scale, init_from, request, create_plates)
 
     def get_posterior(self, *args: Any, **kwargs: Any) -> dist.MultivariateNormal:
         """The Gaussian over the flat unconstrained vector."""
-        loc, tril = self._loc_tril(*args, **kwargs)
-        return dist.MultivariateNormal(loc, scale_tril=tril)
+        return posterior.components(self._snapshot(args, kwargs), batched=False)
 
     def get_base_dist(self) -> dist.Distribution:
         """The standard normal that :meth:`get_transform` maps to the posterior."""
-        loc, _ = self._loc_tril()
+        loc = self._snapshot().loc[0]
         return dist.Normal(torch.zeros_like(loc), torch.ones_like(loc)).to_event(1)
 
-    def get_transform(self, *args: Any, **kwargs: Any) -> dist.transforms.LowerCholeskyAffine:
-        """The map ``z -> loc + L z``, as ``NeuTraReparam`` uses it."""
-        return dist.transforms.LowerCholeskyAffine(*self._loc_tril(*args, **kwargs))
-
-    def _loc_scale(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
-        loc, tril = self._loc_tril(*args, **kwargs)
-        return loc, torch.linalg.vector_norm(tril, dim=-1)
-
-    def _loc_tril(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
-        loc, tril, _ = self._snapshot(*args, **kwargs)
-        return loc[0], tril[0]
+    def get_transform(self, *args: Any, **kwargs: Any) -> torch.distributions.Transform:
+        """The affine map from that to the posterior, as ``NeuTraReparam`` uses it."""
+        return posterior.transform(self._snapshot(args, kwargs))

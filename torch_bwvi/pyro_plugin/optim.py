@@ -11,10 +11,10 @@ from pyro.optim import PyroOptim
 from pyro.optim.optim import _get_state_dict
 from torch import Tensor
 
-from .._stepping import ADAM, Stepper
+from .._core.errors import Refusal
+from .._fitting.stepping import ADAM, Stepper, are_finite, follow_parameters
 from ..methods._base import Method
-from ..optim import _are_finite, _follow_parameters
-from ._blocks import without_blocks
+from ._model.blocks import modules_of
 
 
 class BuresWassersteinOptim(PyroOptim):
@@ -50,25 +50,38 @@ class BuresWassersteinOptim(PyroOptim):
                 "fallback must be a PyroOptim, such as pyro.optim.Adam({'lr': 0.01}), but got "
                 f"{type(fallback).__name__}."
             )
+        if getattr(fallback, "pt_optim_constructor", None) is torch.optim.LBFGS:
+            raise Refusal(
+                "fallback=LBFGS needs a closure, and SVI has none. Use optim.BuresWasserstein in a "
+                "PyTorch loop, or guide.fit."
+            )
         self._stepper = Stepper(guide, method, lr, "BuresWassersteinOptim")
         self._guide, self._lr = guide, lr
         self._fallback = fallback or PyroOptim(torch.optim.Adam, ADAM)
         self._waiting: dict[str, Any] = {}  # loaded fallback state, until its parameter appears
 
     def __call__(self, params: Iterable[Tensor], *args: Any, **kwargs: Any) -> None:
-        others = set(params)
+        passed = set(params)
+        others = set(passed)
         for index, guide in enumerate(self._stepper.guides):
-            leaves = guide._leaves()  # looked up at each step, since loading replaces them
+            leaves = guide._view.leaves()  # looked up at each step, since loading replaces them
             if not others.isdisjoint(leaves):
                 others -= set(leaves)
                 with torch.no_grad():
                     self._stepper.step(index, self._lr)
-        if not _are_finite([parameter.grad for parameter in others]):
-            return
-        for parameter in others:
+        # SVI passes, and clears, only what the model has declared. A plain module declares nothing.
+        own = (p for guide in self._stepper.guides for p in guide._view.model_parameters())
+        undeclared = {p for p in own if p.grad is not None and p not in passed}
+        if are_finite([parameter.grad for parameter in others | undeclared]):
+            self._fall_back(others | undeclared, *args, **kwargs)
+        for parameter in undeclared:
+            parameter.grad = None
+
+    def _fall_back(self, parameters: set[Tensor], *args: Any, **kwargs: Any) -> None:
+        for parameter in parameters:
             known = self._fallback.optim_objs.get(parameter)
             if known is not None:
-                _follow_parameters(getattr(known, "optimizer", known))
+                follow_parameters(getattr(known, "optimizer", known))
             elif (state := self._waiting.pop(self._name(parameter) or "", None)) is not None:
                 self._fallback.set_state({pyro.get_param_store().param_name(parameter): state})
             self._fallback([parameter], *args, **kwargs)
@@ -91,7 +104,7 @@ class BuresWassersteinOptim(PyroOptim):
         """The store's name, or the module's: with ``module_local_params`` the store has none."""
         if (name := pyro.get_param_store().param_name(parameter)) is not None:
             return name
-        models = [without_blocks(guide._model.value) for guide in self._stepper.guides]  # type: ignore[attr-defined]
+        models = [m for guide in self._stepper.guides for m in modules_of(guide._model.value)]  # type: ignore[attr-defined]
         for prefix, module in (("guide", self._guide), *(("model", model) for model in models)):
             if isinstance(module, torch.nn.Module):
                 for name, candidate in module.named_parameters(prefix):

@@ -1,0 +1,1 @@
+"""What every layer shares: errors, the saved format's version, precision and randomness."""

@@ -1,0 +1,85 @@
+"""Precision and linear algebra that every layer shares."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+
+def has_float64(device: torch.device) -> bool:
+    return device.type != "mps"
+
+
+def widen(x: Tensor) -> Tensor:
+    """Detach ``x`` into float64 for the algebra: on its device if possible, else on the CPU."""
+    x = x.detach()
+    return (x if has_float64(x.device) else x.cpu()).double()
+
+
+def narrow(x: Tensor, like: Tensor) -> Tensor:
+    """Undo :func:`widen`. The dtype goes first, as the device may not hold float64."""
+    return x.to(like.dtype).to(like.device)
+
+
+def is_usable(values: Tensor, grads: Tensor) -> Tensor:
+    """Where a density and its gradient are finite, and not near overflow even in float32."""
+    return values.abs() + grads.abs().sum(-1) < 1e36
+
+
+@contextmanager
+def own_autograd() -> Iterator[None]:
+    """Leave inference mode, in which no gradient could be taken, and keep the grad mode."""
+    enabled = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(enabled):
+        yield
+
+
+def capped(vector: Tensor, radius: Tensor | float) -> Tensor:
+    """Shorten each row to at most ``radius``."""
+    norm = torch.linalg.vector_norm(vector, dim=-1)
+    return vector * (radius / norm).nan_to_num(0.0, 1.0).clamp(max=1).unsqueeze(-1)
+
+
+def tame(x: Tensor) -> Tensor:
+    """Finite numbers whose products are finite too."""
+    return x.nan_to_num(0.0).clamp(-1e100, 1e100)
+
+
+def spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues and eigenvectors of the symmetric part, whatever has overflowed in it."""
+    return torch.linalg.eigh(tame(symmetric(matrix)))
+
+
+def eye(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def symmetric(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.mT) / 2
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
+
+
+def from_spectrum(vectors: Tensor, values: Tensor) -> Tensor:
+    """The symmetric matrix with these eigenvectors (columns) and eigenvalues."""
+    return (vectors * values.unsqueeze(-2)) @ vectors.mT
+
+
+def lower_factor(root: Tensor) -> Tensor:
+    """The Cholesky factor of ``root @ root.mT``, found without squaring the condition number."""
+    upper = torch.linalg.qr(root.mT, mode="reduced" if root.requires_grad else "r").R
+    return upper.mT * diagonal(upper).sign().unsqueeze(-2)
+
+
+def choose(condition: Tensor, new: Tensor, old: Tensor) -> Tensor:
+    """``torch.where`` with a condition on the leading dimensions."""
+    return torch.where(condition[(..., *[None] * (new.dim() - condition.dim()))], new, old)

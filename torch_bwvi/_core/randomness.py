@@ -1,0 +1,59 @@
+"""Seeds, and private copies of the global random streams."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+#: Past this many numbers, draw in float32: torch's float64 generator is five times slower.
+_MANY = 2**16
+
+
+def randn(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:
+    dtype = torch.float32 if torch.Size(shape).numel() > _MANY else like.dtype
+    return torch.randn(shape, dtype=dtype, device=like.device, generator=generator).to(like.dtype)
+
+
+def draw_seed(generator: torch.Generator | None = None) -> int:
+    """A seed from ``generator``, or from the global stream."""
+    device = "cpu" if generator is None else generator.device
+    return int(torch.randint(2**62, (), device=device, generator=generator))
+
+
+def new_generator(like: Tensor, seed: int) -> torch.Generator:
+    return torch.Generator(like.device).manual_seed(seed)
+
+
+@contextmanager
+def private_rng(device: torch.device, seed: int | None = None) -> Iterator[None]:
+    """Run code that draws from torch, NumPy or ``random``, and leave their streams as they were."""
+    on_cpu = device.type == "cpu"
+    numpy_state, python_state = np.random.get_state(), random.getstate()
+    try:
+        with torch.random.fork_rng([] if on_cpu else [device], device_type=device.type):
+            if seed is not None:
+                np.random.seed(seed % 2**32)
+                random.seed(seed)
+                torch.default_generator.manual_seed(seed)
+                if not on_cpu:
+                    state = torch.Generator(device).manual_seed(seed).get_state()
+                    getattr(torch, device.type).set_rng_state(state, device)
+            yield
+    finally:
+        np.random.set_state(numpy_state)
+        random.setstate(python_state)
+
+
+def rng_state(device: torch.device) -> tuple[Any, ...]:
+    """A fingerprint of the global random streams, to see whether code has drawn from them."""
+    states = [torch.get_rng_state()]
+    if device.type != "cpu":
+        states.append(getattr(torch, device.type).get_rng_state(device))
+    _, keys, *position = np.random.get_state()
+    return *(x.numpy().tobytes() for x in states), bytes(keys), position, random.getstate()  # type: ignore[arg-type]

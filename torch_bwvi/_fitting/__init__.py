@@ -1,0 +1,1 @@
+"""Entry points, the one driver loop, and the optimizers' step."""

@@ -1,0 +1,244 @@
+"""The one loop that runs every method, and keeps the best state that it has seen."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from .._core.errors import ConvergenceWarning, Refusal, require_count, require_positive, warn
+from .._results.assessment import Score, left_out, score
+from .._results.result import FitResult, Record
+from ..families import Particles, Posterior
+from ..families.particles import RUNAWAY
+from ..methods._base import Method, Problem, Report, require_method
+from ..methods._model_parameters import assign_parameters, read_parameters
+from .forms import Chooser, Request
+from .outcome import Outcome, examine, explain, improper, wide_angle
+
+_DEFAULT_MAX_STEPS = 5000
+#: Trajectories are kept, for plots, up to this dimension.
+_MAX_PLOTTED_DIM = 2
+#: A runaway is looked for this often, since looking makes the host wait.
+_RUNAWAY_STEPS = 4
+#: Earlier states that are scored again at the end: the best of each doubling of the step count.
+_CANDIDATES = 3
+#: An earlier state replaces the last if it is better by this many standard errors and this many
+#: nats. Less is noise.
+_ERRORS, _MARGIN = 3.0, 0.5
+#: An approximate form that was not asked for warns if it leaves out more nats than this.
+_MAX_LEFT_OUT = 1.0
+
+
+@dataclass(frozen=True)
+class Step:
+    """What a callback receives. ``posterior`` is built only if it is read."""
+
+    number: int
+    elbo: float
+    _build: Callable[[], Posterior] = field(repr=False)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        return self._build()
+
+
+@dataclass(frozen=True)
+class Options:
+    method: Method
+    request: Request
+    max_steps: int | None
+    max_seconds: float | None
+    progress: bool
+    callback: Callable[[Step], Any] | None
+    began: float = field(default_factory=time.monotonic)
+
+    def __post_init__(self) -> None:
+        require_method(self.method)
+        self.request.for_method(self.method)
+        if self.max_steps is not None:
+            require_count("max_steps", self.max_steps, minimum=0)
+        if self.max_seconds is not None:
+            require_positive("max_seconds", self.max_seconds)
+        if self.callback is not None and not callable(self.callback):
+            raise Refusal(f"callback must be a function of one step, but got {self.callback!r}.")
+
+
+class _Seen(NamedTuple):
+    elbo: float
+    q: Particles
+    parameters: Tensor
+
+
+class _OutOfTime(Exception):
+    pass
+
+
+class Run:
+    """One fit. ``q`` is always its last good state, also after an error."""
+
+    def __init__(self, problem: Problem, q: Particles, options: Options, mixture: bool) -> None:
+        self._problem, self._options, self._mixture = problem, options, mixture
+        self.q = self._start = q
+        #: Whether ``q`` is in the form that was chosen for it, and not still the bare start.
+        self.has_form = False
+        self._history: list[float] = []
+        self._path: list[Particles] = []
+        self._missing = [0.0]
+        self._best: dict[int, _Seen] = {}
+        self._last_scored = -float("inf")
+        self._first_parameters = read_parameters(problem.target)
+
+    def finish(self) -> FitResult:
+        """Step until there is a reason to stop, and warn unless it is convergence."""
+        options, target = self._options, self._problem.target
+        total = None if options.method._adaptive else options.max_steps
+        try:
+            with tqdm(
+                total=total, desc="Fitting", unit=" steps", disable=not options.progress
+            ) as bar:
+                reason = self._loop(bar)
+        except _OutOfTime:
+            reason = "max_seconds"
+        except KeyboardInterrupt:
+            if not target.can_stop_alone:
+                raise
+            reason = "interrupted"
+        self.q = self.q.settled()
+        outcome, elbo = self._interrupted() if reason == "interrupted" else self._conclude(reason)
+        message = explain(outcome, len(self._history))
+        reason = {"plateau": "converged", "unstable": "diverged"}.get(
+            outcome.reason, outcome.reason
+        )
+        if reason not in ("converged", "callback"):
+            warn(message, ConvergenceWarning)
+        form = self.q.covariance.describe()
+        if reason != "interrupted" and (nats := left_out(self._problem, self.q)) > _MAX_LEFT_OUT:
+            form = f"{form}; roughly {nats:,.0f} nats or fewer are left out"
+            if options.request.covariance == "auto":
+                warn(
+                    f'covariance="auto" took an approximate form, a {form}. Pass '
+                    'covariance="low_rank" to accept that, or "dense" to hold every correlation.'
+                )
+        seconds = time.monotonic() - options.began
+        record = Record(elbo, reason, message, form, self._history, self._path, seconds)
+        return FitResult(self.q, target, self._mixture, record, options.progress)
+
+    def _loop(self, bar: tqdm[Any]) -> str:
+        options, method, limit = self._options, self._options.method, self._options.max_steps
+        products = 0
+
+        def tick(count: int) -> None:
+            nonlocal products
+            products += count
+            bar.set_postfix_str(f"probing sparsity: {products:,} products", refresh=False)
+            bar.update(0)
+            if not self.has_form and self._problem.target.anywhere(self._is_late()):
+                raise _OutOfTime
+
+        request = options.request.for_method(method)
+        chooser = Chooser(request, self._problem.target, self._problem.generator, tick)
+        problem = replace(self._problem, recheck=chooser.recheck)
+        self.q = self._start = chooser.for_fit(self.q, method)
+        self.has_form = True
+        self._path = [self.q] if self.q.dim <= _MAX_PLOTTED_DIM else []
+        state = method._start(problem, self.q)
+        for number in range(1, 1 + (_DEFAULT_MAX_STEPS if limit is None else limit)):
+            parameters = read_parameters(problem.target) if problem.target.parameters else None
+            state, report = method._step(problem, state)
+            self.q = state.q
+            self._record(number, report, parameters)
+            bar.set_postfix_str(f"ELBO {report.elbo:.6g}", refresh=False)
+            bar.update()
+            stop = self._call_back(number, report)
+            if number % _RUNAWAY_STEPS == 0 and not self.q.extent().max() < RUNAWAY:
+                return "diverged"
+            if report.stop and (method._adaptive or limit is None):
+                return report.stop
+            if stop:
+                return "callback"
+            if options.max_seconds is not None and problem.target.anywhere(self._is_late()):
+                return "max_seconds"
+        return "max_steps"
+
+    def _is_late(self) -> bool:
+        limit = self._options.max_seconds
+        return limit is not None and time.monotonic() - self._options.began > limit
+
+    def _record(self, number: int, report: Report, parameters: Tensor | None) -> None:
+        self._history.append(report.elbo)
+        self._missing.append(report.missing)
+        if self._path:
+            self._path.append(self.q)
+        if report.scored is None:
+            return
+        era, self._last_scored = number.bit_length(), report.elbo
+        if not report.missing and report.elbo > self._best.get(era, (-float("inf"),))[0]:
+            values = self._first_parameters if parameters is None else parameters
+            self._best[era] = _Seen(report.elbo, report.scored, values)
+            if len(self._best) > _CANDIDATES:
+                del self._best[min(self._best, key=lambda key: self._best[key].elbo)]
+
+    def _call_back(self, number: int, report: Report) -> bool:
+        target, callback = self._problem.target, self._options.callback
+        stop = False
+        if callback is not None:
+            q, like = self.q, target.density.like
+            step = Step(number, report.elbo, lambda: q.to_distribution(like, self._mixture))
+            stop = callback(step) is True
+        return target.anywhere(stop)
+
+    def _adopt(self, q: Particles, parameters: Tensor) -> None:
+        self.q = q.settled()
+        assign_parameters(self._problem.target, parameters)
+
+    def _interrupted(self) -> tuple[Outcome, float]:
+        """The user is waiting, so the estimates that there are must do."""
+        elbo = self._history[-1] if self._history else float("nan")
+        best = max(self._best.values(), key=lambda seen: seen.elbo, default=None)
+        if best is not None and best.elbo > self._last_scored + 10 + self.q.dim**0.5:
+            self._adopt(best.q, best.parameters)
+            elbo = best.elbo
+        return Outcome("interrupted"), elbo
+
+    def _conclude(self, reason: str) -> tuple[Outcome, float]:
+        problem = self._problem
+        problem.target.use_all_data()
+        if reason == "diverged":
+            angle, hint = wide_angle(problem, self.q), improper(problem, self.q)
+            self._adopt(self._start, self._first_parameters)
+            if angle or hint:
+                outcome = Outcome("circular", angle) if angle else Outcome(reason, hint)
+                return outcome, score(problem, self.q).elbo
+            return Outcome("unstable"), self._take_best(score(problem, self.q)).elbo
+        last = score(problem, self.q)
+        found = self._take_best(last)
+        if found is not last and reason in ("converged", "plateau"):
+            reason = "noise"
+        recent = self._missing[-1 - len(self._history) // 5 :]
+        outcome = examine(problem, self._options.method, self._start, self.q, found, reason, recent)
+        if outcome.reason == "diverged":
+            self._adopt(self._start, self._first_parameters)
+            found = score(problem, self.q)
+        return outcome, found.elbo
+
+    def _take_best(self, found: Score) -> Score:
+        """Go back to an earlier state if fresh nodes confirm that it was better."""
+        for seen in sorted(self._best.values(), key=lambda seen: -seen.elbo):
+            if seen.elbo < found.elbo + _MARGIN + min(_ERRORS * found.error, self.q.dim):
+                break
+            q, parameters = self.q, read_parameters(self._problem.target)
+            self._adopt(seen.q, seen.parameters)
+            other = score(self._problem, self.q)
+            # One draw on a wall makes the error as large as the loss, and must not excuse it.
+            error = min(found.error, 10 * other.error) + other.error
+            if other.elbo > found.elbo + _MARGIN + _ERRORS * error:
+                found = other
+            else:
+                self._adopt(q, parameters)
+        return found

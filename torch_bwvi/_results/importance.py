@@ -1,0 +1,114 @@
+"""Importance weights of a fit, with Pareto smoothing (Vehtari et al., 2024)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from pyro.ops.stats import fit_generalized_pareto  # plain numerics: no model or handler is involved
+from torch import Tensor
+
+from ..families import Particles, interaction
+from ..methods._base import Problem
+
+#: Importance sampling uses this many draws, and a tenth of them on a model that needs a loop.
+_DRAWS = 20_000
+#: They come in batches that double from this many, while time allows.
+_FIRST_DRAWS = 125
+#: A fifth of them is enough if the log weights have no larger a standard deviation than this. Above
+#: the second number, no number of draws would be.
+_PILOT_SUFFICES, _HOPELESS = 0.2, 6.0
+#: Below this standard deviation of the log weights, their tail is too slight to matter.
+_FLAT = 0.05
+#: A pool for resampling is cut, though never below the draws asked for, to this many entries.
+_POOL_ENTRIES = 2e8
+
+Move = Callable[[Tensor], Tensor]
+
+
+class Weighted(NamedTuple):
+    points: Tensor  # [n, entries kept]
+    log_ratios: Tensor  # [n], log target - log q
+    log_weights: Tensor  # [n], the same with a smoothed tail
+    pareto_k: float
+
+
+def _most_draws(problem: Problem) -> int:
+    return _DRAWS // 10 if problem.target.is_slow else _DRAWS
+
+
+def _ratios(
+    problem: Problem, q: Particles, count: int, move: Move | None = None
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Draws and their log ratios, a chunk at a time. A linear ``move`` adds only a constant."""
+    for drawn, _ in q.draws(count, problem.generator):
+        points = move(drawn) if move else drawn
+        values = problem.target.values(points).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        yield points, values - interaction.log_density(q, drawn)
+
+
+def _smoothed(log_ratios: Tensor) -> tuple[Tensor, float]:
+    with torch.device("cpu"):  # Pyro's fit makes tensors on the default device
+        smoothed, pareto_k = _smooth(log_ratios.cpu())
+    return smoothed.to(log_ratios.device), pareto_k
+
+
+def weighted_draws(
+    problem: Problem, q: Particles, count: int | None, kept: Tensor, go_on: Callable[[], bool]
+) -> Weighted:
+    """The entries ``kept`` of ``count`` draws, or of as many as are of use while ``go_on()``."""
+    most, parts = count or _most_draws(problem), []
+    wanted, done = count or _FIRST_DRAWS, 0
+    while wanted:
+        parts += [(points[:, kept], ratios) for points, ratios in _ratios(problem, q, wanted)]
+        log_ratios = torch.cat([ratios for _, ratios in parts])
+        done, spread = done + wanted, float(log_ratios.std())
+        enough = spread > _HOPELESS or (spread < _PILOT_SUFFICES and 5 * done >= most)
+        wanted = 0 if enough or not go_on() else min(done, most - done)
+    return Weighted(torch.cat([points for points, _ in parts]), log_ratios, *_smoothed(log_ratios))
+
+
+def resampled(
+    problem: Problem, q: Particles, n: int, move: Move | None
+) -> tuple[Iterator[Tensor], float]:
+    """``n`` draws in chunks, and the tail shape of the weights by which they were chosen.
+
+    The pool is never held: it is drawn a second time, from the same random numbers.
+    """
+    most, generator = _most_draws(problem), problem.generator
+    count = max(min(max(most, 10 * min(n, most)), int(_POOL_ENTRIES / q.dim)), n, _FIRST_DRAWS)
+    state = generator.get_state()
+    log_weights, pareto_k = _smoothed(torch.cat([x for _, x in _ratios(problem, q, count, move)]))
+    chosen = torch.multinomial(log_weights.softmax(0), n, replacement=True, generator=generator)
+    generator.set_state(state)
+    found, done = (
+        torch.empty(n, q.dim, dtype=problem.target.density.like.dtype, device=q.loc.device),
+        0,
+    )
+    for drawn, _ in q.draws(count, generator):
+        here = (chosen >= done) & (chosen < done + len(drawn))
+        points = drawn[chosen[here] - done]
+        found[here], done = (move(points) if move else points).to(found), done + len(drawn)
+    return iter(found.split(max(1, 2**22 // q.dim))), pareto_k
+
+
+def _smooth(log_ratios: Tensor) -> tuple[Tensor, float]:
+    """Replace the largest ratios by quantiles of a generalised Pareto law fitted to them."""
+    count = len(log_ratios)
+    if log_ratios.std() < _FLAT:
+        return log_ratios, 0.0
+    size = math.ceil(min(0.2 * count, 3 * math.sqrt(count)))
+    largest, index = log_ratios.topk(size + 1)
+    top = largest[0]
+    tail = (largest.flip(0) - top).exp()
+    excess = tail[1:] - tail[0]
+    if not excess[size // 4 - 1] > 0:  # ties: at the top for bounded ratios, else underflow
+        return log_ratios, 0.0 if tail[0] > 0.5 else math.inf
+    k, sigma = fit_generalized_pareto(excess)
+    levels = (torch.arange(size, dtype=tail.dtype) + 0.5) / size
+    fitted = tail[0] + sigma * torch.expm1(-k * torch.log1p(-levels)) / k
+    if not fitted.isfinite().all():
+        return log_ratios, math.inf
+    return log_ratios.index_put((index[:size].flip(0),), top + fitted.clamp(max=1).log()), k

@@ -1,0 +1,274 @@
+"""What a fit returns."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from .._core.errors import Refusal, require_count, warn
+from .._core.numerics import narrow, own_autograd
+from .._core.randomness import draw_seed, new_generator
+from .._targets.density import site_of
+from .._targets.target import Target
+from ..families import Particles, Posterior
+from ..methods._base import Problem
+from .diagnostics import MAX_PARETO_K, Diagnostics, diagnose
+from .importance import resampled
+from .response import Response, respond
+from .selection import chosen_entries
+from .summary import Summary, from_draws, from_marginals
+
+#: A summary takes this many draws, up to the second number of entries in all. Beyond that, sites
+#: with exact marginals take none, and the others the third number.
+_SUMMARY_DRAWS, _SUMMARY_ENTRIES, _FEWEST_DRAWS = 10_000, 2e7, 1000
+#: By default a diagnosis takes about this many times as long as the fit, or this many seconds.
+_DIAGNOSIS_FITS, _DIAGNOSIS_SECONDS = 2.5, 1.0
+#: After these, more steps would not help, and no check is needed to call the fit poor.
+_UNSOUND = ("diverged", "not_finite", "rounding", "discontinuous", "circular")
+
+Correct = bool | Sequence[str]
+
+
+class Record(NamedTuple):
+    """How a fit went."""
+
+    elbo: float
+    reason: str
+    message: str
+    form: str
+    history: list[float]
+    path: list[Particles]
+    seconds: float
+
+
+class FitResult:
+    """A fitted posterior, how the fit went, and ways to look at it.
+
+    It refers to the model and the data, so diagnose and correct it before you change them.
+
+    Attributes:
+        posterior: A ``MultivariateNormal``, or a ``MixtureSameFamily`` of them, over the flat
+            unconstrained vector. Unless it is dense, it builds a d by d matrix only if asked for one.
+        covariance: The form that was taken: "dense", "sparse", "low_rank" or "diagonal".
+        elbo: The evidence lower bound, on fresh draws.
+        converged: Whether the fit reached an optimum. :meth:`diagnose` tells how good that is.
+        reason: Why it stopped: "converged", "max_steps", "max_seconds", "callback", "interrupted",
+            "noise", "diverged", "not_finite", "discontinuous", "circular", "rounding" or "biased".
+        message: The same in a sentence, with the remedy.
+        num_steps: How many steps it took.
+        num_evaluations: At how many points it evaluated the target.
+        history: A noisy estimate of the ELBO at each step.
+        route: How the target was batched: "vmap", "plate" or "loop".
+        slices: Which entries of the flat vector belong to which site. A plain log density has the
+            one site "x".
+
+    >>> result = bw.BuresWassersteinGuide(model).fit(y, progress=False)
+    >>> result.slices, result.sample(5)["mu"].shape, result.diagnose().verdict
+    ({'mu': slice(0, 1, None)}, torch.Size([5]), 'good')
+    """
+
+    def __init__(
+        self, q: Particles, target: Target, mixture: bool, record: Record, progress: bool
+    ) -> None:
+        self._q, self._target, self._record, self._progress = q, target, record, progress
+        self._responses: dict[tuple[int, ...], Response] = {}
+        self.posterior: Posterior = q.to_distribution(target.density.like, mixture)
+        self.covariance = q.covariance.name
+        self.elbo = record.elbo
+        self.converged = record.reason == "converged"
+        self.reason, self.message = record.reason, record.message
+        self.num_steps, self.history = len(record.history), record.history
+        self.num_evaluations = target.num_evaluations
+        self.route = target.batching.name
+        self.slices = dict(target.density.slices)
+
+    def diagnose(self, num_draws: int | None = None) -> Diagnostics:
+        """Estimate how far the means and standard deviations are off, and give a verdict.
+
+        It uses importance sampling where that is reliable, and linear response where it is not.
+
+        Args:
+            num_draws: For importance sampling. Left out, as many as the model's cost allows, up to
+                20,000: the whole diagnosis takes no more than about three fits' time, or a second.
+        """
+        seconds = max(_DIAGNOSIS_SECONDS, _DIAGNOSIS_FITS * self._record.seconds)
+        if num_draws is not None:
+            require_count("num_draws", num_draws, minimum=100)
+            seconds = float("inf")
+        trouble = self.message if self.reason in _UNSOUND else None
+        with self._evaluating() as problem:
+            return diagnose(problem, self._q, num_draws, seconds, self._response, trouble)
+
+    def sample(
+        self, n: int, *, resample: bool = False, correct: Correct = False
+    ) -> dict[str, Tensor]:
+        """Draws by site, of shape ``[n, *site shape]``, constrained, with deterministic sites.
+
+        Args:
+            n: How many draws.
+            resample: Draw a larger pool, and resample it by Pareto-smoothed importance weights.
+                This moves the draws of a small model towards the true posterior. Some are then
+                repeated.
+            correct: Give the global latents their linear-response covariance, which mends error
+                bars that are too narrow. The other latents move with them. True covers every latent
+                of a model with up to 50, and else the small sites; a list of site names chooses
+                others. It is computed once, and leaves the guide as it was.
+        """
+        require_count("n", n)
+        draws: dict[str, Tensor] = {}
+        done = 0
+        for chunk in self._draws(n, resample, correct, draw_seed()):
+            for name, values in chunk.items():
+                if name not in draws:
+                    draws[name] = values.new_empty(n, *values.shape[1:])
+                draws[name][done : done + len(values)] = values
+            done += len(values)
+        return draws
+
+    def summary(
+        self,
+        quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+        *,
+        resample: bool = False,
+        correct: Correct = False,
+    ) -> Summary:
+        """Mean, standard deviation and quantiles by site. The options are those of :meth:`sample`.
+
+        It prints as a table, and ``summary[site]["mean"]`` is a tensor; so are "sd" and "5%". It
+        comes from 10,000 draws with a fixed seed. Past 2,000 latents, real, positive and interval
+        sites come from their exact marginals instead, and the others from 1,000 draws.
+        """
+        if not all(0 <= level <= 1 for level in quantiles):
+            raise Refusal(f"quantiles must lie between 0 and 1, but got {quantiles!r}.")
+        q, density = self._q, self._target.density
+        count, exact = _SUMMARY_DRAWS, Summary()
+        if count * q.dim > _SUMMARY_ENTRIES:
+            count = _FEWEST_DRAWS
+            if not resample:
+                scales = self._corrected(correct).scales[None] if correct else q.scales
+                exact = from_marginals(q, scales, density, quantiles)
+        names = [name for name in density.site_names if name not in exact]
+        if names:
+            chunks = self._draws(count, resample, correct, 0)
+            exact.update(from_draws(chunks, names, quantiles))
+        return Summary((name, exact[name]) for name in density.site_names if name in exact)
+
+    def to_arviz(
+        self, num_draws: int = 1000, *, resample: bool = False, correct: Correct = False
+    ) -> Any:
+        """One chain of draws as the ``DataTree`` of ArviZ 1.x. Plates become named dimensions.
+
+        The options are those of :meth:`sample`.
+        """
+        try:
+            from arviz_base import from_dict
+        except ImportError as error:
+            raise ImportError(
+                "to_arviz needs ArviZ 1.x: pip install 'arviz>=1', or before Python 3.12, pip "
+                "install arviz-base. The extra torch_bwvi[arviz] picks the right one."
+            ) from error
+        draws = self.sample(num_draws, resample=resample, correct=correct)
+        dims = {
+            name: [plate or f"{name}_dim_{i}" for i, plate in enumerate(plates)]
+            for name, plates in self._target.density.plates.items()
+            if name in draws
+        }
+        posterior = {name: values.cpu().numpy()[None] for name, values in draws.items()}
+        return from_dict({"posterior": posterior}, dims=dims)
+
+    def __repr__(self) -> str:
+        q = self._q
+        family = "Gaussian" if q.count == 1 else f"Mixture of {q.count} Gaussians"
+        names = [*list(self.slices)[:8], *["..."] * (len(self.slices) > 8)]
+        return "\n".join([
+            f"{family} over {q.dim:,} latent{'s' * (q.dim > 1)} ({', '.join(names)})",
+            f"  {self._record.form}",
+            f"  {self.message}",
+            f"  ELBO {self.elbo:.3f}, {self.num_evaluations:,} evaluations by {self.route}",
+        ])  # fmt: skip
+
+    def _repr_html_(self) -> str:
+        return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
+
+    @contextmanager
+    def _evaluating(self, seed: int | None = None) -> Iterator[Problem]:
+        """A block in which all processes evaluate the model on all the data, at the same points."""
+        target = self._target
+        with target.together(), own_autograd():
+            target.use_all_data()
+            if target.density.is_noisy:
+                raise Refusal(
+                    "This needs the exact density, and the model draws random numbers of its own. "
+                    "Subsample with a plate's subsample_size, or fit again on all the data."
+                )
+            seed = target.common(draw_seed() if seed is None else seed)
+            yield Problem(target, new_generator(self._q.loc, seed))
+
+    def _response(self, entries: Tensor, go_on: Callable[[], bool]) -> Response:
+        key, cut_short = tuple(entries.tolist()), [False]
+        if key not in self._responses:
+
+            def watched() -> bool:
+                cut_short[0] = not go_on()
+                return not cut_short[0]
+
+            with self._evaluating(seed=0) as problem:
+                found = respond(problem, self._q, entries, watched)
+            if cut_short[0]:
+                return found
+            self._responses[key] = found
+        return self._responses[key]
+
+    def _corrected(self, correct: Correct) -> Response:
+        if self._q.count > 1:
+            raise Refusal(
+                "correct needs one Gaussian, and this fit is a mixture. Use resample=True, or "
+                "correct a fit of BuresWassersteinGuide."
+            )
+        entries = chosen_entries(self._q, self.slices, correct)
+        quiet = not self._progress or tuple(entries.tolist()) in self._responses
+        with tqdm(desc="Correcting", unit=" products", disable=quiet) as bar:
+            found = self._response(entries, lambda: bar.update() or True)
+        if not self.converged:
+            warn(
+                f"The fit has not converged, so the correction of {self._sites(entries)} is not to "
+                f"be trusted. {self.message}"
+            )
+        if len(found.failed):
+            warn(
+                f"The linear response of {self._sites(found.failed)} is not to be trusted, so it "
+                "keeps the fit's own error bars: the ELBO is flat there, or its curvature is not "
+                "positive. Fit again to a tighter tolerance, or give it a firmer prior."
+            )
+        return found
+
+    def _sites(self, entries: Tensor) -> str:
+        return ", ".join(dict.fromkeys(repr(site_of(self.slices, i)) for i in entries.tolist()))
+
+    def _draws(
+        self, n: int, resample: bool, correct: Correct, seed: int
+    ) -> Iterator[dict[str, Tensor]]:
+        """Draws by site, a chunk at a time."""
+        q, density = self._q, self._target.density
+        move = self._corrected(correct).apply if correct else None
+        if resample:
+            with self._evaluating(seed) as problem:
+                chunks, pareto_k = resampled(problem, q, n, move)
+            if not pareto_k <= MAX_PARETO_K:
+                warn(
+                    f"Pareto k is {pareto_k:.2f}, above {MAX_PARETO_K}, so resampling corrects "
+                    "these draws only in part. diagnose() says what to try."
+                )
+        else:
+            drawn = (points for points, _ in q.draws(n, new_generator(q.loc, seed)))
+            chunks = map(move, drawn) if move else drawn
+        for points in chunks:
+            with torch.no_grad():
+                sites = density.sites(narrow(points, density.like))
+            yield sites

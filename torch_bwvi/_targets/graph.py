@@ -1,0 +1,31 @@
+"""What an evaluation's autograd graph shows: its size, and the leaves that it reads."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+
+class Survey(NamedTuple):
+    entries: int  # of all intermediate results
+    leaves: list[Tensor]  # other than the points
+    has_mixture: bool  # whether it adds up densities, as a mixture or an enumeration does
+
+
+def survey(output: Tensor, points: Tensor) -> Survey:
+    seen: set[Any] = set()
+    pending: list[Any] = [output.grad_fn]
+    entries, leaves = 0, []
+    while pending:
+        node = pending.pop()
+        if node is None or node in seen:
+            continue
+        seen.add(node)
+        entries += sum(math.prod(result.shape) for result in node._input_metadata)
+        if getattr(node, "variable", points) is not points:
+            leaves.append(node.variable)
+        pending += [parent for parent, _ in node.next_functions]
+    has_mixture = any(node.name().startswith(("Logsumexp", "Logaddexp")) for node in seen)
+    return Survey(entries, leaves, has_mixture)

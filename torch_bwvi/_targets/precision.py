@@ -1,0 +1,63 @@
+"""Evaluate at the full precision of the user's dtype, whatever autocast or TF32 would do.
+
+A posterior is often a thousand times narrower than its mean is large. TF32 keeps three digits of
+each factor in a product and bfloat16 two, so either would move the answer by several standard
+deviations.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
+
+from .._core.numerics import has_float64
+
+_PRODUCTS = frozenset(
+    "matmul __matmul__ __rmatmul__ mm bmm mv addmm addmv baddbmm linear bilinear einsum tensordot "
+    "inner conv1d conv2d conv3d".split()
+)
+#: cuBLAS uses its tensor cores only on matrices of some size.
+_TEST_SIZE = 32
+
+
+def is_autocasting(device: torch.device) -> bool:
+    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    return torch.autocast(device.type, enabled=False) if is_autocasting(device) else nullcontext()
+
+
+def products_are_rounded(like: Tensor) -> bool:
+    """Whether float32 matrix products on this device drop digits of their factors."""
+    if like.dtype != torch.float32 or not has_float64(like.device):
+        return False
+    matrix = like.new_full((_TEST_SIZE, _TEST_SIZE), 1 + 2**-14)
+    with without_autocast(like.device):
+        return not torch.equal(matrix @ torch.diag(torch.ones_like(matrix[0])), matrix)
+
+
+class WideProducts(TorchFunctionMode):
+    """Takes float32 matrix products in float64. Unlike torch's own switch, it is thread-local."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if getattr(func, "__name__", "") not in _PRODUCTS or "out" in (kwargs or {}):
+            return func(*args, **(kwargs or {}))
+        dtypes = set()
+
+        def widened(x: Tensor) -> Tensor:
+            dtypes.add(x.dtype)
+            return x.double()
+
+        wide_args, wide_kwargs = tree_map_only(Tensor, widened, (args, kwargs or {}))
+        if dtypes != {torch.float32}:
+            return func(*args, **(kwargs or {}))
+        return func(*wide_args, **wide_kwargs).float()

@@ -1,0 +1,95 @@
+"""The whitened Hessian along a subspace and on the diagonal, from few nodes.
+
+The nodes are ``B u + W v`` for an orthonormal basis ``B``, random probes ``W`` outside its span, and
+a small exact rule in ``(u, v)``. Gradients there give ``H B`` and ``H W``.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.numerics import from_spectrum, spectrum, tame
+from .nodes import Nodes, mirrored, rotations, signs
+
+
+class _Draws(NamedTuple):
+    frames: Tensor  # [n, k + p], with orthonormal columns
+    probes: Tensor  # [p, d]
+
+
+def draw_nodes(
+    basis: Tensor, probes: int, repeats: int, generator: torch.Generator | None
+) -> Nodes:
+    """Nodes for bases ``[K, k, d]``, in rows."""
+    _, rank, dim = basis.shape
+    frames = rotations((repeats, rank + probes), basis, generator).flatten(0, 1)
+    outside = signs((probes, dim), basis, generator) / math.sqrt(probes)
+    return place_nodes(basis, _Draws(frames / math.sqrt(repeats), outside))
+
+
+def place_nodes(basis: Tensor, draws: _Draws) -> Nodes:
+    half = draws.frames @ torch.cat([basis, _outside(basis, draws.probes)], 1)
+    return mirrored(half, len(basis), draws)
+
+
+def _outside(basis: Tensor, rows: Tensor) -> Tensor:
+    return rows - (rows @ basis.mT) @ basis
+
+
+def measure(basis: Tensor, nodes: Nodes, pulls: Tensor) -> Tensor:
+    """``H B``, ``H W`` and ``W`` in rows, ``[K, k + 2p, d]``."""
+    frames, probes = nodes.extra
+    pairs = len(frames)
+    odd = (pulls[:, :pairs] - pulls[:, pairs : 2 * pairs]) / (2 * math.sqrt(pairs + 2))
+    return torch.cat([tame(frames.T @ odd), _outside(basis, probes)], 1)
+
+
+class Sketch(NamedTuple):
+    """``P = I + h S`` as far as it was measured. Vectors are in rows."""
+
+    basis: Tensor  # [K, k, d]
+    image: Tensor  # P basis
+    probes: Tensor  # [K, p, d]
+    probe_image: Tensor  # P probes
+
+    @classmethod
+    def read(cls, basis: Tensor, measured: Tensor, h: Tensor | float = 1.0) -> Sketch:
+        rank = basis.shape[1]
+        probe_image, probes = measured[:, rank:].chunk(2, 1)
+        h = h[:, None, None] if isinstance(h, Tensor) else h
+        return cls(basis, basis.lerp(measured[:, :rank], h), probes, probes.lerp(probe_image, h))
+
+    def block(self, limits: tuple[float, float]) -> tuple[Tensor, Tensor]:
+        """The eigenvalues, made positive, and eigenvectors of ``P`` within the subspace."""
+        values, vectors = spectrum(self.basis @ self.image.mT)
+        return values.abs().clamp(*limits), vectors
+
+    def remainder(self, floor: float) -> tuple[Tensor, Tensor]:
+        """What the subspace leaves unexplained of ``P - I``: its diagonal, and the squared length
+        of the rest of each row. Both are ``[K, d]``."""
+        values, vectors = self.block((floor, math.inf))
+        explained = (self.probes @ self.image.mT) @ from_spectrum(vectors, 1 / values) @ self.image
+        rest = _outside(self.basis, self.probe_image - explained) - self.probes
+        # Where the subspace holds a latent's own axis, nothing is left to measure.
+        energy = self.probes.square().sum(1).clamp(min=0.05)
+        each = (rest * self.probes).sum(1) / energy
+        return each, (rest - each.unsqueeze(1) * self.probes).square().sum(1)
+
+    def diagonal(self, limits: tuple[float, float], shrink: bool) -> Tensor:
+        """The diagonal of ``P`` beyond the subspace; with ``shrink``, less what is noise."""
+        each, off_diagonal = self.remainder(limits[0])
+        if shrink:
+            # An entry that stands well clear of its noise is kept. The others are pooled, as
+            # James and Stein would.
+            noise = off_diagonal / self.probes.shape[1] + 1e-300
+            common = each.median(-1, keepdim=True).values
+            excess = each - common
+            ratio = excess.square() / noise
+            clear = 2 * math.log(each.shape[1])
+            pooled = 1 - 1.2 / ratio.clamp(max=clear).mean(-1, keepdim=True)
+            each = common + excess * (1 - clear / ratio).maximum(pooled).clamp(min=0)
+        return (1 + each).abs().clamp(*limits) if shrink else (1 + each).clamp(*limits)

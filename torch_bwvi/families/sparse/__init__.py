@@ -1,0 +1,7 @@
+"""A sparse precision: its pattern, its order of elimination, its factor, and the family."""
+
+from .family import Sparse
+from .pattern import Pattern
+from .structure import Structure
+
+__all__ = ["Pattern", "Sparse", "Structure"]

@@ -1,0 +1,145 @@
+"""The factor ``L D L^T`` of one component's sparse precision, level by level and then its core.
+
+A symmetric matrix on the factor's pattern is one vector: its diagonal, and then its entries.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .core import DenseCore, SparseCore
+from .structure import Structure
+
+#: The most entries of an array over the factor's entries and some vectors that are held at once.
+_CHUNK_ENTRIES = 2**23
+#: A core that is not positive definite is blended with its old diagonal by these factors in turn.
+_SHIFTS = (0.0, 0.03, 0.3, 1.0, 4.0, 30.0, 1e3, 1e6)
+
+
+def _core(structure: Structure, entries: Tensor) -> DenseCore:
+    kind = DenseCore if structure.dense_core else SparseCore
+    return kind(structure, entries[structure.core_entries])
+
+
+class Factor:
+    """``L``, from its ``entries`` below the diagonal. Vectors are the columns of ``[n, N]``."""
+
+    def __init__(self, structure: Structure, entries: Tensor) -> None:
+        self.structure, self.entries = structure, entries
+
+    @cached_property
+    def _core(self) -> DenseCore:
+        return _core(self.structure, self.entries.detach())
+
+    def multiply(self, x: Tensor, transpose: bool = False) -> Tensor:
+        """``L x`` or ``L^T x``, differentiable in ``x`` and in the entries."""
+        return self._apply(x, transpose, False)
+
+    def solve(self, x: Tensor, transpose: bool = False) -> Tensor:
+        """``L^-1 x`` or ``L^-T x``, likewise."""
+        return self._apply(x, transpose, True)
+
+    def _apply(self, x: Tensor, transpose: bool, inverse: bool) -> Tensor:
+        if not (len(self.entries) and x.numel()):
+            return x
+        if torch.jit.is_tracing() or (
+            torch.is_grad_enabled() and (x.requires_grad or self.entries.requires_grad)
+        ):
+            return _Product.apply(self.entries, x, self.structure, transpose, inverse)
+        return self._sweep(x, transpose, inverse)
+
+    def _sweep(self, given: Tensor, transpose: bool, inverse: bool) -> Tensor:
+        structure, x = self.structure, given.clone(memory_format=torch.contiguous_format)
+        source, sink = structure.columns, structure.rows
+        source, sink = (sink, source) if transpose else (source, sink)
+        # A solve reads what it has written, and a product what it was given.
+        forwards = inverse != transpose
+        stages = [*(level.entries for level in structure.levels), None]
+        for span in stages if forwards else reversed(stages):
+            if span is not None and span.stop > span.start:
+                terms = x.index_select(0, source[span]).mul_(self.entries[span, None])
+                x.index_add_(0, sink[span], terms.neg_() if inverse else terms)
+            elif span is None and structure.core_start < structure.size:
+                operation = self._core.solve if inverse else self._core.multiply
+                x[structure.core_start :] = operation(x[structure.core_start :], transpose)
+        return x
+
+    def precision(self, pivots: Tensor) -> Tensor:
+        """``L D L^T``."""
+        structure, start = self.structure, self.structure.core_start
+        scaled = self.entries * pivots[structure.columns]
+        matrix = torch.cat([pivots, scaled])
+        if start < structure.size:
+            diagonal, entries = self._core.square(pivots[start:])
+            matrix[start : structure.size] = diagonal
+            matrix[structure.size :][structure.core_entries] = entries
+        for _, span, left, right, targets in structure.levels:
+            matrix.index_add_(0, targets, self.entries[span][left] * scaled[span][right])
+        return matrix
+
+    def variances(self, pivots: Tensor) -> Tensor:
+        """The diagonal of ``(L D L^T)^-1``, by selected inversion."""
+        structure, start = self.structure, self.structure.core_start
+        inverse = torch.cat([1 / pivots, torch.zeros_like(self.entries)])
+        diagonal, off_diagonal = inverse[: structure.size], inverse[structure.size :]
+        if start < structure.size:
+            diagonal[start:], off_diagonal[structure.core_entries] = self._core.invert(
+                pivots[start:]
+            )
+        for _, span, left, right, targets in reversed(structure.levels):
+            entries, known, own = self.entries[span], inverse[targets], off_diagonal[span]
+            own.index_add_(0, left, -entries[right] * known)
+            own.index_add_(0, right, -entries[left] * known * (left != right))
+            diagonal.index_add_(0, structure.columns[span], -entries * own)
+        return diagonal
+
+
+def factorise(structure: Structure, matrix: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
+    """``D`` and the entries of ``L``. A negative pivot counts by its size, and none is left below
+    ``floor``, so the result is positive definite whatever the matrix is."""
+    matrix, start = matrix.clone(), structure.core_start
+    pivots, entries = matrix[: structure.size], matrix[structure.size :]
+    for latents, span, left, right, targets in structure.levels:
+        pivots[latents] = pivots[latents].abs().maximum(floor[latents])
+        scaled = entries[span].clone()
+        entries[span] /= pivots[structure.columns[span]]
+        matrix.index_add_(0, targets, -entries[span][left] * scaled[right])
+    if start < structure.size:
+        core, diagonal = _core(structure, entries), pivots[start:].abs()
+        attempts = (
+            core.factorise(diagonal + shift * (diagonal + floor[start:])) for shift in _SHIFTS
+        )
+        found = next((x for x in attempts if x is not None), (diagonal, 0.0))
+        pivots[start:], entries[structure.core_entries] = found[0].maximum(floor[start:]), found[1]
+    return pivots, entries
+
+
+class _Product(torch.autograd.Function):
+    """``L x``, ``L^T x`` or their inverses. The derivative in ``L`` stays on its pattern."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, entries: Tensor, x: Tensor, structure: Structure, transpose: bool, inverse: bool
+    ) -> Tensor:
+        ctx.factor, ctx.options = Factor(structure, entries.detach()), (transpose, inverse)
+        result = ctx.factor._sweep(x, transpose, inverse)
+        ctx.save_for_backward(result if inverse else x)
+        return result
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor, None, None, None]:
+        (transpose, inverse), structure = ctx.options, ctx.factor.structure
+        by_x = ctx.factor._sweep(grad, not transpose, inverse)
+        by_entries = None
+        if ctx.needs_input_grad[0]:
+            pair = (-by_x if inverse else grad), ctx.saved_tensors[0]
+            by_row, by_column = pair[::-1] if transpose else pair
+            width = max(1, _CHUNK_ENTRIES // len(structure.rows))
+            chunks = zip(by_row.split(width, 1), by_column.split(width, 1), strict=True)
+            by_entries = sum((a[structure.rows] * b[structure.columns]).sum(1) for a, b in chunks)
+        return by_entries, by_x, None, None, None  # type: ignore[return-value]

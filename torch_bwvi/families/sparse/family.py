@@ -1,0 +1,330 @@
+"""A precision that is as sparse as the model's Hessian, which loses nothing.
+
+The best Gaussian has the precision ``E hess V``, so latents that share no factor of the density
+have a zero there. The globals, which share one with nearly everything, are held apart.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._core.memory import require_memory
+from ..._core.numerics import diagonal, from_spectrum, spectrum, tame
+from ..base import BOUNDED_RANGE, NEWTON_RANGE, Derivatives, Family, Proposal
+from ..dense import Dense
+from ..nodes import Nodes, Rule, mirrored, rotations, signs
+from .factor import Factor, factorise
+from .structure import Structure
+
+#: Pairs of nodes for the gradient, besides one for each global. Latents this many levels apart
+#: share a pair, and are by then all but uncorrelated. Fewer than the first number make the
+#: fourth moments noisy.
+_MIN_PAIRS, _MAX_PAIRS = 6, 10
+#: Pairs of nodes for the Hessian, each of which costs a product for every colour and global.
+_HESSIAN_PAIRS = 2
+#: Blocks take their nodes from this many random frames, so that their errors do not add up.
+_FRAMES = 128
+#: How many float64 arrays of d by (globals + pairs + colours) a step may hold at once.
+_WORKING_COPIES = 24
+
+
+class Sparse(Family):
+    """Globals ``x_g = R_g z_g``, and locals ``x_l = L^-T diag(s) z_l - W x_g`` given them.
+
+    ``L`` is unit lower triangular with the entries ``factor``, and ``W`` is ``coupling [K, n, g]``.
+    ``log_conditional_scale`` holds ``log s`` in the order of elimination, and then the log diagonal
+    of ``R_g``, whose rows divided by that diagonal are ``global_factor``.
+    """
+
+    name = "sparse"
+    PARAMETERS = ("log_conditional_scale", "factor", "coupling", "global_factor")
+    structure: Structure
+
+    def __init__(self, *tensors: Tensor, structure: Any = None) -> None:
+        super().__init__(*tensors, structure=structure.on(tensors[0].device))
+
+    @classmethod
+    def independent(cls, scales: Tensor, structure: Any = None) -> Sparse:
+        (count, dim), size = scales.shape, structure.size
+        numbers = dim * (3 * (dim - size) + 2 * _MAX_PAIRS) + 2 * len(structure.rows)
+        what = f"A sparse precision over {dim:,} latents, {dim - size:,} of them global,"
+        remedy = 'Lower num_components, or use covariance="low_rank" or "diagonal"'
+        require_memory(_WORKING_COPIES * 8 * count * numbers, scales.device, what, remedy)
+        shapes = (len(structure.rows),), (size, dim - size), (dim - size,) * 2
+        zeros = (scales.new_zeros(count, *shape) for shape in shapes)
+        return cls(scales[:, structure.on(scales.device).order].log(), *zeros, structure=structure)
+
+    def saved_structure(self) -> Tensor:
+        return self.structure.saved
+
+    @classmethod
+    def load_structure(cls, saved: Tensor | None) -> Structure:
+        assert saved is not None
+        return Structure.load(saved, torch.device("cpu"))
+
+    def describe(self) -> str:
+        return f"sparse precision: {self.structure.describe()}"
+
+    # The distribution
+
+    @property
+    def global_entries(self) -> Tensor:
+        return self.structure.order[self.structure.size :]
+
+    @cached_property
+    def globals_(self) -> Dense:
+        """The globals' marginal covariance."""
+        scale = self.tensors[0][:, self.structure.size :]
+        return Dense.from_parameters({"scale": scale, "scale_tril": self.tensors[3]})
+
+    @cached_property
+    def _local_scale(self) -> Tensor:
+        return self.tensors[0][:, : self.structure.size, None].exp()
+
+    @cached_property
+    def _factors(self) -> list[Factor]:
+        return [Factor(self.structure, entries) for entries in self.tensors[1]]
+
+    def _each(self, operation: Callable[..., Tensor], x: Tensor, transpose: bool = False) -> Tensor:
+        parts = [operation(f, rows, transpose) for f, rows in zip(self._factors, x, strict=True)]
+        return parts[0].unsqueeze(0) if len(parts) == 1 else torch.stack(parts)
+
+    def _split(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Locals ``[K, n, N]`` and globals ``[K, g, N]``, from ``[K, N, d]``."""
+        x = x.mT.expand(self.count, -1, -1).contiguous().index_select(1, self.structure.order)
+        return x[:, : self.structure.size], x[:, self.structure.size :]
+
+    def _join(self, local: Tensor, shared: Tensor) -> Tensor:
+        return torch.cat([local, shared], 1).index_select(1, self.structure.position).mT
+
+    def colour(self, z: Tensor) -> Tensor:
+        local, shared = self._split(z)
+        shared = self.globals_.root @ shared
+        local = self._each(Factor.solve, local * self._local_scale, transpose=True)
+        return self._join(torch.baddbmm(local, self.tensors[2], shared, alpha=-1), shared)
+
+    def whiten(self, offsets: Tensor) -> Tensor:
+        local, shared = self._split(offsets)
+        local = self._each(Factor.multiply, torch.baddbmm(local, self.tensors[2], shared), True)
+        return self._join(local / self._local_scale, self.globals_.whiten(shared.mT).mT)
+
+    def whiten_gradient(self, grads: Tensor) -> Tensor:
+        local, shared = self._split(grads)
+        shared = self.globals_.root.mT @ (shared - self.tensors[2].mT @ local)
+        return self._join(self._each(Factor.solve, local) * self._local_scale, shared)
+
+    def colour_gradient(self, whitened: Tensor) -> Tensor:
+        local, shared = self._split(whitened)
+        local = self._each(Factor.multiply, local / self._local_scale)
+        shared = self.globals_.colour_gradient(shared.mT).mT + self.tensors[2].mT @ local
+        return self._join(local, shared)
+
+    @cached_property
+    def _pivots(self) -> Tensor:
+        return self._local_scale[..., 0].pow(-2)
+
+    def _with_globals(self, variances: Tensor) -> Tensor:
+        through = (self.tensors[2] @ self.globals_.root).square().sum(-1)
+        scales = torch.cat([(variances + through).sqrt(), self.globals_.scales], 1)
+        return scales[:, self.structure.position]
+
+    @cached_property
+    @torch.no_grad()
+    def scales(self) -> Tensor:
+        pairs = zip(self._factors, self._pivots, strict=True)
+        return self._with_globals(torch.stack([f.variances(pivots) for f, pivots in pairs]))
+
+    @cached_property
+    def _rough_variances(self) -> Tensor:
+        """Of the locals given the globals."""
+        draws = self.structure.rough_draws.to(self._local_scale) * self._local_scale
+        spread = self._each(Factor.solve, draws, transpose=True).square().mean(-1)
+        return spread.maximum(1 / self._pivots)
+
+    @cached_property
+    def scale_guess(self) -> Tensor:
+        return self._with_globals(self._rough_variances)
+
+    @cached_property
+    def conditional_scales(self) -> Tensor:
+        return self.tensors[0].exp()[:, self.structure.position]
+
+    # A step from the target
+
+    def nodes(self, rule: Rule, generator: torch.Generator | None, effort: int) -> Nodes:
+        structure = self.structure
+        depth = len(structure.levels) + structure.size - structure.core_start
+        pairs = effort * min(max(depth, _MIN_PAIRS), _MAX_PAIRS) + self.dim - structure.size
+        for_hessian = mirrored(self._half(effort * _HESSIAN_PAIRS, generator), 1)
+        if pairs >= self.dim:
+            return rule(2 * pairs)._replace(extra=for_hessian)
+        return mirrored(self._half(pairs, generator), self.count, for_hessian)
+
+    def _half(self, pairs: int, generator: torch.Generator | None) -> Tensor:
+        """Unit columns ``[pairs, d]``. A latent's is orthogonal to those of all that it depends on,
+        as far as there are enough. The nodes then have the right covariance wherever the model
+        reads it, so a Gaussian target gives no noise."""
+        structure, like = self.structure, self.tensors[0]
+        shared = torch.arange(self.dim - structure.size, device=like.device)
+        frame = rotations((pairs,), like, generator)
+        free = frame[len(shared) :] if pairs > len(shared) + 1 else frame
+        blocks = structure.tensor(structure.blocks % _FRAMES)
+        count = min(_FRAMES, int(structure.blocks.max(initial=0)) + 1)
+        frames = (rotations((count, len(free)), like, generator) @ free).flatten(0, 1)
+        local = frames[blocks * len(free) + structure.depths % len(free)]
+        half = torch.cat([local, frame[shared % pairs]]) * signs((self.dim, 1), like, generator)
+        return half[structure.position].T
+
+    def curvature(self, nodes: Nodes, pulls: Tensor, potential: Derivatives) -> Tensor:
+        """The locals' Hessian on the pattern; the Hessian times the globals' whitened directions,
+        which float32 resolves where it would not the plain axes; and the other components' pull."""
+        colours, rows, columns, _ = self.structure.readings
+        masks = colours == torch.arange(self.structure.colour_count, device=rows.device)[:, None]
+        probes = masks * self.conditional_scales.unsqueeze(1)
+        directions = self._join(-self.tensors[2] @ self.globals_.root, self.globals_.root)
+        few = nodes.extra
+        products = potential.products(
+            self.colour(few.z),
+            few.weights.expand(self.count, -1),
+            torch.cat([probes, directions], 1),
+        )
+        if products is None:
+            entries = self._by_differences(nodes, masks, potential)
+            weighted = nodes.z[..., self.global_entries] * nodes.weights.unsqueeze(-1)
+            images = weighted.mT @ potential.at_nodes
+        else:
+            entries = products[:, colours[columns], rows] / self.conditional_scales[:, columns]
+            images = products[:, len(masks) :]
+        parts = [entries, images.flatten(1)]
+        if potential.overlap is not None:
+            parts.append(self._pathwise(nodes, potential.overlap))
+        return torch.cat(parts, 1)
+
+    def _by_differences(self, nodes: Nodes, masks: Tensor, potential: Derivatives) -> Tensor:
+        """The Hessian's entries from gradients alone, which also see a kink.
+
+        Latents of one colour are independent given the rest, so mirroring them about their
+        conditional means leaves the Gaussian as it is. Stein's identity then holds for each.
+        """
+        colours, rows, columns, _ = self.structure.readings
+        diagonals = torch.cat([self._precision[:, : self.structure.size], self.globals_.scales], 1)
+        deviations = self.colour_gradient(nodes.z) / diagonals[:, None, self.structure.position]
+        offsets, weighted = self.colour(nodes.z), deviations * nodes.weights.unsqueeze(-1)
+        entries = offsets.new_zeros(self.count, len(rows))
+        for colour, mask in enumerate(masks):
+            change = potential.at_nodes - potential.gradients(offsets - 2 * deviations * mask)
+            own = (colours[columns] == colour).nonzero()[:, 0]
+            entries[:, own] = (change[..., rows[own]] * weighted[..., columns[own]]).sum(1)
+        return entries / (2 * (weighted * deviations).sum(1)[:, columns])
+
+    def _pathwise(self, nodes: Nodes, grads: Tensor) -> Tensor:
+        """The tangent of the mean over the nodes of a function with these gradients."""
+        with torch.enable_grad():
+            leaves = self.map(lambda x: x.detach().requires_grad_())
+            total = (leaves.colour(nodes.z) * grads * nodes.weights.unsqueeze(-1)).sum()
+            return self.tangent(torch.autograd.grad(total, leaves.tensors, materialize_grads=True))
+
+    @cached_property
+    def _precision(self) -> Tensor:
+        pairs = zip(self._factors, self._pivots, strict=True)
+        return torch.stack([factor.precision(pivots) for factor, pivots in pairs])
+
+    def newton(
+        self, mean: Tensor, curvature: Tensor, h: Tensor, least: Tensor | None, eps: float
+    ) -> Proposal:
+        structure, size, slots = self.structure, self.structure.size, self.structure.readings[3]
+        limits, blend = (BOUNDED_RANGE, h) if least is None else (NEWTON_RANGE, h.sqrt())
+        shared = self.dim - size
+        entries, images, overlap = curvature.tensor_split(
+            [len(slots), len(slots) + shared * self.dim], 1
+        )
+        matrix = entries.new_zeros(self.count, size + len(structure.rows))
+        matrix[:, slots] = entries
+        if not (blend.eq(1).all() and entries.isfinite().all()):
+            matrix = self._precision.lerp(
+                matrix.where(matrix.isfinite(), self._precision), blend[:, None]
+            )
+        found = [
+            factorise(structure, x, limits[0] * pivots)
+            for x, pivots in zip(matrix, self._pivots, strict=True)
+        ]
+        pivots, factor = (torch.stack(part) for part in zip(*found, strict=True))
+        pivots = pivots.minimum(limits[1] * self._pivots)
+        log_scale = torch.cat([-pivots.log() / 2, self.tensors[0][:, size:]], 1)
+        new = Sparse(log_scale, factor, *self.tensors[2:], structure=structure)
+
+        # The globals' curvature with the locals refitted, in their whitened coordinates.
+        local, own = self._split(tame(images).reshape(self.count, shared, self.dim))
+        local, root = local * blend[:, None, None], self.globals_.root
+        corner = root.mT @ (own * blend[:, None, None] - self.tensors[2].mT @ local)
+        across = new._each(Factor.solve, local) * new._local_scale
+        values, vectors = spectrum(corner - across.mT @ across)
+        values = (values + 1 - blend[:, None]).abs().clamp(*limits)
+        values = values.maximum(1e-12 * values.sum(-1, keepdim=True))
+        inverse = torch.linalg.cholesky_ex(from_spectrum(vectors, 1 / values)).L
+        response = new._each(Factor.solve, across * new._local_scale, transpose=True)
+        coupling = self.tensors[2] + self.globals_.colour_gradient(response)
+        scale, unit = Dense.from_tril(root @ inverse).parameters().values()
+        log_scale = torch.cat([log_scale[:, :size], scale], 1)
+        new = Sparse(log_scale, factor, coupling, unit, structure=structure)
+        if overlap.shape[1]:
+            new = new.exp((-h[:, None] * tame(overlap)).clamp(-0.5, 0.5))
+        return self._proposal(new, mean, h, least)
+
+    # Coordinates
+
+    @cached_property
+    def _entry_weights(self) -> Tensor:
+        variances = self._rough_variances[:, self.structure.rows]
+        return (self._pivots[:, self.structure.columns] * variances).sqrt()
+
+    def _to_chart(self, changes: Sequence[Tensor]) -> list[Tensor]:
+        root, scale_change = self.globals_.root, changes[0][:, self.structure.size :, None]
+        coupling = self._each(Factor.multiply, changes[2] @ root, True) / self._local_scale
+        moved = scale_change * root + diagonal(root).unsqueeze(-1) * changes[3].tril(-1)
+        within = self.globals_.whiten(moved.mT).mT.tril(-1)
+        return [changes[1] * self._entry_weights, coupling, within]
+
+    def _from_chart(self, scale_change: Tensor, parts: Sequence[Tensor]) -> list[Tensor]:
+        root, scale_change = self.globals_.root, scale_change[:, self.structure.size :]
+        coupling = self._each(Factor.solve, parts[1] * self._local_scale, True)
+        moved = root @ (parts[2].tril(-1) + torch.diag_embed(scale_change))
+        unit = (moved - scale_change.unsqueeze(-1) * root) / diagonal(root).unsqueeze(-1)
+        return [
+            parts[0] / self._entry_weights,
+            self.globals_.colour_gradient(coupling),
+            unit.tril(-1),
+        ]
+
+    @property
+    def width(self) -> float:
+        return 1 + self.tangent_size / self.dim
+
+    # Batches of independent groups, for a structure from Structure.of_groups
+
+    def carry_locals(self, loc: Tensor, change: Tensor) -> None:
+        """Move the locals' means in place, as they follow a ``change [K, g]`` in the globals'."""
+        moves = (self.tensors[2] @ change.unsqueeze(-1))[..., 0]
+        loc.index_add_(1, self.structure.order[: self.structure.size], moves, alpha=-1)
+
+    @staticmethod
+    def group_indices(structure: Structure, rows: Tensor) -> list[Tensor | slice]:
+        """Where the groups ``rows`` and the globals lie along the second dimension of each tensor."""
+        groups, size = structure.level_sizes[0], len(structure.levels)
+        local = (groups * torch.arange(size, device=rows.device)[:, None] + rows).flatten()
+        shared = torch.arange(structure.size, structure.pattern.dim, device=rows.device)
+        entries = [
+            level.entries.start + (rows[:, None] * width + torch.arange(width, device=rows.device))
+            for level, width in zip(structure.levels, range(size - 1, -1, -1), strict=True)
+        ]
+        return [
+            torch.cat([local, shared]),
+            torch.cat([x.flatten() for x in entries]),
+            local,
+            slice(None),
+        ]

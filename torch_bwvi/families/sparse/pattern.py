@@ -1,0 +1,101 @@
+"""Which entries of a Hessian are not zero, and how few products reveal them all."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Indices = NDArray[np.int64]
+
+
+class Colouring(NamedTuple):
+    """With one product for each colour, entry ``(rows[e], columns[e])`` of the Hessian is row
+    ``rows[e]`` of the product for ``colours[columns[e]]``. So is each diagonal entry."""
+
+    colours: Indices  # [d], -1 for a global
+    rows: Indices
+    columns: Indices
+
+    @property
+    def count(self) -> int:
+        return int(self.colours.max()) + 1
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """``globals_`` are coupled to everything. The others, the locals, are coupled in the pairs
+    ``(first[e], second[e])``, each of which is listed once, with ``first < second``."""
+
+    dim: int
+    globals_: Indices
+    first: Indices
+    second: Indices
+
+    @classmethod
+    def of(cls, dim: int, globals_: Indices, rows: Indices, columns: Indices) -> Pattern:
+        """From pairs in any order, perhaps repeated, and perhaps with globals in them."""
+        is_local = np.ones(dim, dtype=bool)
+        is_local[globals_] = False
+        keep = (rows != columns) & is_local[rows] & is_local[columns]
+        rows, columns = rows[keep].astype(np.int64), columns[keep].astype(np.int64)
+        keys = unique(np.minimum(rows, columns) * dim + np.maximum(rows, columns))
+        return cls(dim, np.flatnonzero(~is_local), keys // dim, keys % dim)
+
+    def union(self, other: Pattern) -> Pattern:
+        globals_, rows, columns = (
+            np.concatenate([getattr(self, name), getattr(other, name)])
+            for name in ("globals_", "first", "second")
+        )
+        return Pattern.of(self.dim, globals_, rows, columns)
+
+    @property
+    def locals_(self) -> Indices:
+        return np.delete(np.arange(self.dim), self.globals_)
+
+    @property
+    def degrees(self) -> Indices:
+        return np.bincount(np.concatenate([self.first, self.second]), minlength=self.dim)
+
+    def graph(self) -> sparse.csr_array:
+        """The symmetric adjacency matrix of the locals, of size ``dim``."""
+        ends = np.concatenate([self.first, self.second]), np.concatenate([self.second, self.first])
+        return sparse.csr_array((np.ones(len(ends[0]), dtype=bool), ends), (self.dim, self.dim))
+
+    @cached_property
+    def colouring(self) -> Colouring:
+        """Each entry is read in the row that has fewer, so a latent with many neighbours costs one
+        colour and not one for each of them."""
+        degrees = self.degrees
+        swap = degrees[self.first] > degrees[self.second]
+        rows = np.where(swap, self.second, self.first)
+        columns = np.where(swap, self.first, self.second)
+        # A column that is read in a row must differ from all others in that row.
+        read = sparse.csr_array((np.ones(len(rows), dtype=bool), (columns, rows)), (self.dim,) * 2)
+        graph = self.graph()
+        conflicts = read @ graph + graph
+        conflicts = (conflicts + conflicts.T).tocsr()
+        colours = np.zeros(self.dim, dtype=np.int64)
+        starts, neighbours = conflicts.indptr.tolist(), conflicts.indices.tolist()
+        # Greedy, with the busiest first. A colour is a bit.
+        bits = [0] * self.dim
+        busy = np.flatnonzero(degrees)
+        order = busy[np.argsort(-np.log2(degrees[busy] + 3).astype(int), kind="stable")].tolist()
+        for vertex in order:
+            taken = 0
+            for other in neighbours[starts[vertex] : starts[vertex + 1]]:
+                taken |= bits[other]
+            bits[vertex] = ~taken & (taken + 1)
+        colours[order] = [bits[vertex].bit_length() - 1 for vertex in order]
+        colours[self.globals_] = -1
+        return Colouring(colours, rows, columns)
+
+
+def unique(keys: Indices) -> Indices:
+    """``np.unique`` by a sort. From NumPy 2.3 it hashes, which is many times slower on these."""
+    keys = np.sort(keys)
+    return keys[np.diff(keys, prepend=-1) != 0]

@@ -1,0 +1,230 @@
+"""Where the entries of a sparse factor lie, worked out once for a pattern."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from ..._core.memory import require_memory, total_memory
+from . import ordering
+from .pattern import Indices, Pattern, unique
+
+#: A core is dense up to this size. Up to the second it is if its factor would be this full: LAPACK
+#: does as much work as SuperLU in about a tenth of the time.
+_DENSE_CORE, _MAX_DENSE_CORE, _DENSE_SHARE = 1200, 8000, 0.25
+#: Bytes that a fit needs for each entry of the factor: its indices, and a few dozen copies.
+_BYTES_PER_ENTRY = 400
+#: A variance from this many draws is within a factor of two, which is enough for a metric.
+_DRAWS = 6
+_REMEDY = 'Use covariance="low_rank" or "diagonal"'
+
+
+class Level(NamedTuple):
+    """Latents that are eliminated at once. ``left[p]`` times ``right[p]``, two of their entries in
+    one column, is subtracted at ``targets[p]`` of the diagonal followed by all entries."""
+
+    latents: slice
+    entries: slice
+    left: Tensor
+    right: Tensor
+    targets: Tensor
+
+
+class Structure:
+    """The unit lower triangular factor of the locals' precision, in the order of elimination.
+
+    Args:
+        order: The locals as indices of the flat vector: level by level, and then the core.
+        level_sizes: How many each level takes.
+        dense_core: Whether the core's factor is held whole. Left out, its fill decides.
+    """
+
+    def __init__(
+        self,
+        pattern: Pattern,
+        order: Indices,
+        level_sizes: list[int],
+        device: torch.device,
+        dense_core: bool | None = None,
+    ) -> None:
+        self.pattern, self.level_sizes, self.device = pattern, level_sizes, device
+        self.size, self.core_start = len(order), sum(level_sizes)
+        self._order = np.concatenate([order, pattern.globals_])
+        self._position = np.argsort(self._order)
+        keys = np.sort(self._keys(pattern.first, pattern.second))
+        found, pairs, bounds = [], [], np.cumsum([0, *level_sizes]).tolist()
+        for stop in bounds[1:]:
+            own, keys = np.split(keys, [np.searchsorted(keys, stop * self.size)])
+            left, right = _pairs_within_columns(own // self.size)
+            rows = own % self.size
+            filled = rows[right] * self.size + rows[left]
+            keys = unique(np.concatenate([keys, filled[left != right]]))
+            found.append(own)
+            pairs.append((left, right, filled))
+        self.dense_core, core = self._fill_core(keys, dense_core)
+        self._sorted_keys = np.concatenate([*found, core])
+        columns, rows = np.divmod(self._sorted_keys, max(self.size, 1))
+        self.rows, self.columns = self.tensor(rows), self.tensor(columns)
+        ends = np.cumsum([0, *map(len, found)]).tolist()
+        self.core_entries = slice(ends[-1], len(rows))
+        self.levels = [
+            Level(
+                slice(*bounds[i : i + 2]),
+                slice(*ends[i : i + 2]),
+                *map(self.tensor, (left, right, self._slots(filled))),
+            )
+            for i, (left, right, filled) in enumerate(pairs)
+        ]
+        self.order, self.position = self.tensor(self._order), self.tensor(self._position)
+        self._moved: dict[torch.device, Structure] = {}
+        self._batches: dict[int, Structure] = {}
+
+    @classmethod
+    def of(cls, pattern: Pattern, device: torch.device) -> Structure:
+        levels, core, graph = ordering.find_levels(pattern)
+        if len(core) > _DENSE_CORE:
+            core = core[ordering.minimum_degree_order(graph)]
+        return cls(pattern, np.concatenate([*levels, core]), list(map(len, levels)), device)
+
+    @classmethod
+    def of_groups(cls, dim: int, members: Indices, device: torch.device) -> Structure:
+        """Independent groups, from the indices ``[groups, size]`` of their latents."""
+        groups, size = members.shape
+        what = f"{groups:,} groups of {size:,} latents each"
+        require_memory(groups * size**2 * (4 * size + _BYTES_PER_ENTRY / 2), device, what, _REMEDY)
+        a, b = np.triu_indices(size, 1)
+        globals_ = np.delete(np.arange(dim), members.ravel())
+        pattern = Pattern.of(dim, globals_, members[:, a].ravel(), members[:, b].ravel())
+        return cls(pattern, members.T.ravel(), [groups] * size, device)
+
+    def for_groups(self, count: int, find_members: Callable[[], Indices]) -> Structure:
+        """The structure of a batch of this one's groups, for which ``find_members`` is asked once."""
+        if count not in self._batches:
+            members = find_members()
+            dim = members.size + len(self.pattern.globals_)
+            self._batches[count] = Structure.of_groups(dim, members, self.device)
+        return self._batches[count]
+
+    def on(self, device: torch.device) -> Structure:
+        if device == self.device:
+            return self
+        if device not in self._moved:
+            self._moved[device] = Structure.load(self.saved, device)
+        return self._moved[device]
+
+    @cached_property
+    def saved(self) -> Tensor:
+        """One vector of integers: five counts, then level sizes, the order and the pairs."""
+        pattern = self.pattern
+        counts = [
+            pattern.dim,
+            self.size,
+            len(self.level_sizes),
+            len(pattern.first),
+            self.dense_core,
+        ]
+        parts = [counts, self.level_sizes, self._order, pattern.first, pattern.second]
+        return torch.from_numpy(np.concatenate([np.asarray(x, dtype=np.int64) for x in parts]))
+
+    @classmethod
+    def load(cls, saved: Tensor, device: torch.device) -> Structure:
+        numbers = saved.cpu().numpy()
+        dim, size, levels, pairs, dense_core = numbers[:5].tolist()
+        sizes, order, first, second = np.split(numbers[5:], np.cumsum([levels, dim, pairs]))
+        pattern = Pattern(dim, order[size:], first, second)
+        return cls(pattern, order[:size], sizes.tolist(), device, bool(dense_core))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Structure.load, (self.saved, torch.device("cpu"))
+
+    def tensor(self, indices: np.ndarray) -> Tensor:
+        return torch.from_numpy(np.ascontiguousarray(indices, dtype=np.int64)).to(self.device)
+
+    @cached_property
+    def readings(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The colour of each latent; and for each entry of the locals' Hessian, diagonal first,
+        the row that it is read in, its column, and its slot in the factor."""
+        colours, rows, columns = self.pattern.colouring
+        own = self._order[: self.size]
+        slots = np.concatenate([np.arange(self.size), self._slots(self._keys(rows, columns))])
+        parts = colours, np.concatenate([own, rows]), np.concatenate([own, columns]), slots
+        return tuple(map(self.tensor, parts))  # type: ignore[return-value]
+
+    @cached_property
+    def colour_count(self) -> int:
+        return self.pattern.colouring.count
+
+    @cached_property
+    def rough_draws(self) -> Tensor:
+        """A few fixed random signs for each local, from which variances are guessed."""
+        return self.tensor(2 * np.random.default_rng(0).integers(2, size=(self.size, _DRAWS)) - 1)
+
+    @cached_property
+    def depths(self) -> Tensor:
+        """For each local in order, a number that differs from those of all that it depends on."""
+        levels = np.repeat(np.arange(len(self.level_sizes)), self.level_sizes)
+        core = len(self.level_sizes) + np.arange(self.size - self.core_start)
+        return self.tensor(np.concatenate([levels, core]))
+
+    @cached_property
+    def blocks(self) -> Indices:
+        """For each local in order, the number of its block. Given the globals, blocks are
+        independent."""
+        labels = connected_components(self.pattern.graph(), directed=False)[1]
+        return np.unique(labels[self._order[: self.size]], return_inverse=True)[1]
+
+    def describe(self) -> str:
+        pattern, count = self.pattern, len(self.pattern.globals_)
+        sizes = np.bincount(self.blocks)
+        band = int((pattern.second - pattern.first).max(initial=0))
+        parts = [f"{count:,} global{'s' * (count != 1)}"]
+        if len(sizes) > 1:
+            parts.append(
+                f"{len(sizes):,} blocks of {'up to ' * bool(np.ptp(sizes))}{sizes.max():,}"
+            )
+        elif self.size:
+            parts.append(f"{self.size:,} linked locals")
+        if 0 < 4 * band < sizes.max(initial=0):
+            parts.append(f"a band of width {band:,}")
+        non_zeros = self.size + 2 * len(pattern.first) + count * (2 * self.size + count)
+        return ", ".join([*parts, f"{non_zeros:,} non-zeros"])
+
+    def _keys(self, rows: Indices, columns: Indices) -> Indices:
+        a, b = self._position[rows], self._position[columns]
+        return np.minimum(a, b) * self.size + np.maximum(a, b)
+
+    def _slots(self, keys: Indices) -> Indices:
+        columns, rows = np.divmod(keys, max(self.size, 1))
+        return np.where(rows == columns, rows, self.size + np.searchsorted(self._sorted_keys, keys))
+
+    def _fill_core(self, keys: Indices, dense: bool | None) -> tuple[bool, Indices]:
+        start, size = self.core_start, self.size - self.core_start
+        whole = size * (size - 1) // 2
+        if not dense and (size > _DENSE_CORE or dense is False):
+            columns, rows = np.divmod(keys, self.size)
+            most = total_memory(self.device) / _BYTES_PER_ENTRY
+            if dense is None and size <= _MAX_DENSE_CORE:
+                most = min(most, _DENSE_SHARE * whole)
+            filled = ordering.filled_columns(size, (columns - start) * size + rows - start, most)
+            if filled is not None:
+                columns = np.repeat(np.arange(size), list(map(len, filled)))
+                return False, (columns + start) * self.size + np.concatenate(filled) + start
+        what = f"The sparse factor of {size:,} entangled latents, with its fill,"
+        require_memory(whole * _BYTES_PER_ENTRY, self.device, what, _REMEDY)
+        columns, rows = np.triu_indices(size, 1)
+        return True, (columns + start) * self.size + rows + start
+
+
+def _pairs_within_columns(columns: Indices) -> tuple[Indices, Indices]:
+    """All ``left >= right`` among entries that are sorted by column, and share one."""
+    index = np.arange(len(columns))
+    first = np.searchsorted(columns, columns)
+    counts = index - first + 1
+    left = np.repeat(index, counts)
+    return left, first[left] + np.arange(len(left)) - np.repeat(np.cumsum(counts) - counts, counts)

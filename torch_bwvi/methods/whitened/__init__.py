@@ -1,0 +1,1 @@
+"""The default method: one controller for every family of covariances."""

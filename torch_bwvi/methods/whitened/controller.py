@@ -1,0 +1,225 @@
+"""The phases of Whitened, for every family: warm up, approach, search for modes, settle."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from ...families import Particles
+from .._base import Problem, Report
+from .._gradient import Gradient, estimate
+from .._model_parameters import improve_parameters, moves_jointly
+from . import approach, modes, settle, warm_up, windows
+from .approach import Approach
+from .sampler import Sampler
+from .secants import Secants
+from .settle import Settling
+from .warm_up import WarmUp
+from .windows import Window
+
+#: One Gaussian is fitted to its nodes until a step promises this share of the tolerance. It has
+#: converged at once if fresh nodes then promise no more than the second share.
+_SOLVED_SHARE, _CONFIRMED_SHARE = 0.02, 0.25
+#: Settling starts with this many nodes for each component, or a step's fewest. Noise doubles them,
+#: up to the second number over all components, or the third in entries.
+_SETTLING_NODES, _MAX_NODES, _MAX_ENTRIES = 32, 1024, 2**24
+#: The first settling step is sized to scatter by this many nats times sqrt(d), but is no shorter
+#: than the second number.
+_FIRST_SCATTER, _SHORTEST_STEP = 0.05, 0.02
+#: A mixture's first window. Its weights need a few steps to follow the components.
+_MIXTURE_WINDOW = 8
+#: A window that drifts by this many nats is not near the optimum after all. The approach is taken
+#: up again, but only so often: on a rough target it can undo what settling has gained.
+_FAR, _MAX_RESTARTS = 30.0, 2
+#: How often idle components are moved. On a posterior that needs few, they would be for ever.
+_REINITIALISATIONS = 3
+#: Stragglers get twice the steps that the best component took, and this many more.
+_GRACE = 20
+#: The fewest steps of a search from fresh starts.
+_MIN_PATIENCE = 30
+#: A family is asked for a better form this often. A subspace takes two steps to show its worth.
+_REVISION_STEPS = 3
+
+
+@dataclass(frozen=True)
+class Approaching:
+    inner: Approach
+    steps: int = 0
+    lead_arrived: int | None = None  # the step at which the best component did
+    searched: bool = False  # for other modes
+    restarts: int = 0
+
+    @property
+    def q(self) -> Particles:
+        return self.inner.q
+
+
+State = WarmUp | Approaching | Settling
+
+
+def start(problem: Problem, sampler: Sampler, q: Particles) -> State:
+    if problem.is_cold and q.count == 1 and problem.target.work >= warm_up.COSTLY_WORK:
+        state = warm_up.start(q, sampler.nodes(problem, q).z.shape[1])
+        if state is not None:
+            return state
+    return Approaching(Approach.at(q))
+
+
+def step(
+    problem: Problem, sampler: Sampler, state: State, tolerance: float
+) -> tuple[State, Report]:
+    if isinstance(state, WarmUp):
+        if state.steps_left:
+            return warm_up.step(problem, state)
+        state = Approaching(Approach.at(state.q), searched=True)
+    if isinstance(state, Settling):
+        found = sampler.fresh(problem, state.iterate, state.effort)
+        gradient = estimate(problem.target, state.iterate, found)
+        state, report = settle.advance(problem, state, found, gradient)
+        return _close_window(problem, state, gradient, found.values.shape[1], report, tolerance)
+    return _approach(problem, sampler, state, tolerance)
+
+
+def _approach(
+    problem: Problem, sampler: Sampler, state: Approaching, tolerance: float
+) -> tuple[State, Report]:
+    inner = state.inner
+    if inner.plan is not None:
+        inner, report = approach.advance(problem, sampler, inner, True)
+        state = replace(state, inner=inner, steps=state.steps + 1)
+        if inner.plan is not None and state.steps % _REVISION_STEPS == 0:
+            revised = _revised(inner.q, inner.plan.gradient, state.steps, tolerance)
+            state = state if revised is None else replace(state, inner=Approach.at(revised))
+        return state, report
+
+    if inner.q.count == 1 and inner.secants is None:
+        goal = approach.NEAR if problem.target.density.is_noisy else _SOLVED_SHARE * tolerance
+        inner = replace(inner, secants=Secants(), goal=goal)
+    before, inner = inner, approach.renew(problem, sampler, inner, True)
+    assert inner.plan is not None
+    q, gradient = inner.q, inner.plan.gradient
+    state, ready = _review(replace(state, inner=inner))
+    if ready and problem.target.use_all_data():
+        return step(problem, sampler, replace(state, inner=Approach.at(q)), tolerance)
+    if ready:
+        revised = problem.recheck(q) or _revised(q, gradient, 0, tolerance)
+        if revised is not None:
+            return step(problem, sampler, replace(state, inner=Approach.at(revised)), tolerance)
+        if q.count > 1:
+            return _settle_mixture(problem, sampler, state)
+        return _settle_gaussian(problem, sampler, state, before, tolerance)
+    if problem.target.parameters and q.count == 1 and not moves_jointly(problem.target, q):
+        moved = improve_parameters(problem.target, q, inner.plan.found.nodes, 1.0).carry(q)
+        inner = approach.renew(problem, sampler, replace(before, q=moved), True)
+        state = replace(state, inner=inner)
+    elbo = float(gradient.elbo(q))
+    following, report = _approach(problem, sampler, state, tolerance)
+    return following, report._replace(elbo=elbo, scored=q)
+
+
+def _revised(q: Particles, gradient: Gradient, steps: int, tolerance: float) -> Particles | None:
+    covariance = q.covariance.revised(gradient.curvature, steps, tolerance)
+    return None if covariance is None else replace(q, covariance=covariance)
+
+
+def _review(state: Approaching) -> tuple[Approaching, bool]:
+    """Whether to stop approaching. The first component, which a guide starts where the single
+    Gaussian would, is waited for twice as long as the other stragglers."""
+    arrived, best = state.inner.arrived, state.inner.energy.argmin()[None]
+    everyone, first, lead = torch.cat([arrived.all()[None], arrived[:1], arrived[best]]).tolist()
+    if not lead:
+        return state, False
+    since = state.steps if state.lead_arrived is None else state.lead_arrived
+    overdue = state.steps >= (2 * since + _GRACE) * (1 if first else 2)
+    return replace(state, lead_arrived=since), everyone or overdue
+
+
+def _first_effort(nodes: int) -> int:
+    return 2 ** max(0, math.ceil(math.log2(_SETTLING_NODES / (nodes + 1)) - 0.2))
+
+
+def _settle_gaussian(
+    problem: Problem, sampler: Sampler, state: Approaching, before: Approach, tolerance: float
+) -> tuple[State, Report]:
+    q, plan = state.q, state.inner.plan
+    assert plan is not None
+    numbers = plan.promise, plan.newton.promise, before.promise, plan.gradient.energy
+    promise, plain, left, energy, missing = torch.cat([*numbers, plan.gradient.missing]).tolist()
+    if problem.is_cold and not state.searched:
+        state = replace(state, searched=True)
+        better = modes.leave_saddle(
+            problem, sampler, q, plan.found, max(_MIN_PATIENCE, state.steps)
+        )
+        if better is not None:
+            return replace(state, inner=Approach.at(better)), Report(-energy, missing, scored=q)
+    step_size = min(1.0, math.sqrt(_FIRST_SCATTER * q.dim**0.5 / (plain + 1e-300)))
+    window = Window(1, max(_SHORTEST_STEP, step_size))
+    effort = _first_effort(plan.found.values.shape[1])
+    settling = Settling(q, window, effort, metric=state.inner.metric, restarts=state.restarts)
+    untested = problem.target.parameters and not moves_jointly(problem.target, q)
+    if left < before.goal and promise < _CONFIRMED_SHARE * tolerance and not untested:
+        # Halfway between the optima of two sets of nodes.
+        settling = replace(settling, window=Window(1, 0.5))
+        settling, report = settle.advance(problem, settling, plan.found, plan.gradient)
+        return settling, report._replace(stop="converged")
+    settling, report = settle.advance(problem, settling, plan.found, plan.gradient)
+    nodes = effort * plan.found.values.shape[1]
+    return _close_window(problem, settling, plan.gradient, nodes, report, tolerance)
+
+
+def _settle_mixture(problem: Problem, sampler: Sampler, state: Approaching) -> tuple[State, Report]:
+    plan = state.inner.plan
+    assert plan is not None
+    q, energy, elbo = state.q.canonical(), plan.gradient.energy, float(plan.gradient.elbo(state.q))
+    if not problem.learn_weights:
+        q = modes.relocate_stranded(problem, q, energy)
+    else:
+        logits = q.log_weights - energy  # the exact weights, for components that do not overlap
+        q, elbo = q.reweighted(logits), float(logits.logsumexp(0))
+        if not state.searched:
+            q = modes.search(problem, sampler, q, elbo, max(_MIN_PATIENCE, state.steps))
+        q = modes.relocate_idle(problem, q) or q
+    effort = _first_effort(plan.found.values.shape[1])
+    settling = Settling(q, Window(_MIXTURE_WINDOW, 1.0), effort, restarts=state.restarts)
+    return settling, Report(elbo, float(q.weights @ plan.gradient.missing))
+
+
+def _close_window(
+    problem: Problem,
+    state: Settling,
+    gradient: Gradient,
+    nodes: int,
+    report: Report,
+    tolerance: float,
+) -> tuple[State, Report]:
+    window, q = state.window, state.iterate
+    if window.steps < window.size:
+        return state, report
+    average = window.average(q)
+    verdict = windows.judge(window, average, tolerance)
+    if verdict.drifting and verdict.gain > _FAR and state.restarts < _MAX_RESTARTS:
+        return Approaching(Approach.at(q), searched=True, restarts=state.restarts + 1), report
+    if problem.learn_weights and state.reinitialisations < _REINITIALISATIONS:
+        moved = modes.relocate_idle(problem, average)
+        if moved is not None:
+            window, count = Window(window.size, window.step_size), state.reinitialisations + 1
+            return Settling(moved, window, state.effort, count, restarts=state.restarts), report
+    if verdict.stop:
+        revised = problem.recheck(average)
+        if revised is not None:
+            return Approaching(Approach.at(revised), searched=True), report
+        return replace(state, answer=average), report._replace(stop=verdict.stop)
+    noisy = not verdict.drifting and verdict.scatter > tolerance / 4
+    doubled = 2 * (nodes - 1) * q.count
+    more_nodes = noisy and doubled <= _MAX_NODES and doubled * q.dim <= _MAX_ENTRIES
+    following = replace(
+        state,
+        window=windows.following(window, average, verdict),
+        effort=state.effort * (2 if more_nodes else 1),
+        answer=average if noisy and window.before is not None else None,
+        velocity=None,
+        metric=None,
+    )
+    return following, report

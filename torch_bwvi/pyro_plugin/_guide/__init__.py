@@ -1,0 +1,1 @@
+"""What both guides share: parameters, the start, the latent distribution, quantiles, saving."""

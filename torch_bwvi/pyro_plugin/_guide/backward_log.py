@@ -1,0 +1,75 @@
+"""What an optimizer learns of the loss from its backward pass, which ``.grad`` does not say."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...methods._base import LossInfo
+
+#: Draws whose weights differ by this share come from an importance-weighted loss.
+_UNEVEN = 1e-3
+
+
+class BackwardLog:
+    """The draws behind a guide's ``.grad``, and their total weight in the loss."""
+
+    #: Whether one of our optimizers takes the steps.
+    is_ours = False
+    _is_uneven = False
+    _extremes: Tensor | None = None
+    _version: int | None = None
+
+    def __init__(self) -> None:
+        self._draws = 0.0
+        self._weights: list[Tensor] = []
+
+    def add(self, draws: float, weight: Tensor) -> None:
+        weight = weight.detach()
+        self._draws += draws
+        self._weights = [weight.sum() + sum(self._weights)]
+        extremes = torch.stack([weight.max(), -weight.min()])
+        self._extremes = extremes if self._extremes is None else extremes.maximum(self._extremes)
+
+    def take(self, eps: float) -> LossInfo:
+        scale = 0.0
+        if self._weights and self._extremes is not None:
+            scale, most, least = torch.cat([self._weights[0].abs()[None], self._extremes]).tolist()
+            self._is_uneven = most + least > _UNEVEN * scale
+        found = LossInfo(self._draws or 1.0, scale if 0 < scale < math.inf else 1.0, eps)
+        self._draws, self._weights, self._extremes, self.is_ours = 0.0, [], None, True
+        return found
+
+    def notice(self, version: int) -> None:
+        """Note the parameters' version. If it has moved while gradients lay untaken, another
+        optimizer is at work."""
+        if self._weights and version != self._version:
+            self._draws, self._weights, self._extremes, self.is_ours = 0.0, [], None, False
+        self._version = version
+
+    @property
+    def drops_score(self) -> bool:
+        """Whether to leave out the term of the gradient whose mean is zero (Roeder et al., 2017).
+
+        An exact fit then has no gradient noise. But far from one, that term is huge for a narrow
+        Gaussian, and only steps in the Fisher metric withstand it. Under importance weights its
+        mean is not zero.
+        """
+        return self.is_ours and not self._is_uneven
+
+
+class Counted(torch.autograd.Function):
+    """The identity, whose backward pass tells a log of ``draws`` (by default, one an entry)."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, log: BackwardLog, draws: float | None) -> Tensor:
+        ctx.log, ctx.draws = log, draws
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        ctx.log.add(ctx.draws or grad.numel(), grad)
+        return grad, None, None

@@ -1,0 +1,131 @@
+"""``guide.fit``: make the model a target, run the driver, and keep the guide in a good state."""
+
+from __future__ import annotations
+
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from pyro import poutine
+
+from ..._core.errors import Refusal
+from ..._core.numerics import narrow, own_autograd, widen
+from ..._core.randomness import draw_seed, new_generator
+from ..._fitting.driver import Options, Run, Step
+from ..._fitting.forms import MAX_DENSE_DIM, convert
+from ..._results.result import FitResult
+from ..._targets.shards import Ranks, ShardedTarget
+from ..._targets.target import Target
+from ...families import Dense, Particles
+from ...methods._base import Problem, not_dense
+from ...methods._model_parameters import assign_parameters, read_parameters
+from .._model.density import ModelDensity
+from .._model.execution import Call
+from .._model.handlers import PYRO_LOCK, OuterHandlers
+from .._model.layout import Layout
+from .._model.prototype import Prototype
+from .._model.shares import find_shares
+from .initialization import initial_scales, spread_over_prior
+from .setup import Setup
+
+
+def fit_guide(setup: Setup, call: Call, site: str, options: Options, group: Any) -> FitResult:
+    """``site`` is the name of the guide's flat latent, by which outer handlers know it."""
+    ranks = None if group is None else Ranks(group)
+    with PYRO_LOCK, ranks.together() if ranks else nullcontext():
+        outer = OuterHandlers.active()
+        weight = 1 / outer.entropy_weight(site)
+        with own_autograd(), poutine.block():
+            learn = options.method._learns_weights(setup.start.learn_weights, setup.start.count)
+            prototype = setup.look(call)
+            _require_whole(prototype, options, ranks)
+            q, is_cold = setup.first_state(prototype)
+            target, q = setup.open(prototype, q, is_cold, outer, weight)
+            layout = prototype.layout
+            if ranks is not None:
+                target, q, layout = _share(ranks, target, q, layout)
+            generator = new_generator(q.loc, target.common(draw_seed()))
+            scales = initial_scales(layout, setup.start.init_scale)
+            problem = Problem(
+                target, generator, learn, partial(spread_over_prior, layout, scales), is_cold
+            )
+            return _run(setup, prototype, problem, q, options)
+
+
+def _require_whole(prototype: Prototype, options: Options, ranks: Ranks | None) -> None:
+    if prototype.hidden:
+        raise Refusal(
+            f"guide.fit needs the whole model, but poutine.block hides {prototype.hidden} from "
+            "this guide. Build the guide on the whole model, or train all the guides together "
+            "with SVI and BuresWassersteinOptim."
+        )
+    groups = prototype.layout.groups
+    if groups is not None and options.method._needs_dense:
+        raise not_dense(options.method, "sparse")
+    if groups is not None and groups.supplied and ranks is None:
+        raise Refusal(
+            f"guide.fit needs every group of the plate '{groups.plate}', and was passed "
+            f"{groups.batch_size:,} of {groups.size:,}. Pass all the data and use subsample_size, "
+            "or feed the batches to SVI."
+        )
+
+
+def _share(
+    ranks: Ranks, target: Target, q: Particles, layout: Layout
+) -> tuple[Target, Particles, Layout]:
+    """Give every rank the first one's start, and a target over all the shards."""
+    tensors = [q.loc, q.log_weights, widen(layout.start), read_parameters(target)]
+    tensors += q.covariance.tensors
+    if len({tuple(x) for x in ranks.gather([x.shape for x in tensors])}) > 1:
+        raise Refusal("The ranks' guides differ in size. Every rank needs the same latent sites.")
+    loc, log_weights, start, parameters, *own = ranks.from_first(tensors)
+    assign_parameters(target, parameters)
+    shared = iter(own)
+    q = Particles(loc, q.covariance.map(lambda _: next(shared)), log_weights)
+    density = target.density
+    assert isinstance(density, ModelDensity)
+    density.share = find_shares(density, narrow(loc[0], layout.start), ranks)
+    return ShardedTarget(target, ranks), q, replace(layout, start=narrow(start, layout.start))
+
+
+def _run(
+    setup: Setup, prototype: Prototype, problem: Problem, q: Particles, options: Options
+) -> FitResult:
+    parameters, like = setup.parameters, prototype.layout.start
+    was_set_up = bool(parameters.leaves())
+    before, own = parameters.read() if was_set_up else None, read_parameters(problem.target)
+    # Optimizers and programs may hold a dense guide's tensors, so those stay what they are.
+    stays_dense = was_set_up and parameters.kind is Dense and q.dim <= MAX_DENSE_DIM
+    stays_dense &= options.request.covariance == "auto"
+    adopted = False
+
+    def keep(state: Particles) -> None:
+        nonlocal adopted
+        if not adopted:
+            setup.adopt(prototype)
+        adopted = True
+        parameters.write(convert(state, Dense) if stays_dense else state, like)
+
+    if (callback := options.callback) is not None:
+
+        def show_and_call(step: Step) -> Any:
+            keep(run.q)
+            return callback(step)
+
+        options = replace(options, callback=show_and_call)
+    run = Run(problem, q, options, parameters.is_mixture)
+    try:
+        result = run.finish()
+    except Refusal:
+        assign_parameters(problem.target, own)
+        if adopted:
+            parameters.write(before or q)
+        raise
+    except BaseException:
+        if run.has_form:
+            keep(run.q)
+        raise
+    if run.has_form or not was_set_up:
+        keep(run.q)
+    return result

@@ -1,0 +1,163 @@
+"""The targets of BuresWassersteinELBO. Each call gets its own, from what calls like it have shown."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+from pyro import poutine
+from torch import Tensor
+from torch.utils._pytree import tree_leaves
+
+from ..._core.errors import Refusal
+from ..._core.numerics import narrow
+from ..._core.randomness import new_generator, private_rng
+from ..._fitting.forms import Chooser
+from ..._targets.checks import open_target
+from ..._targets.target import Target
+from ...families import Dense, Particles, Sparse
+from ...families.distribution import log_density
+from ...methods._gradient import Gradient
+from .._model.density import ModelDensity
+from .._model.execution import Call
+from .._model.groups import require_same_rows
+from .._model.handlers import OuterHandlers
+from .._model.layout import Layout
+from .._model.prototype import layout_within
+from .base import ParticleGuide
+
+#: Kinds of call that are remembered: a training batch, a short last one, validation and so on.
+_REMEMBERED = 16
+#: A rank is reviewed this often, and grows while more nats than this, times sqrt(d), are left out.
+_REVIEW_CALLS, _TOLERANCE = 10, 0.002
+
+
+@dataclass
+class _Known:
+    model: Any
+    guide_layout: Layout
+    target: Target
+    arguments: list[tuple[Tensor, int]]  # the tensors last checked, with their versions
+
+
+class LossTargets:
+    def __init__(self) -> None:
+        self._known: dict[Any, _Known] = {}
+        self._calls = 0
+
+    def prepare(
+        self,
+        guide: ParticleGuide,
+        call: Call,
+        given: dict[str, Tensor],
+        outer: OuterHandlers,
+        weight: float,
+    ) -> tuple[Target, Particles, Tensor | None, float]:
+        """A target and the state on it. For a minibatch of groups also their rows, and the factor
+        that takes the batch's ELBO to an estimate of the whole."""
+        view, whole = guide._view, guide._ready(call.args, call.kwargs)
+        rows = None if whole.groups is None else given[whole.groups.plate]
+        q = view.read(rows)
+        layout = whole if rows is None else whole.batch(len(rows))
+        known, is_new = self._recall(call, layout, given, q)
+        guide._seen_names = known.target.density.layout.parameter_names  # type: ignore[attr-defined]
+
+        def bound() -> Target:
+            target = copy.copy(known.target)  # a loss that awaits its backward pass keeps its own
+            target.density = density = known.target.density.rebound(call, given)  # type: ignore[attr-defined]
+            density.outer, density.weight = outer, 1 / weight
+            return target
+
+        target, multiple = bound(), 1.0
+        density: ModelDensity = target.density  # type: ignore[assignment]
+        if is_new:
+            point = narrow(q.heaviest().loc[0], layout.start)
+            with private_rng(layout.start.device):
+                if fault := density.explain(point, finite=True):
+                    raise Refusal(fault)
+                if whole.groups is not None and rows is not None:
+                    with torch.no_grad(), density.evaluating():
+                        own = density.run(point).own_rows.get(whole.groups.plate)
+                    require_same_rows(whole.groups.plate, own, rows)
+        if torch.is_grad_enabled():
+            self._calls += 1
+            if rows is None and (is_new or self._calls & (self._calls - 1) == 0):
+                checked = bound()
+                q = self._rechecked(guide, checked, q)
+                known.target.trusts_hessians = target.trusts_hessians = checked.trusts_hessians
+        if whole.groups is not None and rows is not None:
+            # The batch counts once, and the globals' entropy by the batch's share of the groups.
+            multiple = whole.groups.size / len(rows)
+            density.weight /= multiple
+            density.extra = partial(_log_globals, q, 1 - 1 / multiple)
+        density.refresh(None)
+        return target, q, rows, multiple
+
+    def _recall(
+        self, call: Call, layout: Layout, given: dict[str, Tensor], q: Particles
+    ) -> tuple[_Known, bool]:
+        """What calls of these shapes have shown, and whether the data differ from their last."""
+        key = (
+            torch.get_float32_matmul_precision(),
+            *map(_kind, tree_leaves((call.args, dict(call.kwargs), given))),
+        )
+        arguments = [(x, x._version) for x in call.tensors()]
+        known = self._known.pop(key, None)
+        if known is None or known.model != call.model or known.guide_layout is not layout:
+            with poutine.block():
+                density = ModelDensity(call, layout_within(call, layout, given), given)
+                known = _Known(call.model, layout, open_target(density, q)[0], [])
+        self._known = dict([*self._known.items(), (key, known)][-_REMEMBERED:])
+        is_new = [(id(x), v) for x, v in arguments] != [(id(x), v) for x, v in known.arguments]
+        known.arguments = arguments
+        return known, is_new
+
+    def _rechecked(self, guide: ParticleGuide, target: Target, q: Particles) -> Particles:
+        """Widen a sparsity pattern that the posterior's place, or new data, show to be too small."""
+        if not isinstance(q.covariance, Sparse):
+            return q
+        chooser = Chooser(guide._request, target, new_generator(q.loc, self._calls))
+        with private_rng(target.density.like.device):
+            wider = chooser.recheck(q)
+        if wider is None or wider is q:
+            return q
+        if self._calls > 1 and not guide._view.log.is_ours:
+            raise Refusal(
+                "The model couples latents that the guide's sparsity pattern lacks, and only "
+                "BuresWassersteinOptim and optim.BuresWasserstein can follow a change of its "
+                'parameters. Use one of them, call guide.fit first, or pass covariance="dense".'
+            )
+        guide._view.write(wider)
+        return guide._view.read()
+
+    def review(
+        self, guide: ParticleGuide, q: Particles, gradient: Gradient, rows: Tensor | None
+    ) -> bool:
+        """Let a form grow, if our optimizer can follow. True if the parameters were replaced."""
+        if self._calls % _REVIEW_CALLS or rows is not None or not guide._view.log.is_ours:
+            return False
+        revised = q.covariance.revised(gradient.curvature, 0, _TOLERANCE * q.dim**0.5)
+        if revised is not None:
+            guide._view.write(replace(q, covariance=revised))
+        return revised is not None
+
+
+def _kind(argument: Any) -> Any:
+    """What of an argument may change the model's structure. A float, such as a temperature, is
+    taken not to."""
+    if isinstance(argument, Tensor):
+        return argument.shape, argument.dtype, argument.device
+    return argument if isinstance(argument, bool | str | None) else type(argument)
+
+
+def _log_globals(q: Particles, factor: float, point: Tensor) -> Tensor:
+    """``factor`` times the log density of the globals' marginal, which is held still."""
+    assert isinstance(q.covariance, Sparse)
+    entries = q.covariance.global_entries
+    marginal: Dense = q.covariance.globals_.map(lambda x: narrow(x, point))
+    offsets = point[..., entries.to(point.device)] - narrow(q.loc[0, entries], point)
+    z = offsets.reshape(1, point.shape[:-1].numel(), len(entries)) @ marginal.inverse_root.mT
+    return factor * log_density(marginal, z).reshape(point.shape[:-1])

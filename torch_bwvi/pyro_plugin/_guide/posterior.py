@@ -1,0 +1,50 @@
+"""A guide's Gaussians as Pyro's distributions and transforms."""
+
+from __future__ import annotations
+
+import pyro.distributions as dist
+from torch import Tensor
+from torch.distributions import Transform, constraints
+
+from ..._core.numerics import has_float64, narrow
+from ...families import Dense, Particles
+from ...families.distribution import StructuredNormal
+
+
+class PyroStructuredNormal(StructuredNormal, dist.MultivariateNormal):  # type: ignore[misc]
+    pass
+
+
+def components(q: Particles, batched: bool) -> dist.MultivariateNormal:
+    """Differentiable in ``q``. A sum over many latents needs float64, so the algebra gets it."""
+    like = q.loc
+    if not isinstance(q.covariance, Dense) and has_float64(like.device):
+        q = Particles(q.loc, q.covariance.map(Tensor.double), q.log_weights)
+    return q.components(like, batched, dist.MultivariateNormal, PyroStructuredNormal)  # type: ignore[return-value]
+
+
+def transform(q: Particles) -> Transform:
+    if isinstance(q.covariance, Dense):
+        return dist.transforms.LowerCholeskyAffine(q.loc[0], q.covariance.scale_tril()[0])
+    return _Colouring(q)
+
+
+class _Colouring(Transform):
+    """``z -> loc + R z``, for any form of covariance."""
+
+    domain = codomain = constraints.real_vector
+    bijective = True
+
+    def __init__(self, q: Particles) -> None:
+        super().__init__(cache_size=1)
+        self._q = q
+
+    def _call(self, x: Tensor) -> Tensor:
+        return self._q.place(x.reshape(1, -1, x.shape[-1])).reshape(x.shape)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        offsets = y.reshape(1, -1, y.shape[-1]) - self._q.loc
+        return self._q.covariance.whiten(offsets).reshape(y.shape)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return narrow(self._q.log_det[0], x).expand(x.shape[:-1])

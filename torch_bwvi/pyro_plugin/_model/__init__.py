@@ -1,0 +1,1 @@
+"""A Pyro model as a target: tracing, layout, enumeration and data checks."""

@@ -1,0 +1,82 @@
+"""Effect handlers that surround a fit or a loss, such as a scale or a mask."""
+
+from __future__ import annotations
+
+import threading
+from typing import NamedTuple
+
+import pyro.distributions as dist
+import torch
+from pyro.poutine.block_messenger import BlockMessenger
+from pyro.poutine.indep_messenger import IndepMessenger
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.reparam_messenger import ReparamMessenger
+from pyro.poutine.runtime import _PYRO_STACK
+from pyro.poutine.trace_messenger import TraceMessenger
+from torch import Tensor
+
+from ..._core.errors import Refusal
+from .messages import Message
+
+#: Pyro has one handler stack and one param store for all threads, so fits take turns.
+PYRO_LOCK = threading.RLock()
+
+
+class OuterHandlers(NamedTuple):
+    """The handlers that were active when a fit or a loss began, innermost first.
+
+    The model runs many times, and in batches, so they cannot stay on the stack: a trace would see
+    each site again and again. Each site is shown to them instead, and what they do to it is kept.
+    """
+
+    handlers: tuple[Messenger, ...] = ()
+
+    @classmethod
+    def active(cls) -> OuterHandlers:
+        found = tuple(h for h in reversed(_PYRO_STACK) if not isinstance(h, TraceMessenger))
+        for handler in found:
+            if isinstance(handler, IndepMessenger | ReparamMessenger):
+                raise Refusal(
+                    f"A {type(handler).__name__} around the fit or the loss cannot be followed. "
+                    "Put it around the model itself, and build the guide on that."
+                )
+        while found and isinstance(found[-1], BlockMessenger):
+            found = found[:-1]
+        return cls(found)
+
+    def apply(self, msg: Message) -> tuple[Tensor | float, Tensor | bool | None]:
+        """Change ``msg`` as the handlers would. Returns their own scale and mask."""
+        twin = {**msg, "scale": 1.0, "mask": None, "stop": False, "infer": dict(msg["infer"])}
+        for handler in self.handlers:
+            handler._process_message(twin)  # type: ignore[arg-type]
+            if twin["stop"]:
+                break
+        if not msg["is_observed"] and (twin["is_observed"] or twin["value"] is not msg["value"]):
+            raise Refusal(
+                f"A handler around the fit or the loss sets the latent site '{msg['name']}'. "
+                "Condition the model itself, and build the guide on that."
+            )
+        mask = twin["mask"]
+        if mask is not None:
+            msg["mask"] = mask if msg["mask"] is None else msg["mask"] & mask
+        msg.update(scale=msg["scale"] * twin["scale"], fn=twin["fn"], value=twin["value"])
+        return twin["scale"], mask
+
+    def entropy_weight(self, name: str) -> float:
+        """The factor that they put on a guide's own log density, at its site ``name``."""
+        if not self.handlers:
+            return 1.0
+        zero = torch.zeros((), device="cpu")
+        msg = {
+            **dict.fromkeys(("mask", "continuation")),
+            **dict.fromkeys(("is_observed", "done", "stop"), False),
+            **{"type": "sample", "name": name, "fn": dist.Delta(zero), "value": zero, "scale": 1.0},
+            **{"args": (), "kwargs": {}, "cond_indep_stack": (), "infer": {"is_auxiliary": True}},
+        }
+        weight = torch.as_tensor(self.apply(msg)[0], device="cpu") * (msg["mask"] is not False)
+        if weight.numel() != 1 or not weight > 0 or getattr(msg["mask"], "ndim", 0):
+            raise Refusal(
+                "A handler around the fit or the loss masks every site, the guide's own too, or "
+                "scales it by a tensor. Put it inside the model, around the sites that it is for."
+            )
+        return float(weight)

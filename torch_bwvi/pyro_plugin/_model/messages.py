@@ -1,0 +1,50 @@
+"""What kind of site a message of Pyro's is."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyro.distributions as dist
+from torch import Tensor
+from torch.distributions import Distribution, Independent
+
+Message = Any
+
+
+def innermost(fn: Distribution) -> Distribution:
+    """A distribution without its masks, expansions and reinterpreted dimensions."""
+    wrappers = (Independent, dist.MaskedDistribution, dist.torch_distribution.ExpandedDistribution)
+    while isinstance(fn, wrappers):
+        fn = fn.base_dist
+    return fn
+
+
+def is_deterministic(site: Message) -> bool:
+    """Whether a site only records a value, as ``pyro.deterministic`` and any ``Delta`` do."""
+    return isinstance(innermost(site["fn"]), dist.Delta)
+
+
+def is_data(site: Message) -> bool:
+    return site["is_observed"] and not isinstance(innermost(site["fn"]), dist.Delta | dist.Unit)
+
+
+def is_enumerated(site: Message) -> bool:
+    return not site["is_observed"] and site["infer"].get("enumerate") == "parallel"
+
+
+def is_latent(site: Message) -> bool:
+    return not (site["is_observed"] or is_enumerated(site) or is_deterministic(site))
+
+
+def mask_of(site: Message) -> Tensor | bool:
+    """The site's mask over its batch shape, from handlers and from the distribution."""
+    mask = True if site["mask"] is None else site["mask"]
+    fn = site["fn"]
+    while isinstance(fn, dist.MaskedDistribution):
+        mask, fn = mask & fn._mask, fn.base_dist
+    return mask
+
+
+def subsampled_frames(site: Message) -> list[Any]:
+    frames = site["cond_indep_stack"]
+    return [f for f in frames if f.full_size is not None and f.size != f.full_size]
