@@ -6,11 +6,11 @@ import posteriors
 import torch
 from common import clock, fresh, header, parse, parser, row, svi_step_seconds
 from pyro.infer import SVI, Trace_ELBO
+from torch_bwvi._targets.routes import Route
+from torch_bwvi.pyro_plugin._tracing import FirstRun
 
 import torch_bwvi as bw
-from torch_bwvi._targets.routes import Route
 from torch_bwvi.pyro_plugin._model import ModelDensity
-from torch_bwvi.pyro_plugin._tracing import FirstRun
 
 
 class ModelClock:

@@ -4,10 +4,10 @@ import math
 
 import pytest
 import torch
-
-from torch_bwvi import _interaction
 from torch_bwvi._families import Particles
 from torch_bwvi._gradient import estimate, probe
+
+from torch_bwvi import _interaction
 from torch_bwvi._targets.checks import open_target
 from torch_bwvi._targets.density import FunctionDensity
 from torch_bwvi.quadrature import Cubature, MonteCarlo, SphericalRadial

@@ -8,10 +8,9 @@ import torch
 from torch.distributions import MultivariateNormal
 
 import torch_bwvi as bw
-
 from torch_bwvi.quadrature import Cubature, MonteCarlo
 
-from .support import close, fit, kl, random_gaussian, unconverged
+from .support import close, fit, kl, random_gaussian
 
 
 def log_gamma(x):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import itertools
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import torch
@@ -98,7 +98,8 @@ class BuresWasserstein(Optimizer):
 
     def _take_in(self, parameters: list[Tensor]) -> None:
         if parameters and self._fallback is None:
-            self._attach((self._factory or partial(torch.optim.Adam, **ADAM))(parameters))
+            make = self._factory or (lambda given: torch.optim.Adam(given, **ADAM))
+            self._attach(make(parameters))
         elif parameters and self._fallback is not None:
             # Not a new group, which a scheduler would not know.
             self._fallback.param_groups[0]["params"] += parameters
@@ -212,10 +213,10 @@ class BuresWasserstein(Optimizer):
 def _needs_closure(optimizer: Optimizer | None) -> bool:
     if optimizer is None:
         return False
-    closure = _closure_parameter(type(optimizer))
+    closure = _closure_parameter(type(optimizer).step)
     return closure is not None and closure.default is closure.empty
 
 
 @cache
-def _closure_parameter(kind: type[Optimizer]) -> inspect.Parameter | None:
-    return inspect.signature(kind.step).parameters.get("closure")
+def _closure_parameter(step: Callable[..., Any]) -> inspect.Parameter | None:
+    return inspect.signature(step).parameters.get("closure")

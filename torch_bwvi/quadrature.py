@@ -109,6 +109,6 @@ class MonteCarlo(_Rule):
         return Nodes(z, loc.new_full((count, draws), 1 / draws))
 
     def _exact_nodes(self, loc: Tensor, generator: torch.Generator | None, at_least: int) -> Nodes:
-        z, weights = self._nodes(loc, generator, max(at_least, 4 * loc.shape[-1], 32))
+        z, weights, _ = self._nodes(loc, generator, max(at_least, 4 * loc.shape[-1], 32))
         centred = z - z.mean(1, keepdim=True)
         return Nodes(torch.linalg.qr(centred).Q * math.sqrt(z.shape[1]), weights)

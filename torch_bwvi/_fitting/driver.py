@@ -98,19 +98,23 @@ class Run:
         """Step until there is a reason to stop, and warn unless it is convergence."""
         options, target = self._options, self._problem.target
         total = None if options.method._adaptive else options.max_steps
+        nats = 0.0
         try:
             with tqdm(
                 total=total, desc="Fitting", unit=" steps", disable=not options.progress
             ) as bar:
-                reason = self._loop(bar)
-        except _OutOfTime:
-            reason = "max_seconds"
+                try:
+                    reason = self._loop(bar)
+                except _OutOfTime:
+                    reason = "max_seconds"
+            self.q = self.q.settled()
+            outcome, elbo = self._conclude(reason)
+            nats = left_out(self._problem, self.q)
         except KeyboardInterrupt:
             if not target.can_stop_alone:
                 raise
-            reason = "interrupted"
-        self.q = self.q.settled()
-        outcome, elbo = self._interrupted() if reason == "interrupted" else self._conclude(reason)
+            self.q = self.q.settled()
+            outcome, elbo = self._interrupted()
         message = explain(outcome, len(self._history))
         reason = {"plateau": "converged", "unstable": "diverged"}.get(
             outcome.reason, outcome.reason
@@ -118,7 +122,7 @@ class Run:
         if reason not in ("converged", "callback"):
             warn(message, ConvergenceWarning)
         form = self.q.covariance.describe()
-        if reason != "interrupted" and (nats := left_out(self._problem, self.q)) > _MAX_LEFT_OUT:
+        if nats > _MAX_LEFT_OUT:
             form = f"{form}; roughly {nats:,.0f} nats or fewer are left out"
             if options.request.covariance == "auto":
                 warn(
@@ -210,7 +214,7 @@ class Run:
         problem = self._problem
         problem.target.use_all_data()
         if reason == "diverged":
-            angle, hint = wide_angle(problem, self.q), improper(problem, self.q)
+            angle, hint = wide_angle(problem, self.q), improper(problem, self._start, self.q)
             self._adopt(self._start, self._first_parameters)
             if angle or hint:
                 outcome = Outcome("circular", angle) if angle else Outcome(reason, hint)

@@ -45,8 +45,8 @@ def fit(
 
     Args:
         log_prob: Maps one point of shape ``[d]`` to a scalar, differentiably.
-        init: The start, which also sets the number of components, the dtype and device: a point ``[d]`` (for a
-            Gaussian with identity covariance), a ``MultivariateNormal``, or a
+        init: The start, which also sets the number of components, the dtype and device: a point
+            ``[d]`` (for a Gaussian with identity covariance), a ``MultivariateNormal``, or a
             ``MixtureSameFamily`` of them. Pass ``result.posterior`` to go on from a fit.
         covariance: "auto", "dense", "sparse", "low_rank" or "diagonal", as for
             :class:`BuresWassersteinGuide`.

@@ -163,4 +163,4 @@ class Chooser:
 
 def _pays(pattern: Pattern) -> bool:
     """Whether a sparse step needs fewer products than a dense one needs gradients."""
-    return 3 * (len(pattern.globals_) + pattern.colouring.count) < pattern.dim
+    return 3 * (len(pattern.globals_) + pattern.colouring.size) < pattern.dim

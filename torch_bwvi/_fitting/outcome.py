@@ -28,7 +28,8 @@ _GAIN_TOLERANCE = 0.02
 #: Where the log ratios of target and fit vary by less than this, in nats, there is no room for a
 #: dropped gradient or a jump, and neither is looked for.
 _SMOOTH = 0.1
-#: An angle with a larger standard deviation than this wraps round: 2% of it lies beyond half a turn.
+#: An angle with a larger standard deviation than this wraps round: 2% of it lies beyond half a
+#: turn.
 _MAX_ANGLE_SCALE = 1.0
 #: A direction is unbounded if the log density falls by less than this many nats on the way out to
 #: a million times the fit's extent. A Cauchy prior falls by 27.
@@ -62,7 +63,7 @@ def examine(
         return Outcome(reason)
     if not found.spread < _SMOOTH and (jump := find_jump(target, q)):
         return Outcome("discontinuous", jump)
-    hint = improper(problem, q) if reason != "converged" else ""
+    hint = improper(problem, start, q) if reason != "converged" else ""
     if sum(missing) / len(missing) > _MAX_MISSING:
         return Outcome("not_finite", hint)
     rounding = q.weights @ (target.eps * q.loc.abs() / q.covariance.conditional_scales)
@@ -90,7 +91,7 @@ def wide_angle(problem: Problem, q: Particles) -> str:
     return ""
 
 
-def improper(problem: Problem, q: Particles) -> str:
+def improper(problem: Problem, start: Particles, q: Particles) -> str:
     """A sentence that names a site along which the density does not fall, if one is found."""
     q, target = q.heaviest(), problem.target
     extent = q.extent().nan_to_num(0.0, 1e30)
@@ -100,7 +101,9 @@ def improper(problem: Problem, q: Particles) -> str:
     directions: Tensor = torch.stack([axis, column / column[entry]]) * extent[entry].clamp(max=1e9)
     directions = torch.cat([directions, -directions, q.loc.clamp(-1e9, 1e9)])
     reaches = q.loc.new_tensor([0.0, *_REACHES])
-    values = target.values(q.loc + reaches[:, None, None] * directions)
+    # From the start too, since a runaway leaves the other latents where rounding puts them.
+    origins = torch.cat([q.loc, start.heaviest().loc])[:, None]
+    values = target.values(origins + reaches[:, None, None, None] * directions)
     moves = directions.abs().amax(-1) > 0.1 * extent[entry].clamp(max=1e9)
     if not ((values[1:] > values[0] - _FLAT).all(0) & moves).any():
         return ""
@@ -121,8 +124,8 @@ def explain(outcome: Outcome, steps: int) -> str:
         "interrupted": f"{stopped}: it was interrupted. {again}",
         "max_steps": f"{stopped}: it reached max_steps. {again} {detail}",
         "max_seconds": f"{stopped}: it reached max_seconds. {again} {detail}",
-        "noise": f"{stopped}: its steps are too noisy to gain more, and this is the best state that "
-        "it saw. Use larger minibatches, or less heavy-tailed priors.",
+        "noise": f"{stopped}: its steps are too noisy to gain more, and this is the best state "
+        "that it saw. Use larger minibatches, or less heavy-tailed priors.",
         "diverged": f"{stopped}, and is back at its start. {detail}",
         "unstable": f"{stopped}: its steps ran away, and this is the best state that it saw. "
         "Standardise the data, or use float64.",

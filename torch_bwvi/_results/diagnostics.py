@@ -40,7 +40,8 @@ _MAX_TRACKED = 500
 #: A latent is far from Gaussian if its whitened gradient misses that of the fit by this mean
 #: square, over so many draws. A Student t of four degrees does, and is 18% too narrow.
 _MAX_MISFIT, _MISFIT_DRAWS = 0.08, 64
-#: Of the time allowed, importance sampling takes this share, and linear response ends at the second.
+#: Of the time allowed, importance sampling takes this share, and linear response ends at the
+#: second.
 _SAMPLING_SHARE, _RESPONSE_SHARE = 0.2, 0.85
 #: A printed diagnosis shows this many sites, the worst first.
 _SHOWN = 12

@@ -1,9 +1,9 @@
 """Linear response: the covariance that the fitted mean's sensitivity implies.
 
-Add ``t x_i`` to the log density, and the rate at which the posterior mean moves with ``t`` is column
-``i`` of the posterior covariance. The best Gaussian's mean is far more accurate than its covariance,
-and so is that rate (Giordano, Broderick and Jordan, 2018). It solves one linear system, whose matrix
-is the derivative of Newton's step on fixed nodes.
+Add ``t x_i`` to the log density, and the rate at which the posterior mean moves with ``t`` is
+column ``i`` of the posterior covariance. The best Gaussian's mean is far more accurate than its
+covariance, and so is that rate (Giordano, Broderick and Jordan, 2018). It solves one linear system,
+whose matrix is the derivative of Newton's step on fixed nodes.
 """
 
 from __future__ import annotations

@@ -54,7 +54,8 @@ class FitResult:
 
     Attributes:
         posterior: A ``MultivariateNormal``, or a ``MixtureSameFamily`` of them, over the flat
-            unconstrained vector. Unless it is dense, it builds a d by d matrix only if asked for one.
+            unconstrained vector. Unless it is dense, it builds a d by d matrix only if asked for
+            one.
         covariance: The form that was taken: "dense", "sparse", "low_rank" or "diagonal".
         elbo: The evidence lower bound, on fresh draws.
         converged: Whether the fit reached an optimum. :meth:`diagnose` tells how good that is.

@@ -18,7 +18,8 @@ from ..families.diagonal import Diagonal
 
 #: Gauss-Hermite points for the moments of a transformed marginal.
 _HERMITE_POINTS = 32
-#: Quantiles come from no more draws of a site than make this many entries, or from the second number.
+#: Quantiles come from no more draws of a site than make this many entries, or from the second
+#: number.
 _KEPT_ENTRIES, _FEWEST_KEPT = 2**25, 200
 #: Longer sites print this many entries at each end.
 _EDGE_ROWS = 10

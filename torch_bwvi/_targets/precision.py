@@ -18,10 +18,10 @@ from torch.utils._pytree import tree_map_only
 
 from .._core.numerics import has_float64
 
-_PRODUCTS = frozenset(
-    "matmul __matmul__ __rmatmul__ mm bmm mv addmm addmv baddbmm linear bilinear einsum tensordot "
-    "inner conv1d conv2d conv3d".split()
-)
+_PRODUCTS = frozenset([
+    "matmul", "__matmul__", "__rmatmul__", "mm", "bmm", "mv", "addmm", "addmv", "baddbmm", "linear",
+    "bilinear", "einsum", "tensordot", "inner", "conv1d", "conv2d", "conv3d",
+])  # fmt: skip
 #: cuBLAS uses its tensor cores only on matrices of some size.
 _TEST_SIZE = 32
 

@@ -2,8 +2,8 @@
 
 A product of the Hessian with the indicator of some columns is non-zero in just the rows that touch
 one of them. Rows that touch nearly any few columns are the globals. For the rest, a regular pattern
-is guessed from a few columns; any other is decoded from the columns' remainders modulo a few primes,
-in a few times sqrt(d) products. Either way, fresh random products check the result.
+is guessed from a few columns; any other is decoded from the columns' remainders modulo a few
+primes, in a few times sqrt(d) products. Either way, fresh random products check the result.
 """
 
 from __future__ import annotations
@@ -32,7 +32,8 @@ _SETS, _SET_SIZE = 8, 32
 _MAX_GLOBALS, _MAX_DEGREE = 300, 200
 #: Columns from which the diagonals of a regular pattern are guessed, and the most diagonals.
 _SAMPLE, _MAX_DIAGONALS = 12, 24
-#: The most candidate entries, and primes. Each prime leaves a third of the false candidates or less.
+#: The most candidate entries, and primes. Each prime leaves a third of the false candidates or
+#: less.
 _MAX_CANDIDATES, _MAX_PRIMES = 3e7, 8
 #: The most entries of the products that are held at once.
 _CHUNK_ENTRIES = 2**22
@@ -44,7 +45,8 @@ _KINK = 0.02
 
 
 class Hessian:
-    """Products with the Hessian at one random point of ``q``, in units of its conditional scales."""
+    """Products with the Hessian at one random point of ``q``, in units of its conditional
+    scales."""
 
     def __init__(
         self,
@@ -82,9 +84,9 @@ class Hessian:
             self.dim, generator=self.generator, dtype=like.dtype, device=like.device
         )
         weights = weights * signs((self.dim,), like, self.generator) / 1.5
-        for chunk in torch.arange(count, device=like.device).split(
-            max(4, _CHUNK_ENTRIES // self.dim)
-        ):
+        width = max(4, _CHUNK_ENTRIES // self.dim)
+        for first in range(0, count, width):
+            chunk = torch.arange(first, min(first + width, count), device=like.device)
             yield self((given == chunk.unsqueeze(-1)) * weights)
 
     def touching(self, labels: Indices, count: int) -> np.ndarray:
@@ -139,7 +141,8 @@ def _merged(pattern: Pattern, known: tuple[Indices, Indices]) -> Pattern:
 
 
 def _with_globals(dim: int, rows: Indices, columns: Indices) -> Pattern:
-    """Globals touch a quarter of all latents, or are the few that touch very many more than most."""
+    """Globals touch a quarter of all latents, or are the few that touch very many more than
+    most."""
     whole = Pattern.of(dim, rows[:0], rows, columns)
     degrees = whole.degrees
     rare = np.flatnonzero(degrees > max(100, 30 * np.median(degrees)))
@@ -196,7 +199,7 @@ def _pruned(hessian: Hessian, pattern: Pattern) -> Pattern:
     if not len(pattern.first):
         return pattern
     colours, rows, columns = pattern.colouring
-    keep = hessian.touching(colours, pattern.colouring.count)[colours[columns], rows]
+    keep = hessian.touching(colours, pattern.colouring.size)[colours[columns], rows]
     if keep.all():
         return pattern
     return Pattern(pattern.dim, pattern.globals_, pattern.first[keep], pattern.second[keep])

@@ -116,9 +116,7 @@ class Target:
                     found = self._with_parameters(part, narrow(weights[rows], part))
                     by_parameters.add_(_flat(found[2:], points), alpha=batch.weight)
                 else:
-                    found = self._batched(
-                        lambda way, x=part: way.values_and_grads(self.density, x, self._watch)
-                    )  # type: ignore[misc]
+                    found = self._values_and_grads(part)
                 values[rows].add_(found[0].to(values.device), alpha=batch.weight)
                 _accumulate(grads[rows], found[1], batch)
         values, grads, by_parameters = self._reduce([values, grads, by_parameters])
@@ -251,6 +249,9 @@ class Target:
 
     def _values(self, points: Tensor) -> Tensor:
         return self._batched(lambda way: way.values(self.density, points))
+
+    def _values_and_grads(self, points: Tensor) -> list[Tensor]:
+        return self._batched(lambda way: way.values_and_grads(self.density, points, self._watch))
 
     def _graph(self, points: Tensor) -> Tensor:
         """Values that can be differentiated afterwards."""

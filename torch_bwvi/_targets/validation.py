@@ -61,6 +61,16 @@ def _stand_in(original: Any) -> Any:
 
 
 @contextmanager
+def as_usual() -> Iterator[None]:
+    """Validate again, inside :func:`without_validation`."""
+    depth, _thread.depth = _thread.depth, 0
+    try:
+        yield
+    finally:
+        _thread.depth = depth
+
+
+@contextmanager
 def without_validation(switches: Sequence[Switch] = TORCH_SWITCHES) -> Iterator[None]:
     with _lock:
         for switch in switches:

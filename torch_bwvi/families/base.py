@@ -30,7 +30,8 @@ F = TypeVar("F", bound="Family")
 
 
 class Derivatives(Protocol):
-    """The potential ``V = -log target`` around the components' means, for :meth:`Family.curvature`."""
+    """The potential ``V = -log target`` around the components' means, for
+    :meth:`Family.curvature`."""
 
     #: ``grad V`` at the nodes, ``[K, N, d]``.
     at_nodes: Tensor

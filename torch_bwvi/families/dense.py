@@ -194,6 +194,8 @@ class Dense(Family):
         return from_spectrum(vectors, values.log() / math.sqrt(2)).flatten(1)
 
     def exp(self, stretch: Tensor) -> Dense:
+        if not stretch.numel():  # of a subspace step, which has none
+            return self
         generator = symmetric(stretch.view_as(self.root)) / math.sqrt(2)
         root = self.root @ torch.linalg.matrix_exp(generator)
         return Dense(root, self.log_det + diagonal(generator).sum(-1))

@@ -65,18 +65,18 @@ class StructuredNormal(MultivariateNormal):
         return self._batched(self.family.scales.square())
 
     @lazy_property
-    def _unbroadcasted_scale_tril(self) -> Tensor:  # type: ignore[override]
+    def _unbroadcasted_scale_tril(self) -> Tensor:
         self._require_memory("scale_tril")
         tril = narrow(self.family.scale_tril(), self.loc)
         return tril[0] if len(tril) == 1 else tril
 
     @lazy_property
-    def covariance_matrix(self) -> Tensor:  # type: ignore[override]
+    def covariance_matrix(self) -> Tensor:
         root = self.family.colour(self._identity("covariance_matrix"))
         return self._batched(root.mT @ root)
 
     @lazy_property
-    def precision_matrix(self) -> Tensor:  # type: ignore[override]
+    def precision_matrix(self) -> Tensor:
         inverse = self.family.whiten(self._identity("precision_matrix"))
         return self._batched(inverse @ inverse.mT)
 

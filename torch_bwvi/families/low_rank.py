@@ -128,7 +128,7 @@ class LowRank(Family):
     def describe(self) -> str:
         if self.structure.fixed:
             why = "as asked"
-        elif self.rank < self._max_rank():
+        elif self.rank < self._max_rank() or self.rank == self.dim:
             why = "grown until the rest does not matter to the ELBO"
         else:
             why = "the most that memory and time allow"

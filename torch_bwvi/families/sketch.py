@@ -1,7 +1,7 @@
 """The whitened Hessian along a subspace and on the diagonal, from few nodes.
 
-The nodes are ``B u + W v`` for an orthonormal basis ``B``, random probes ``W`` outside its span, and
-a small exact rule in ``(u, v)``. Gradients there give ``H B`` and ``H W``.
+The nodes are ``B u + W v`` for an orthonormal basis ``B``, random probes ``W`` outside its span,
+and a small exact rule in ``(u, v)``. Gradients there give ``H B`` and ``H W``.
 """
 
 from __future__ import annotations

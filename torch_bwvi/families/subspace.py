@@ -43,13 +43,13 @@ class SubspaceDense(Dense):
     def like(self, scales: Tensor) -> Family:
         return self.of(Dense.independent(scales))
 
-    def canonical(self) -> Dense:
+    def canonical(self) -> SubspaceDense:
         return self  # a rotation of the root would lose the basis, and cost d^3
 
     def settled(self) -> Family:
         return Dense.from_tril(self.scale_tril())
 
-    def mean_of(self, sums: Sequence[Tensor], count: int) -> Dense:
+    def mean_of(self, sums: Sequence[Tensor], count: int) -> SubspaceDense:
         root = sums[0] / count
         return SubspaceDense(root, torch.linalg.slogdet(root)[1], self.tensors[2])
 
@@ -65,9 +65,6 @@ class SubspaceDense(Dense):
     def revised(self, curvature: Tensor, steps: int, tolerance: float) -> Family | None:
         stalled = steps > _PATIENCE + 2 * self.dim / _RANK
         return Dense(self.root, self.log_det) if stalled else None
-
-    def exp(self, stretch: Tensor) -> Dense:
-        return super().exp(stretch) if stretch.numel() else self
 
     def newton(
         self, mean: Tensor, curvature: Tensor, h: Tensor, least: Tensor | None, eps: float

@@ -15,7 +15,8 @@ from .structure import Structure
 
 
 class DenseCore:
-    """A unit lower triangular matrix from its ``entries`` below the diagonal. Vectors are columns."""
+    """A unit lower triangular matrix from its ``entries`` below the diagonal. Vectors are
+    columns."""
 
     def __init__(self, structure: Structure, entries: Tensor) -> None:
         start, span = structure.core_start, structure.core_entries

@@ -314,7 +314,8 @@ class Sparse(Family):
 
     @staticmethod
     def group_indices(structure: Structure, rows: Tensor) -> list[Tensor | slice]:
-        """Where the groups ``rows`` and the globals lie along the second dimension of each tensor."""
+        """Where the groups ``rows`` and the globals lie along the second dimension of each
+        tensor."""
         groups, size = structure.level_sizes[0], len(structure.levels)
         local = (groups * torch.arange(size, device=rows.device)[:, None] + rows).flatten()
         shared = torch.arange(structure.size, structure.pattern.dim, device=rows.device)

@@ -22,7 +22,7 @@ class Colouring(NamedTuple):
     columns: Indices
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return int(self.colours.max()) + 1
 
 

@@ -104,7 +104,8 @@ class Structure:
         return cls(pattern, members.T.ravel(), [groups] * size, device)
 
     def for_groups(self, count: int, find_members: Callable[[], Indices]) -> Structure:
-        """The structure of a batch of this one's groups, for which ``find_members`` is asked once."""
+        """The structure of a batch of this one's groups, for which ``find_members`` is asked
+        once."""
         if count not in self._batches:
             members = find_members()
             dim = members.size + len(self.pattern.globals_)
@@ -158,7 +159,7 @@ class Structure:
 
     @cached_property
     def colour_count(self) -> int:
-        return self.pattern.colouring.count
+        return self.pattern.colouring.size
 
     @cached_property
     def rough_draws(self) -> Tensor:

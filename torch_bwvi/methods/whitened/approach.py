@@ -218,6 +218,13 @@ def _test(
     tried = sampler.again(problem, trial, before.found.nodes)
     fall, error = _fall(q, before.found, trial, tried, interacting)
     rounding = 4 * problem.target.eps * before.gradient.energy.abs()
+    if tried.nodes.z is not before.found.nodes.z and not (fall >= -rounding).all():
+        # Nodes that follow the state add noise of their own, however short the step is.
+        points = trial.place(before.found.nodes.z)
+        values = problem.target.values(points)
+        values = values.where(values.isfinite(), torch.nan)
+        same = before.found._replace(points=points, values=values)
+        fall, error = _fall(q, before.found, trial, same, interacting)
     no_new_gaps = tried.values.isnan().to(fall.dtype).mean(-1) <= TOO_MANY_MISSING
     lost = before.gradient.missing > TOO_MANY_MISSING
     sure = lost | ((fall >= -rounding) & no_new_gaps)

@@ -213,7 +213,9 @@ def _close_window(
         return replace(state, answer=average), report._replace(stop=verdict.stop)
     noisy = not verdict.drifting and verdict.scatter > tolerance / 4
     doubled = 2 * (nodes - 1) * q.count
-    more_nodes = noisy and doubled <= _MAX_NODES and doubled * q.dim <= _MAX_ENTRIES
+    # The first window cannot tell noise from drift, so it adds nodes only where they are few.
+    most = _MAX_NODES if window.before is not None else _MAX_NODES // 4
+    more_nodes = noisy and doubled <= most and doubled * q.dim <= _MAX_ENTRIES
     following = replace(
         state,
         window=windows.following(window, average, verdict),

@@ -24,7 +24,8 @@ _STARTS_PER_MODE = 30
 _STARTS_PER_ROUND, _MAX_ENTRIES = 16, 2**17
 #: The search's steps over all rounds. A network has new modes without end.
 _MAX_STEPS = 1000
-#: Candidates for a component's new place come from the components, and from them widened by these factors.
+#: Candidates for a component's new place come from the components, and from them widened by these
+#: factors.
 _WIDENINGS = (1.5, 2.5)
 _CANDIDATES = 1024
 #: One Gaussian tries other starts up to this dimension, and this many of them.

@@ -37,7 +37,9 @@ def fit_guide(setup: Setup, call: Call, site: str, options: Options, group: Any)
         outer = OuterHandlers.active()
         weight = 1 / outer.entropy_weight(site)
         with own_autograd(), poutine.block():
-            learn = options.method._learns_weights(setup.start.learn_weights, setup.start.count)
+            learn = options.method._learns_weights(
+                setup.start.learn_weights, setup.start.components
+            )
             prototype = setup.look(call)
             _require_whole(prototype, options, ranks)
             q, is_cold = setup.first_state(prototype)

@@ -37,7 +37,7 @@ class Start(NamedTuple):
     init_fn: InitFn | None
     init_scale: InitScale
     init_from: Any
-    count: int
+    components: int
     learn_weights: bool | None
 
     def particles(self, prototype: Prototype) -> Particles:
@@ -45,13 +45,13 @@ class Start(NamedTuple):
         with private_rng(layout.start.device):
             generator = new_generator(widen(layout.start), draw_seed())
             if self.init_from is not None:
-                q = from_guide(self.init_from, layout, self.count, generator)
+                q = from_guide(self.init_from, layout, self.components, generator)
                 return q if self.learn_weights is not False else q.reweighted(0 * q.log_weights)
             scales, points = initial_scales(layout, self.init_scale), widen(layout.start)[None]
-            if self.count > 1 and self.init_fn is None:
-                others = spread_over_prior(layout, scales, self.count - 1, generator)[0]
+            if self.components > 1 and self.init_fn is None:
+                others = spread_over_prior(layout, scales, self.components - 1, generator)[0]
                 points = torch.cat([points, others])
-            elif self.count > 1:
+            elif self.components > 1:
                 points = self._from_strategy(prototype, scales, generator)
         for site in layout.sites.values():
             if site.unused is not None:  # these coordinates are standard normal, and start so
@@ -68,15 +68,15 @@ class Start(NamedTuple):
     ) -> Tensor:
         start = prototype.layout.start
         starts = [start]
-        for _ in range(self.count - 1):
+        for _ in range(self.components - 1):
             with private_rng(start.device, draw_seed(generator)):
                 starts.append(make_prototype(prototype.call, self.init_fn, start).layout.start)
         points = widen(torch.stack(starts))
         if not (points[1:] == points[0]).all(-1).any():
             return points
         # Components that coincide would move as one for ever. Mirrored pairs stay centred.
-        half = scales * randn((self.count // 2, len(start)), points, generator)
-        return points + torch.cat([torch.zeros_like(points[: self.count % 2]), half, -half])
+        half = scales * randn((self.components // 2, len(start)), points, generator)
+        return points + torch.cat([torch.zeros_like(points[: self.components % 2]), half, -half])
 
 
 def draw_in(target: Target, q: Particles) -> Particles:
@@ -140,7 +140,8 @@ def at_points(points: Tensor, scales: Tensor) -> Particles:
 def spread_over_prior(
     layout: Layout, scales: Tensor, count: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
-    """Means drawn from the prior, and scales. Under a vague prior they cover every order of distance.
+    """Means drawn from the prior, and scales. Under a vague prior they cover every order of
+    distance.
 
     Each site is drawn given the starts of the sites before it.
     """
@@ -196,7 +197,7 @@ def _posterior_of(other: Any, layout: Layout) -> Particles:
     posterior: Any = other.get_posterior() if hasattr(other, "get_posterior") else None
     device = widen(layout.start).device
     if isinstance(posterior, MultivariateNormal | MixtureSameFamily | LowRankMultivariateNormal):
-        q = Particles.from_distribution(posterior)
+        q = Particles.from_distribution(posterior)  # type: ignore[arg-type]
         covariance = q.covariance.map(lambda x: x.to(device))
         return Particles(q.loc.to(device), covariance, q.log_weights.to(device))
     try:

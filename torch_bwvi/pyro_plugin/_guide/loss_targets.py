@@ -1,4 +1,5 @@
-"""The targets of BuresWassersteinELBO. Each call gets its own, from what calls like it have shown."""
+"""The targets of BuresWassersteinELBO. Each call gets its own, from what calls like it have
+shown."""
 
 from __future__ import annotations
 
@@ -116,7 +117,8 @@ class LossTargets:
         return known, is_new
 
     def _rechecked(self, guide: ParticleGuide, target: Target, q: Particles) -> Particles:
-        """Widen a sparsity pattern that the posterior's place, or new data, show to be too small."""
+        """Widen a sparsity pattern that the posterior's place, or new data, show to be too
+        small."""
         if not isinstance(q.covariance, Sparse):
             return q
         chooser = Chooser(guide._request, target, new_generator(q.loc, self._calls))

@@ -218,7 +218,7 @@ class GuideParameters:
 
     def _checked_form(self, found: Mapping[str, Tensor], dim: int, source: str) -> Form:
         kind = next((x for x in FAMILIES.values() if set(x.PARAMETERS) <= found.keys()), Dense)
-        shapes = dict.fromkeys(self._names(Form(kind.name)), ())
+        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(self._names(Form(kind.name)), ())
         shapes.update({"loc": (*self._lead(), dim), kind.PARAMETERS[0]: (*self._lead(), dim)})
         if kind is Sparse:
             shapes[PATTERN] = ()

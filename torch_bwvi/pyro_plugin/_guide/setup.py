@@ -45,21 +45,23 @@ class Setup:
         self.parameters.sync()
         like, known = next(iter(self.parameters.leaves()), None), self.parameters.layout
         prototype = make_prototype(call.differentiable(), self.start.init_fn, like)
-        layout, count = prototype.layout, self.start.count
+        layout, count = prototype.layout, self.start.components
         if known is not None:
             _require_same_sites(known, layout)
         if like is not None and like.shape[-1] != layout.dim:
             raise Refusal(
-                f"The model has {layout.dim:,} latents, but what was loaded has {like.shape[-1]:,}. "
-                "It is for another model; pyro.clear_param_store() empties the store."
+                f"The model has {layout.dim:,} latents, but what was loaded has "
+                f"{like.shape[-1]:,}. It is for another model; pyro.clear_param_store() "
+                "empties the store."
             )
         if layout.groups is not None and (
             count > 1 or self.request.covariance not in ("auto", "sparse")
         ):
+            name = next(x.name for x in layout.sites.values() if x.group_dim is not None)
             raise Refusal(
-                f"Latents lie in the subsampled plate '{layout.groups.plate}', which needs one "
-                "Gaussian with a block for each group. Use BuresWassersteinGuide with covariance="
-                '"auto", or sample them outside the plate and index them.'
+                f"Latent site '{name}' lies in the subsampled plate '{layout.groups.plate}', which "
+                "needs one Gaussian with a block for each group. Use BuresWassersteinGuide with "
+                'covariance="auto", or sample it outside the plate and index it.'
             )
         if count > 1:  # the components' overlaps alone, whatever their form
             Dense.require_fit(count, 1, layout.start.device)
@@ -103,7 +105,8 @@ class Setup:
         if layout.groups is None and (is_cold or (is_new and self.start.init_from is not None)):
             q = self._in_form(target, q, layout, by_our_loss)
         self.adopt(prototype)
-        self.parameters.write(q, layout.start)
+        if is_new or not _is_same(q, self.parameters.read()):  # what was loaded stays bit for bit
+            self.parameters.write(q, layout.start)
 
     def _in_form(
         self, target: Target | None, q: Particles, layout: Layout, by_our_loss: bool
@@ -139,8 +142,8 @@ class Setup:
             )
         if request.covariance == "auto" and not q.covariance.is_complete:
             warn(
-                f'covariance="auto" found no sparsity in {q.dim:,} latents, and took an approximate '
-                'form. Pass covariance="low_rank" to accept that, with a rank if you like.'
+                f'covariance="auto" found no sparsity in {q.dim:,} latents, and took an '
+                'approximate form. Pass covariance="low_rank" to accept that.'
             )
         elif is_blind and q.covariance.is_complete and not by_our_loss:
             warn(
@@ -148,6 +151,11 @@ class Setup:
                 "latents. BuresWassersteinELBO checks every batch; Pyro's losses cannot."
             )
         return q
+
+
+def _is_same(q: Particles, other: Particles) -> bool:
+    first, second = ((x.loc, *x.covariance.tensors) for x in (q, other))
+    return len(first) == len(second) and all(map(torch.equal, first, second))
 
 
 def _require_same_sites(known: Layout, layout: Layout) -> None:

@@ -215,7 +215,8 @@ class ModelDensity(Density):
 
     def batches(self) -> Iterator[Batch]:
         groups = self.layout.groups
-        for weight, self._rows in minibatches.sweep(self._minibatches if self._sweeping else ()):
+        swept = self._minibatches if self._sweeping else ()
+        for weight, self._rows in minibatches.sweep(swept):
             rows = None if groups is None else {**self.given, **self._rows}[groups.plate]
             yield Batch(weight, None if rows is None else self.layout.columns(rows))
 
@@ -272,9 +273,8 @@ class ModelDensity(Density):
             sums = [_sum_by_particle(term, len(point), depth, dtype) for term in terms]
         if coupled:
             plate = _PARTICLE_PLATE if point.dim() > 1 else None
-            sums.append(
-                sum_out(*map(list, zip(*coupled, strict=True)), plate).to(dtype or point.dtype)
-            )  # type: ignore[call-arg,arg-type]
+            summed = sum_out([site for site, _ in coupled], [x for _, x in coupled], plate)
+            sums.append(summed.to(dtype or point.dtype))
         # A prior made of Python numbers lies on the CPU, wherever the data are.
         return [x.to(point.device) for x in sums] or [0 * point.sum(-1)]
 

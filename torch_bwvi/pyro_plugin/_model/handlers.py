@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyro.distributions as dist
 import torch
@@ -56,25 +56,27 @@ class OuterHandlers(NamedTuple):
                 f"A handler around the fit or the loss sets the latent site '{msg['name']}'. "
                 "Condition the model itself, and build the guide on that."
             )
-        mask = twin["mask"]
+        scale: Any = twin["scale"]
+        mask: Any = twin["mask"]
         if mask is not None:
             msg["mask"] = mask if msg["mask"] is None else msg["mask"] & mask
-        msg.update(scale=msg["scale"] * twin["scale"], fn=twin["fn"], value=twin["value"])
-        return twin["scale"], mask
+        msg.update(scale=msg["scale"] * scale, fn=twin["fn"], value=twin["value"])
+        return scale, mask
 
     def entropy_weight(self, name: str) -> float:
         """The factor that they put on a guide's own log density, at its site ``name``."""
         if not self.handlers:
             return 1.0
         zero = torch.zeros((), device="cpu")
-        msg = {
+        msg: Message = {
             **dict.fromkeys(("mask", "continuation")),
             **dict.fromkeys(("is_observed", "done", "stop"), False),
             **{"type": "sample", "name": name, "fn": dist.Delta(zero), "value": zero, "scale": 1.0},
             **{"args": (), "kwargs": {}, "cond_indep_stack": (), "infer": {"is_auxiliary": True}},
         }
         weight = torch.as_tensor(self.apply(msg)[0], device="cpu") * (msg["mask"] is not False)
-        if weight.numel() != 1 or not weight > 0 or getattr(msg["mask"], "ndim", 0):
+        mask_dims = getattr(msg["mask"], "ndim", 0)
+        if weight.numel() != 1 or not weight > 0 or mask_dims:
             raise Refusal(
                 "A handler around the fit or the loss masks every site, the guide's own too, or "
                 "scales it by a tensor. Put it inside the model, around the sites that it is for."

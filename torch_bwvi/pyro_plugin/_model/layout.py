@@ -105,9 +105,8 @@ class Site:
         if self.group_dim is not None:
             shape[self.group_dim] = groups
             support = map_tensors(prior.support, lambda x: x.flatten()[0])
-            prior = dist.ImproperUniform(
-                support, shape[: len(prior.batch_shape)], prior.event_shape
-            )
+            batch_shape = torch.Size(shape[: len(prior.batch_shape)])
+            prior = dist.ImproperUniform(support, batch_shape, prior.event_shape)
         free_shape = torch.Size(shape)
         span = slice(first, first + free_shape.numel())
         return replace(self, prior=prior, free_shape=free_shape, span=span)

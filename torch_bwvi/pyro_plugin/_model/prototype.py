@@ -59,8 +59,14 @@ def layout_within(call: Call, layout: Layout, given: Mapping[str, Tensor]) -> La
     """A guide's layout, with the facts of the whole model that a loss was given."""
     values = {site.name: site.transform(free) for site, free in layout.unpack(layout.start)}
     fixed = call._replace(model=poutine.condition(call.model, dict(given)), create_plates=None)
+
+    def known(site: Message) -> Tensor | None:
+        # A site that has changed is refused later, with the remedy.
+        value, fn = values.get(site["name"]), site["fn"]
+        return value if value is not None and value.shape == fn.batch_shape + fn.event_shape else None
+
     with private_rng(layout.start.device):
-        run = first_run(fixed, lambda site: values.get(site["name"]), layout.start)
+        run = first_run(fixed, known, layout.start)
     return replace(_describe(run, layout.sites, layout.start), moving=layout.moving)
 
 

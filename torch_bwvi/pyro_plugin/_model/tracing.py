@@ -16,7 +16,7 @@ from torch import Tensor
 from ..._core.errors import Refusal
 from ..._targets.batching import is_numerical
 from ..._targets.precision import without_autocast
-from ..._targets.validation import without_validation
+from ..._targets.validation import as_usual, without_validation
 from .blocks import is_inside_block
 from .execution import SWITCHES, Call
 from .layout import Minibatch, bijection
@@ -66,7 +66,8 @@ class FirstRun(Messenger):
         except NotImplementedError:  # to be enumerated, reparameterised, or refused later
             return None
         try:
-            value = self._init_fn(site)
+            with as_usual():  # Pyro's strategies fall back on another when validation fails
+                value = self._init_fn(site)
         except NotImplementedError:  # Pyro's strategies cannot sample ImproperUniform
             value = None
         if value is None:
