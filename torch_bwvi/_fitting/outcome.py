@@ -105,7 +105,9 @@ def improper(problem: Problem, start: Particles, q: Particles) -> str:
     origins = torch.cat([q.loc, start.heaviest().loc])[:, None]
     values = target.values(origins + reaches[:, None, None, None] * directions)
     moves = directions.abs().amax(-1) > 0.1 * extent[entry].clamp(max=1e9)
-    if not ((values[1:] > values[0] - _FLAT).all(0) & moves).any():
+    sound = values[0] >= values[0, 1, :1] - _FLAT  # far below the start, rounding hides any fall
+    sound &= values.isfinite().all(0)  # a value that underflows to a pole says nothing
+    if not ((values[1:] > values[0] - _FLAT).all(0) & moves & sound).any():
         return ""
     return (
         f"Site {name_entry(target.density.slices, int(entry))} runs away, so the posterior may be "

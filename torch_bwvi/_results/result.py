@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -79,7 +80,7 @@ class FitResult:
     ) -> None:
         self._q, self._target, self._record, self._progress = q, target, record, progress
         self._responses: dict[tuple[int, ...], Response] = {}
-        self.posterior: Posterior = q.to_distribution(target.density.like, mixture)
+        self._is_mixture = mixture
         self.covariance = q.covariance.name
         self.elbo = record.elbo
         self.converged = record.reason == "converged"
@@ -88,6 +89,10 @@ class FitResult:
         self.num_evaluations = target.num_evaluations
         self.route = target.batching.name
         self.slices = dict(target.density.slices)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        return self._q.to_distribution(self._target.density.like, self._is_mixture)
 
     def diagnose(self, num_draws: int | None = None) -> Diagnostics:
         """Estimate how far the means and standard deviations are off, and give a verdict.

@@ -100,20 +100,26 @@ class Factor:
 
 def factorise(structure: Structure, matrix: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
     """``D`` and the entries of ``L``. A negative pivot counts by its size, and none is left below
-    ``floor``, so the result is positive definite whatever the matrix is."""
+    ``floor``, so the result is positive definite whatever the matrix is. As in Gill and Murray's
+    method, a pivot also grows where it would turn a later one negative, which bounds ``L``."""
     matrix, start = matrix.clone(), structure.core_start
     pivots, entries = matrix[: structure.size], matrix[structure.size :]
     for latents, span, left, right, targets in structure.levels:
         pivots[latents] = pivots[latents].abs().maximum(floor[latents])
-        scaled = entries[span].clone()
-        entries[span] /= pivots[structure.columns[span]]
+        scaled, rows, columns = entries[span].clone(), structure.rows[span], structure.columns[span]
+        needed = scaled.square() / pivots[rows].abs().maximum(floor[rows])
+        pivots.scatter_reduce_(0, columns, 2 * needed * (needed > pivots[columns]), "amax")
+        entries[span] /= pivots[columns]
         matrix.index_add_(0, targets, -entries[span][left] * scaled[right])
     if start < structure.size:
         core, diagonal = _core(structure, entries), pivots[start:].abs()
-        attempts = (
-            core.factorise(diagonal + shift * (diagonal + floor[start:])) for shift in _SHIFTS
-        )
-        found = next((x for x in attempts if x is not None), (diagonal, 0.0))
+        found, margin = None, diagonal + floor[start:]
+        for shift in _SHIFTS:
+            if (found := core.factorise(diagonal + shift * margin)) is not None:
+                # The first shift that works may leave it all but singular.
+                found = core.factorise(diagonal + 2 * shift * margin) if shift else found
+                break
+        found = found or (diagonal, torch.zeros_like(entries[structure.core_entries]))
         pivots[start:], entries[structure.core_entries] = found[0].maximum(floor[start:]), found[1]
     return pivots, entries
 

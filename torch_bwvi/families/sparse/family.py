@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._core.memory import require_memory
-from ..._core.numerics import diagonal, from_spectrum, spectrum, tame
+from ..._core.numerics import diagonal, eye, from_spectrum, spectrum, tame
 from ..base import BOUNDED_RANGE, NEWTON_RANGE, Derivatives, Family, Proposal
 from ..dense import Dense
 from ..nodes import Nodes, Rule, mirrored, rotations, signs
@@ -29,6 +29,9 @@ _MIN_PAIRS, _MAX_PAIRS = 6, 10
 _HESSIAN_PAIRS = 2
 #: Blocks take their nodes from this many random frames, so that their errors do not add up.
 _FRAMES = 128
+#: Refitting the locals takes at most this share from the globals' curvature. More is noise, which
+#: adds up over the locals, or a saddle.
+_MAX_REFIT = 0.9
 #: How many float64 arrays of d by (globals + pairs + colours) a step may hold at once.
 _WORKING_COPIES = 24
 
@@ -195,8 +198,7 @@ class Sparse(Family):
         )
         if products is None:
             entries = self._by_differences(nodes, masks, potential)
-            weighted = nodes.z[..., self.global_entries] * nodes.weights.unsqueeze(-1)
-            images = weighted.mT @ potential.at_nodes
+            images = self._images_by_differences(nodes, directions, potential)
         else:
             entries = products[:, colours[columns], rows] / self.conditional_scales[:, columns]
             images = products[:, len(masks) :]
@@ -222,6 +224,17 @@ class Sparse(Family):
             entries[:, own] = (change[..., rows[own]] * weighted[..., columns[own]]).sum(1)
         return entries / (2 * (weighted * deviations).sum(1)[:, columns])
 
+    def _images_by_differences(
+        self, nodes: Nodes, directions: Tensor, potential: Derivatives
+    ) -> Tensor:
+        """Likewise for the globals' whitened ``directions``, by mirroring each in turn."""
+        offsets, images = self.colour(nodes.z), torch.empty_like(directions)
+        for index, entry in enumerate(self.global_entries.tolist()):
+            z, direction = nodes.z[..., entry, None], directions[:, index, None]
+            change = potential.at_nodes - potential.gradients(offsets - 2 * z * direction)
+            images[:, index] = (z * nodes.weights.unsqueeze(-1) * change).sum(1) / 2
+        return images
+
     def _pathwise(self, nodes: Nodes, grads: Tensor) -> Tensor:
         """The tangent of the mean over the nodes of a function with these gradients."""
         with torch.enable_grad():
@@ -238,7 +251,7 @@ class Sparse(Family):
         self, mean: Tensor, curvature: Tensor, h: Tensor, least: Tensor | None, eps: float
     ) -> Proposal:
         structure, size, slots = self.structure, self.structure.size, self.structure.readings[3]
-        limits, blend = (BOUNDED_RANGE, h) if least is None else (NEWTON_RANGE, h.sqrt())
+        limits, blend = BOUNDED_RANGE if least is None else NEWTON_RANGE, h
         shared = self.dim - size
         entries, images, overlap = curvature.tensor_split(
             [len(slots), len(slots) + shared * self.dim], 1
@@ -263,8 +276,9 @@ class Sparse(Family):
         local, root = local * blend[:, None, None], self.globals_.root
         corner = root.mT @ (own * blend[:, None, None] - self.tensors[2].mT @ local)
         across = new._each(Factor.solve, local) * new._local_scale
-        values, vectors = spectrum(corner - across.mT @ across)
-        values = (values + 1 - blend[:, None]).abs().clamp(*limits)
+        corner = corner + (1 - blend[:, None, None]) * eye(corner)
+        values, vectors = spectrum(_less(corner, across.mT @ across))
+        values = values.clamp(*limits)
         values = values.maximum(1e-12 * values.sum(-1, keepdim=True))
         inverse = torch.linalg.cholesky_ex(from_spectrum(vectors, 1 / values)).L
         response = new._each(Factor.solve, across * new._local_scale, transpose=True)
@@ -329,3 +343,12 @@ class Sparse(Family):
             local,
             slice(None),
         ]
+
+
+def _less(curvature: Tensor, refit: Tensor) -> Tensor:
+    """``curvature - refit``, kept positive definite."""
+    values, vectors = spectrum(curvature)
+    roots = values.abs().clamp(min=NEWTON_RANGE[0]).sqrt()
+    root, inverse = from_spectrum(vectors, roots), from_spectrum(vectors, 1 / roots)
+    shares, vectors = spectrum(inverse @ refit @ inverse)
+    return root @ from_spectrum(vectors, (1 - shares).abs().clamp(1 - _MAX_REFIT, 1)) @ root

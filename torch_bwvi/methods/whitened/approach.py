@@ -35,6 +35,8 @@ _CONFIRMED_SHARE = 0.25
 _STRIKES = 2
 #: A step that promises less than this, in nats, and still fails, has met rough or rounded values.
 _STUCK = 1e-3
+#: On inexact nodes, a step that fails at this length is made of noise.
+_SHORTEST_INEXACT = 3e-3
 #: The mean's step is stretched up to this many times, while its gain beats the promise by a tenth.
 _MAX_LENGTH, _BEATEN = 64, 1.1
 #: A step is near enough to linear for L-BFGS below this squared stretch for each latent.
@@ -146,7 +148,7 @@ def renew(problem: Problem, sampler: Sampler, state: Approach, interacting: bool
         noise = (strikes >= _STRIKES) | solved
         near &= progress < NEAR / 10
         max_age = min(2 * state.max_age, _MAX_CONFIRMED_AGE) if state.secants.pairs else _MAX_AGE
-    stuck = (state.length < 1) & (state.length * promise < _STUCK)
+    stuck = (state.length < 1) & (state.length * promise < _STUCK) | _is_noise(state)
     arrived = (near | noise | stuck) & (plan.gradient.missing <= TOO_MANY_MISSING)
     return replace(
         state,
@@ -160,6 +162,10 @@ def renew(problem: Problem, sampler: Sampler, state: Approach, interacting: bool
         age=0,
         max_age=max_age,
     )
+
+
+def _is_noise(state: Approach) -> Tensor:
+    return state.length < (0.0 if state.q.covariance.has_exact_nodes else _SHORTEST_INEXACT)
 
 
 def advance(
@@ -196,9 +202,9 @@ def advance(
     assert plan is not None
     weights, stuck = following.q.weights, following.length * plan.promise < following.goal / 100
     numbers = plan.gradient.elbo(following.q), weights @ plan.gradient.missing
-    used_up = ((plan.promise < state.goal) | stuck).all()
+    used_up = ((plan.promise < state.goal) | stuck | _is_noise(following)).all()
     elbo, missing, done = torch.stack([*numbers, used_up]).tolist()
-    linear = following.secants is not None and bool(following.secants.pairs)
+    linear = following.secants is not None and bool(following.secants.pairs) and shortest > 0.1
     done = done or state.age + 1 >= (state.max_age if linear else _MAX_AGE)
     return replace(following, plan=None if done else plan, age=state.age + 1), Report(elbo, missing)
 

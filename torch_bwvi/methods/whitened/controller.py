@@ -1,4 +1,4 @@
-"""The phases of Whitened, for every family: warm up, approach, search for modes, settle."""
+"""The phases of Whitened, for every family: warm up, approach, search for modes, profile, settle."""
 
 from __future__ import annotations
 
@@ -11,13 +11,13 @@ from ...families import Particles
 from .._base import Problem, Report
 from .._gradient import Gradient, estimate
 from .._model_parameters import improve_parameters, moves_jointly
-from . import approach, modes, settle, warm_up, windows
+from . import approach, modes, profile, settle, warm_up, windows
 from .approach import Approach
 from .sampler import Sampler
 from .secants import Secants
 from .settle import Settling
 from .warm_up import WarmUp
-from .windows import Window
+from .windows import Tolerance, Window
 
 #: One Gaussian is fitted to its nodes until a step promises this share of the tolerance. It has
 #: converged at once if fresh nodes then promise no more than the second share.
@@ -25,12 +25,20 @@ _SOLVED_SHARE, _CONFIRMED_SHARE = 0.02, 0.25
 #: Settling starts with this many nodes for each component, or a step's fewest. Noise doubles them,
 #: up to the second number over all components, or the third in entries.
 _SETTLING_NODES, _MAX_NODES, _MAX_ENTRIES = 32, 1024, 2**24
+#: Past this many intermediate entries a step, more nodes cost as much as more steps, which also
+#: follow a drift.
+_MAX_WORK = 4_000_000
+#: A profile is searched after windows of this many steps or more, until so many searches in a row
+#: have failed, and while a step's noise is below about the third number in nats.
+_PROFILE_WINDOW, _MAX_PROFILES, _PROFILE_NOISE = 5, 2, 0.5
 #: The first settling step is sized to scatter by this many nats times sqrt(d), but is no shorter
 #: than the second number.
 _FIRST_SCATTER, _SHORTEST_STEP = 0.05, 0.02
+#: Without momentum, steps may grow to twice the first, or to this.
+_ALWAYS_STABLE = 0.12
 #: A mixture's first window. Its weights need a few steps to follow the components.
 _MIXTURE_WINDOW = 8
-#: A window that drifts by this many nats is not near the optimum after all. The approach is taken
+#: A window that drifts by this many nats more than a step's noise is not near the optimum after all. The approach is taken
 #: up again, but only so often: on a rough target it can undo what settling has gained.
 _FAR, _MAX_RESTARTS = 30.0, 2
 #: How often idle components are moved. On a posterior that needs few, they would be for ever.
@@ -68,7 +76,7 @@ def start(problem: Problem, sampler: Sampler, q: Particles) -> State:
 
 
 def step(
-    problem: Problem, sampler: Sampler, state: State, tolerance: float
+    problem: Problem, sampler: Sampler, state: State, tolerance: Tolerance
 ) -> tuple[State, Report]:
     if isinstance(state, WarmUp):
         if state.steps_left:
@@ -78,12 +86,14 @@ def step(
         found = sampler.fresh(problem, state.iterate, state.effort)
         gradient = estimate(problem.target, state.iterate, found)
         state, report = settle.advance(problem, state, found, gradient)
-        return _close_window(problem, state, gradient, found.values.shape[1], report, tolerance)
+        if windows.has_collapsed(state.window, state.iterate.dim):
+            return settle.retreat(state), report
+        return _close_window(problem, sampler, state, found.values.shape[1], report, tolerance)
     return _approach(problem, sampler, state, tolerance)
 
 
 def _approach(
-    problem: Problem, sampler: Sampler, state: Approaching, tolerance: float
+    problem: Problem, sampler: Sampler, state: Approaching, tolerance: Tolerance
 ) -> tuple[State, Report]:
     inner = state.inner
     if inner.plan is not None:
@@ -95,7 +105,7 @@ def _approach(
         return state, report
 
     if inner.q.count == 1 and inner.secants is None:
-        goal = approach.NEAR if problem.target.density.is_noisy else _SOLVED_SHARE * tolerance
+        goal = approach.NEAR if problem.target.density.is_noisy else _SOLVED_SHARE * tolerance.least
         inner = replace(inner, secants=Secants(), goal=goal)
     before, inner = inner, approach.renew(problem, sampler, inner, True)
     assert inner.plan is not None
@@ -119,8 +129,8 @@ def _approach(
     return following, report._replace(elbo=elbo, scored=q)
 
 
-def _revised(q: Particles, gradient: Gradient, steps: int, tolerance: float) -> Particles | None:
-    covariance = q.covariance.revised(gradient.curvature, steps, tolerance)
+def _revised(q: Particles, gradient: Gradient, steps: int, tolerance: Tolerance) -> Particles | None:
+    covariance = q.covariance.revised(gradient.curvature, steps, tolerance.least)
     return None if covariance is None else replace(q, covariance=covariance)
 
 
@@ -141,7 +151,7 @@ def _first_effort(nodes: int) -> int:
 
 
 def _settle_gaussian(
-    problem: Problem, sampler: Sampler, state: Approaching, before: Approach, tolerance: float
+    problem: Problem, sampler: Sampler, state: Approaching, before: Approach, tolerance: Tolerance
 ) -> tuple[State, Report]:
     q, plan = state.q, state.inner.plan
     assert plan is not None
@@ -149,24 +159,25 @@ def _settle_gaussian(
     promise, plain, left, energy, missing = torch.cat([*numbers, plan.gradient.missing]).tolist()
     if problem.is_cold and not state.searched:
         state = replace(state, searched=True)
-        better = modes.leave_saddle(
-            problem, sampler, q, plan.found, max(_MIN_PATIENCE, state.steps)
-        )
+        better = modes.leave_saddle(problem, sampler, q, plan.found)
         if better is not None:
             return replace(state, inner=Approach.at(better)), Report(-energy, missing, scored=q)
     step_size = min(1.0, math.sqrt(_FIRST_SCATTER * q.dim**0.5 / (plain + 1e-300)))
-    window = Window(1, max(_SHORTEST_STEP, step_size))
+    step_size = max(_SHORTEST_STEP, step_size)
+    window = Window(1, step_size, min(1.0, max(2 * step_size, _ALWAYS_STABLE)))
     effort = _first_effort(plan.found.values.shape[1])
     settling = Settling(q, window, effort, metric=state.inner.metric, restarts=state.restarts)
+    if left < before.goal:  # L-BFGS has found the bottom of any valley
+        settling = replace(settling, profiles=_MAX_PROFILES)
     untested = problem.target.parameters and not moves_jointly(problem.target, q)
-    if left < before.goal and promise < _CONFIRMED_SHARE * tolerance and not untested:
+    if left < before.goal and promise < _CONFIRMED_SHARE * tolerance.least and not untested:
         # Halfway between the optima of two sets of nodes.
         settling = replace(settling, window=Window(1, 0.5))
         settling, report = settle.advance(problem, settling, plan.found, plan.gradient)
         return settling, report._replace(stop="converged")
     settling, report = settle.advance(problem, settling, plan.found, plan.gradient)
     nodes = effort * plan.found.values.shape[1]
-    return _close_window(problem, settling, plan.gradient, nodes, report, tolerance)
+    return _close_window(problem, sampler, settling, nodes, report, tolerance)
 
 
 def _settle_mixture(problem: Problem, sampler: Sampler, state: Approaching) -> tuple[State, Report]:
@@ -186,20 +197,41 @@ def _settle_mixture(problem: Problem, sampler: Sampler, state: Approaching) -> t
     return settling, Report(elbo, float(q.weights @ plan.gradient.missing))
 
 
+def _may_creep(problem: Problem, state: Settling, verdict: windows.Verdict) -> bool:
+    window, q = state.window, state.iterate
+    return (
+        q.count == 1
+        and q.covariance.is_complete
+        and not problem.target.density.is_noisy
+        and window.before is not None
+        and window.size >= _PROFILE_WINDOW
+        and state.profiles < _MAX_PROFILES
+        and verdict.scatter < _PROFILE_NOISE * window.step_size
+    )
+
+
 def _close_window(
     problem: Problem,
+    sampler: Sampler,
     state: Settling,
-    gradient: Gradient,
     nodes: int,
     report: Report,
-    tolerance: float,
+    tolerance: Tolerance,
 ) -> tuple[State, Report]:
     window, q = state.window, state.iterate
     if window.steps < window.size:
         return state, report
     average = window.average(q)
-    verdict = windows.judge(window, average, tolerance)
-    if verdict.drifting and verdict.gain > _FAR and state.restarts < _MAX_RESTARTS:
+    verdict = windows.judge(window, average, tolerance, state.effort)
+    if _may_creep(problem, state, verdict):
+        assert window.before is not None
+        further = profile.search(problem, sampler, window.before, average, state.effort)
+        if further is not None:
+            window = Window(_PROFILE_WINDOW // 2, window.stable_size / 2, window.stable_size)
+            return Settling(further.canonical(), window, state.effort, restarts=_MAX_RESTARTS), report
+        state = replace(state, profiles=state.profiles + 1)
+    far = _FAR + 4 * verdict.scatter / window.step_size
+    if verdict.drifting and verdict.gain > far and state.restarts < _MAX_RESTARTS:
         return Approaching(Approach.at(q), searched=True, restarts=state.restarts + 1), report
     if problem.learn_weights and state.reinitialisations < _REINITIALISATIONS:
         moved = modes.relocate_idle(problem, average)
@@ -211,10 +243,11 @@ def _close_window(
         if revised is not None:
             return Approaching(Approach.at(revised), searched=True), report
         return replace(state, answer=average), report._replace(stop=verdict.stop)
-    noisy = not verdict.drifting and verdict.scatter > tolerance / 4
+    noisy = verdict.noisy
     doubled = 2 * (nodes - 1) * q.count
     # The first window cannot tell noise from drift, so it adds nodes only where they are few.
     most = _MAX_NODES if window.before is not None else _MAX_NODES // 4
+    most = min(most, max(_MAX_WORK // problem.target.work, 4 * _SETTLING_NODES))
     more_nodes = noisy and doubled <= most and doubled * q.dim <= _MAX_ENTRIES
     following = replace(
         state,

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._core.numerics import eye, spectrum
 from ...families import Particles, interaction
 from ...families.particles import RUNAWAY
 from .._base import Problem
@@ -28,11 +29,13 @@ _MAX_STEPS = 1000
 #: factors.
 _WIDENINGS = (1.5, 2.5)
 _CANDIDATES = 1024
-#: One Gaussian tries other starts up to this dimension, and this many of them.
-_MAX_RESTART_DIM, _RESTARTS = 100, 6
+#: One Gaussian tries other starts up to this dimension, this many of each kind, for so many steps.
+_MAX_RESTART_DIM, _RESTARTS, _RESTART_STEPS = 100, 4, 30
 #: It does so if its log ratios to the target vary by this many nats, and the target is a mixture
-#: or is lower by as much at the mean. It moves if that gains the second number.
+#: or has a saddle at the mean. It moves if that gains the second number.
 _SUSPECT, _RESTART_GAIN = 0.3, 0.5
+#: Curvature at the mean is measured over this many standard deviations.
+_SADDLE_STEP = 0.2
 
 
 def _duplicate_gap(q: Particles) -> float:
@@ -68,31 +71,37 @@ def search(
 
 
 def leave_saddle(
-    problem: Problem, sampler: Sampler, q: Particles, found: Probe, patience: int
+    problem: Problem, sampler: Sampler, q: Particles, found: Probe
 ) -> Particles | None:
     """A better Gaussian, if ``q`` lies across modes that a symmetry of the model makes.
 
     A start near zero treats the clusters of a mixture alike, and the flow keeps them so. Narrow
-    Gaussians at draws from ``q`` break the symmetry.
+    Gaussians at draws from ``q``, and from the prior, break the symmetry.
     """
     if q.dim > _MAX_RESTART_DIM or problem.target.density.is_noisy:
         return None
     excess = q.own_log_density(found.nodes.z) - found.values
-    energy = mean_energy(found.nodes, excess)
-    spread, dip = torch.cat([excess.std(-1), excess[:, -1] - energy]).tolist()
-    if not (spread > _SUSPECT and (problem.target.has_mixture or dip > _SUSPECT)):
+    if not (excess.std() > _SUSPECT and (problem.target.has_mixture or _is_saddle(problem, q))):
         return None
     points = q.loc.lerp(q.sample(_RESTARTS, problem.generator)[0], 1.5)
     starts = Particles.of(points, q.covariance.like(0.1 * q.scales.expand_as(points)))
-    fits, energies, _ = _fit_alone(problem, sampler, starts, patience)
-    best = fits.take(energies.argmin()[None]).reweighted(q.log_weights)
-    # The best of several noisy estimates is flattered, so both are scored again on the same nodes.
-    nodes = sampler.nodes(problem, q, 4)
-    old, new = (
-        mean_energy(nodes, x.own_log_density(nodes.z) - problem.target.values(x.place(nodes.z)))
-        for x in (q, best)
-    )
-    return best if new < old - _RESTART_GAIN else None
+    starts = starts.joined(_fresh_starts(problem, q, _RESTARTS))
+    fits = q.joined(_fit_alone(problem, sampler, starts, _RESTART_STEPS)[0])
+    # On the same nodes, most of the noise in their difference cancels.
+    nodes = sampler.nodes(problem, q, 2)
+    z = nodes.z.expand(fits.count, -1, -1)
+    energies = mean_energy(nodes, fits.own_log_density(z) - problem.target.values(fits.place(z)))
+    if not energies.min() < energies[0] - _RESTART_GAIN:
+        return None
+    return fits.take(energies.argmin()[None]).reweighted(q.log_weights)
+
+
+def _is_saddle(problem: Problem, q: Particles) -> bool:
+    """Whether the target, at the mean, curves upwards in some direction."""
+    steps = _SADDLE_STEP * eye(q.loc)[None]
+    grads = problem.target.values_and_grads(q.place(torch.cat([-steps, steps], 1)))[1]
+    behind, ahead = q.covariance.whiten_gradient(grads).chunk(2, 1)
+    return bool(spectrum((behind - ahead) / (2 * _SADDLE_STEP))[0].min() < 0)
 
 
 def _fresh_starts(problem: Problem, q: Particles, count: int) -> Particles:

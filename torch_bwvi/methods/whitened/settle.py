@@ -32,6 +32,7 @@ class Settling:
     damping: Tensor | float = 1.0  # of the mean's step
     metric: ParameterMetric | None = None
     restarts: int = 0  # how often the approach has been taken up again
+    profiles: int = 0  # how many searches of a profile have failed in a row
 
     @property
     def q(self) -> Particles:
@@ -39,11 +40,19 @@ class Settling:
         return modes.park_weightless(best) if best.count > 1 else best
 
 
+def retreat(state: Settling) -> Settling:
+    """Go back to the last window's average, with shorter steps."""
+    window = state.window
+    size = min(window.step_size, window.stable_size) / 2
+    window = replace(window.emptied(), step_size=size, stable_size=size)
+    return replace(state, iterate=window.before or state.iterate, window=window, velocity=None)
+
+
 def advance(
     problem: Problem, state: Settling, found: Probe, gradient: Gradient
 ) -> tuple[Settling, Report]:
-    # A step size above one is reached by momentum, which speeds up only the slow directions.
-    q, h = state.iterate, min(1.0, state.window.step_size)
+    # A longer step than is stable is reached by momentum, which speeds up only the slow directions.
+    q, h = state.iterate, min(state.window.stable_size, state.window.step_size)
     momentum = 1 - h / state.window.step_size
     sizes = torch.full_like(q.log_weights, h)
     step = q.covariance.newton(gradient.mean, gradient.curvature, sizes, None, problem.target.eps)
