@@ -40,7 +40,8 @@ class SecondOrder:
         """The Hessian of ``output`` in ``point`` times each vector, ``width`` of them at a time."""
 
         def product(vector: Tensor) -> Tensor:
-            return gradients(slope, [point], grad_outputs=vector, retain_graph=True)[0]
+            seed[:] = [vector]
+            return gradients(total, [point], retain_graph=True)[0]
 
         def batched(rows: Tensor) -> Tensor:
             with quiet_fallbacks():
@@ -48,6 +49,12 @@ class SecondOrder:
 
         try:
             (slope,) = gradients(output, [point], create_graph=True)
+            # By a hook, since grad_outputs imports SymPy, which takes as long as a small fit.
+            seed: list[Tensor] = []
+            slope = slope.clone()
+            if slope.requires_grad:
+                slope.register_hook(lambda _: seed[0])
+            total = slope.sum()
             if width > 1 and len(vectors) > 2:
                 if self._batches_products is None:
                     first = product(vectors[0])

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._core.memory import require_memory
-from ..._core.numerics import diagonal, eye, from_spectrum, spectrum, tame
+from ..._core.numerics import diagonal, from_spectrum, spectrum, tame
 from ..base import BOUNDED_RANGE, NEWTON_RANGE, Derivatives, Family, Proposal
 from ..dense import Dense
 from ..nodes import Nodes, Rule, mirrored, rotations, signs
@@ -27,11 +27,19 @@ from .structure import Structure
 _MIN_PAIRS, _MAX_PAIRS = 6, 10
 #: Pairs of nodes for the Hessian, each of which costs a product for every colour and global.
 _HESSIAN_PAIRS = 2
+#: From this many colours on, the Hessian at the mean stands in for its average if that loses fewer
+#: nats than the second number, or a like share of what the gradient still promises.
+_MANY_COLOURS, _CENTRAL_LOSS = 8, 0.02
 #: Blocks take their nodes from this many random frames, so that their errors do not add up.
 _FRAMES = 128
 #: Refitting the locals takes at most this share from the globals' curvature. More is noise, which
 #: adds up over the locals, or a saddle.
 _MAX_REFIT = 0.9
+#: A sum over this many locals has little noise. So a global whose whitened curvature is below the
+#: second number has collapsed, and doubles in width however short the locals' noise keeps the step.
+_MANY_LOCALS, _COLLAPSED = 100, 0.05
+#: The globals' means wait while a step changes the locals' log precisions by this much on average.
+_UNFITTED = 1.0
 #: How many float64 arrays of d by (globals + pairs + colours) a step may hold at once.
 _WORKING_COPIES = 24
 
@@ -190,12 +198,7 @@ class Sparse(Family):
         masks = colours == torch.arange(self.structure.colour_count, device=rows.device)[:, None]
         probes = masks * self.conditional_scales.unsqueeze(1)
         directions = self._join(-self.tensors[2] @ self.globals_.root, self.globals_.root)
-        few = nodes.extra
-        products = potential.products(
-            self.colour(few.z),
-            few.weights.expand(self.count, -1),
-            torch.cat([probes, directions], 1),
-        )
+        products = self._products(nodes, pulls, potential, probes, directions)
         if products is None:
             entries = self._by_differences(nodes, masks, potential)
             images = self._images_by_differences(nodes, directions, potential)
@@ -206,6 +209,27 @@ class Sparse(Family):
         if potential.overlap is not None:
             parts.append(self._pathwise(nodes, potential.overlap))
         return torch.cat(parts, 1)
+
+    def _products(
+        self, nodes: Nodes, pulls: Tensor, potential: Derivatives, probes: Tensor, others: Tensor
+    ) -> Tensor | None:
+        """The mean Hessian times the colours' ``probes``, and then the ``others``. Many probes are
+        taken at the mean alone if one random one shows that to be as good, as it is in a linear
+        mixed model."""
+        few = self.colour(nodes.extra.z), nodes.extra.weights.expand(self.count, -1)
+        if probes.shape[1] < _MANY_COLOURS:
+            return potential.products(*few, torch.cat([probes, others], 1))
+        centre = few[0][:, -1:], torch.ones_like(few[1][:, :1])
+        trial = probes.sum(1, keepdim=True) * nodes.z[:, :1].sign()
+        whole = potential.products(*few, torch.cat([trial, others], 1))
+        central = potential.products(*centre, trial)
+        if whole is None or central is None:
+            return None
+        missed = self._split((whole[:, :1] - central) * self.conditional_scales[:, None])[0]
+        gradient = (nodes.weights.unsqueeze(1) @ pulls).square().sum((1, 2))
+        suffices = missed.square().sum((1, 2)) / 4 < _CENTRAL_LOSS * (1 + gradient / 10)
+        own = potential.products(*(centre if suffices.all() else few), probes)
+        return None if own is None else torch.cat([own, whole[:, 1:]], 1)
 
     def _by_differences(self, nodes: Nodes, masks: Tensor, potential: Derivatives) -> Tensor:
         """The Hessian's entries from gradients alone, which also see a kink.
@@ -275,9 +299,12 @@ class Sparse(Family):
         local, own = self._split(tame(images).reshape(self.count, shared, self.dim))
         local, root = local * blend[:, None, None], self.globals_.root
         corner = root.mT @ (own * blend[:, None, None] - self.tensors[2].mT @ local)
+        values, vectors = spectrum(corner)
+        blended, stiffest = values + 1 - blend[:, None], values.abs().sum(-1) / max(shared, 1)
+        if size > _MANY_LOCALS:
+            blended = blended.where(values.abs() > _COLLAPSED * blend[:, None], blended.clamp(max=0.25))
         across = new._each(Factor.solve, local) * new._local_scale
-        corner = corner + (1 - blend[:, None, None]) * eye(corner)
-        values, vectors = spectrum(_less(corner, across.mT @ across))
+        values, vectors = spectrum(_less(blended, vectors, across.mT @ across))
         values = values.clamp(*limits)
         values = values.maximum(1e-12 * values.sum(-1, keepdim=True))
         inverse = torch.linalg.cholesky_ex(from_spectrum(vectors, 1 / values)).L
@@ -288,7 +315,15 @@ class Sparse(Family):
         new = Sparse(log_scale, factor, coupling, unit, structure=structure)
         if overlap.shape[1]:
             new = new.exp((-h[:, None] * tame(overlap)).clamp(-0.5, 0.5))
-        return self._proposal(new, mean, h, least)
+        step = self._proposal(new, mean, h, least)
+        if least is None or not (shared and size):
+            return step
+        # Blending leaves a far too wide global its whole step, however short h is.
+        pace = (h + (1 - h) * blend / stiffest).clamp(max=1)
+        # A scale would collapse onto locals that have not yet spread to their data.
+        unfitted = (pivots / self._pivots).log().abs().mean(-1) > _UNFITTED
+        step.shift[:, self.global_entries] *= pace.where(~unfitted, 0.0).unsqueeze(-1)
+        return step
 
     # Coordinates
 
@@ -345,9 +380,8 @@ class Sparse(Family):
         ]
 
 
-def _less(curvature: Tensor, refit: Tensor) -> Tensor:
-    """``curvature - refit``, kept positive definite."""
-    values, vectors = spectrum(curvature)
+def _less(values: Tensor, vectors: Tensor, refit: Tensor) -> Tensor:
+    """The matrix of this spectrum less ``refit``, kept positive definite."""
     roots = values.abs().clamp(min=NEWTON_RANGE[0]).sqrt()
     root, inverse = from_spectrum(vectors, roots), from_spectrum(vectors, 1 / roots)
     shares, vectors = spectrum(inverse @ refit @ inverse)

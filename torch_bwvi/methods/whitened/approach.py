@@ -31,8 +31,9 @@ TOO_MANY_MISSING, _SHRINK = 0.07, 0.25
 _MAX_AGE, _MAX_CONFIRMED_AGE = 6, 24
 #: New nodes confirm the progress made on old ones if they show this share of it.
 _CONFIRMED_SHARE = 0.25
-#: After this many failures to do so, what is left is noise.
-_STRIKES = 2
+#: After this many failures to do so, what is left is noise. It takes three times as many while the
+#: whitened gradient's mean square is above the second number.
+_STRIKES, _FAR_GRADIENT = 2, 1.0
 #: A step that promises less than this, in nats, and still fails, has met rough or rounded values.
 _STUCK = 1e-3
 #: On inexact nodes, a step that fails at this length is made of noise.
@@ -145,10 +146,10 @@ def renew(problem: Problem, sampler: Sampler, state: Approach, interacting: bool
     noise = (strikes >= _STRIKES) | (promise > 10 * state.promise) & (state.promise < NEAR)
     near, max_age = promise < NEAR, _MAX_AGE
     if state.secants is not None:
-        noise = (strikes >= _STRIKES) | solved
+        noise = (strikes >= _STRIKES * (1 + 2 * _is_far(plan))) | solved
         near &= progress < NEAR / 10
         max_age = min(2 * state.max_age, _MAX_CONFIRMED_AGE) if state.secants.pairs else _MAX_AGE
-    stuck = (state.length < 1) & (state.length * promise < _STUCK) | _is_noise(state)
+    stuck = (state.length < 1) & (state.length * promise < _STUCK) | _is_noise(state, plan)
     arrived = (near | noise | stuck) & (plan.gradient.missing <= TOO_MANY_MISSING)
     return replace(
         state,
@@ -164,8 +165,13 @@ def renew(problem: Problem, sampler: Sampler, state: Approach, interacting: bool
     )
 
 
-def _is_noise(state: Approach) -> Tensor:
-    return state.length < (0.0 if state.q.covariance.has_exact_nodes else _SHORTEST_INEXACT)
+def _is_far(plan: Plan) -> Tensor:
+    return plan.gradient.mean.square().mean(-1) > _FAR_GRADIENT
+
+
+def _is_noise(state: Approach, plan: Plan) -> Tensor:
+    shortest = 0.0 if state.q.covariance.has_exact_nodes else _SHORTEST_INEXACT
+    return (state.length < shortest) & ~_is_far(plan)
 
 
 def advance(
@@ -202,7 +208,7 @@ def advance(
     assert plan is not None
     weights, stuck = following.q.weights, following.length * plan.promise < following.goal / 100
     numbers = plan.gradient.elbo(following.q), weights @ plan.gradient.missing
-    used_up = ((plan.promise < state.goal) | stuck | _is_noise(following)).all()
+    used_up = ((plan.promise < state.goal) | stuck | _is_noise(following, plan)).all()
     elbo, missing, done = torch.stack([*numbers, used_up]).tolist()
     linear = following.secants is not None and bool(following.secants.pairs) and shortest > 0.1
     done = done or state.age + 1 >= (state.max_age if linear else _MAX_AGE)

@@ -86,8 +86,7 @@ def step(
         found = sampler.fresh(problem, state.iterate, state.effort)
         gradient = estimate(problem.target, state.iterate, found)
         state, report = settle.advance(problem, state, found, gradient)
-        if windows.has_collapsed(state.window, state.iterate.dim):
-            return settle.retreat(state), report
+        state = settle.watch(state, report.elbo)
         return _close_window(problem, sampler, state, found.values.shape[1], report, tolerance)
     return _approach(problem, sampler, state, tolerance)
 
@@ -167,6 +166,8 @@ def _settle_gaussian(
     window = Window(1, step_size, min(1.0, max(2 * step_size, _ALWAYS_STABLE)))
     effort = _first_effort(plan.found.values.shape[1])
     settling = Settling(q, window, effort, metric=state.inner.metric, restarts=state.restarts)
+    if not problem.target.density.is_noisy:
+        settling = settle.anchored(settling, q, windows.Level(-energy, 0.0))
     if left < before.goal:  # L-BFGS has found the bottom of any valley
         settling = replace(settling, profiles=_MAX_PROFILES)
     untested = problem.target.parameters and not moves_jointly(problem.target, q)
@@ -243,6 +244,8 @@ def _close_window(
         if revised is not None:
             return Approaching(Approach.at(revised), searched=True), report
         return replace(state, answer=average), report._replace(stop=verdict.stop)
+    if not problem.target.density.is_noisy and window.steps > 2:
+        state = settle.anchored(state, average, window.level())
     noisy = verdict.noisy
     doubled = 2 * (nodes - 1) * q.count
     # The first window cannot tell noise from drift, so it adds nodes only where they are few.

@@ -14,11 +14,16 @@ from .._gradient import Gradient, Probe
 from .._model_parameters import ParameterMetric, ParameterStep, improve_parameters, moves_jointly
 from . import modes
 from .weights import weight_step
-from .windows import Window
+from .windows import Level, Window
 
 #: In a form that cannot hold the whole Hessian, the mean's step can overshoot. Successive steps
 #: then point against each other more than noise does, whose cosine is at least -1/2.
 _OVERSHOOT = -0.75
+#: A fit has collapsed if so many steps in a row lie below an earlier window's ELBO by the second
+#: number times its error and the root of the dimension.
+_COLLAPSED_STEPS, _COLLAPSE = 3, 10.0
+#: Nothing tests these steps, so no whitened coordinate moves further than this.
+_MAX_SHIFT = 4.0
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,8 @@ class Settling:
     metric: ParameterMetric | None = None
     restarts: int = 0  # how often the approach has been taken up again
     profiles: int = 0  # how many searches of a profile have failed in a row
+    anchor: tuple[Particles, float] | None = None  # a good state, and the least ELBO that is normal
+    low_steps: int = 0  # in a row, below that
 
     @property
     def q(self) -> Particles:
@@ -40,12 +47,28 @@ class Settling:
         return modes.park_weightless(best) if best.count > 1 else best
 
 
-def retreat(state: Settling) -> Settling:
-    """Go back to the last window's average, with shorter steps."""
-    window = state.window
+def anchored(state: Settling, q: Particles, level: Level) -> Settling:
+    """Remember ``q`` as the state to go back to, unless the ELBO there has already fallen."""
+    floor = level.mean - _COLLAPSE * (level.error + q.dim**0.5)
+    if state.anchor is not None and level.mean < state.anchor[1]:
+        return state
+    return replace(state, anchor=(q, floor))
+
+
+def watch(state: Settling, elbo: float) -> Settling:
+    """Go back to the anchor, with shorter steps, if the ELBO has collapsed."""
+    if state.anchor is None or elbo >= state.anchor[1]:
+        return replace(state, low_steps=0)
+    if state.low_steps + 1 < _COLLAPSED_STEPS:
+        return replace(state, low_steps=state.low_steps + 1)
+    (q, floor), window = state.anchor, state.window
     size = min(window.step_size, window.stable_size) / 2
-    window = replace(window.emptied(), step_size=size, stable_size=size)
-    return replace(state, iterate=window.before or state.iterate, window=window, velocity=None)
+    window = replace(window.emptied(), step_size=size, stable_size=size, before=None)
+    # A lower floor, in case the anchor's own estimate was a lucky one.
+    anchor = q, floor - _COLLAPSE * q.dim**0.5 / size
+    return replace(
+        state, iterate=q, window=window, velocity=None, answer=None, anchor=anchor, low_steps=0
+    )
 
 
 def advance(
@@ -69,7 +92,7 @@ def advance(
         shift, stretch = shift + momentum * state.velocity[0], stretch + carried
         covariance = covariance.exp(carried)
         squared = squared.maximum(stretch.square().sum(-1))
-    shift = capped(shift, 1 + q.dim**0.5)
+    shift = capped(shift.clamp(-_MAX_SHIFT, _MAX_SHIFT), 1 + q.dim**0.5)
     moved = q.moved(shift, covariance).canonical()
     # Scaled to the length of independent steps that would wander as far.
     length = q.weights @ (shift.square().sum(-1) + squared) * (1 + momentum) / (1 - momentum)

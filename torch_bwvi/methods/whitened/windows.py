@@ -36,9 +36,6 @@ _WANDERING_TIME, _WANDERING_SHARE = 8, 0.6
 _SHORTER, _LONGEST_STEP = 0.7, 4.0
 #: A global creeps if its moves in two windows in a row, in standard deviations, multiply to this.
 _CREEP = 1.0
-#: A fit has collapsed if so many steps in a row lie below the last window's ELBO by the second
-#: number times its error and the root of the dimension.
-_COLLAPSED_STEPS, _COLLAPSE = 3, 10.0
 #: The ELBO itself is judged in windows of at least this many steps, and by its 10% trimmed mean.
 _PLATEAU_STEPS, _TRIM = 24, 0.1
 #: It is on a plateau when, in two windows in a row, it gains less than its own standard error or
@@ -137,13 +134,6 @@ class Verdict(NamedTuple):
     scatter: float  # nats by which noise keeps one iterate from the optimum
     flat_windows: int = 0
     drift: Tensor | None = None
-
-
-def has_collapsed(window: Window, dim: int) -> bool:
-    if window.last_level is None or window.steps < _COLLAPSED_STEPS:
-        return False
-    mean, error = window.last_level
-    return max(window.elbos[-_COLLAPSED_STEPS:]) < mean - _COLLAPSE * (error + dim**0.5)
 
 
 def judge(window: Window, average: Particles, wanted: Tolerance, effort: int) -> Verdict:
