@@ -104,7 +104,11 @@ class Chooser:
         # A minibatch would hide the entries of the other rows.
         swept = self._target.use_all_data()
         sparsity.check_hessians(self._target, q, self._generator)
-        q = self._with_pattern(q, sparsity.find_pattern(self._hessian(q)))
+        pattern = sparsity.find_pattern(self._hessian(q))
+        if pattern is not None and len(pattern.sums):  # whose weights must be the same everywhere
+            is_fixed = sparsity.is_complete(self._hessian(q).follow(pattern), pattern)
+            pattern = pattern if is_fixed else None
+        q = self._with_pattern(q, pattern)
         if swept and not isinstance(q.covariance, Sparse):
             self._target.density.use_all_data(False)
         return q
@@ -131,7 +135,7 @@ class Chooser:
         sparsity.check_hessians(target, q, self._generator)
         for _ in range(_CHECKS):
             hessian = self._hessian(q)
-            if not sparsity.is_complete(hessian, pattern):
+            if not sparsity.is_complete(hessian.follow(pattern), pattern):
                 self._widenings += 1
                 found = (
                     sparsity.find_pattern(hessian) if self._widenings <= _MAX_WIDENINGS else None

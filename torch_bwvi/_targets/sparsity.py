@@ -21,6 +21,7 @@ from ..families import Particles
 from ..families.nodes import signs
 from ..families.sparse import Pattern
 from ..families.sparse.pattern import Indices
+from . import dense_directions
 from .target import Target
 
 #: Up to this dimension every column is probed alone.
@@ -30,6 +31,11 @@ _EXHAUSTIVE = 200
 _SETS, _SET_SIZE = 8, 32
 #: With more globals than this, or a typical row with more entries, a Hessian is not sparse.
 _MAX_GLOBALS, _MAX_DEGREE = 300, 200
+#: Rows that touch this many sets may belong to a dense term of low rank. So many such terms are
+#: looked for, until the third number of searches has failed.
+_SUSPECT, _MAX_TERMS, _SUM_TRIES = 2, 8, 3
+#: What is left of such a term, once subtracted, is rounding below this many units of it.
+_SUM_ROUNDING = 8
 #: Columns from which the diagonals of a regular pattern are guessed, and the most diagonals.
 _SAMPLE, _MAX_DIAGONALS = 12, 24
 #: The most candidate entries, and primes. Each prime leaves a third of the false candidates or
@@ -59,9 +65,27 @@ class Hessian:
         self.target, self.dim, self.generator, self._tick = target, q.dim, generator, tick
         self.point = q.place(randn((1, 1, q.dim), q.loc, generator))[0]
         self.units = q.covariance.conditional_scales[0]
+        self.terms: list[tuple[np.ndarray, np.ndarray]] = []
         self.rng = np.random.default_rng(
             int(torch.randint(2**31, (), generator=generator, device=generator.device))
         )
+
+    def deflate(self, sums: np.ndarray, strength: np.ndarray) -> None:
+        """From now on, leave out the term ``-sums^T strength sums``."""
+        self.terms.append((sums, strength))
+
+    def follow(self, pattern: Pattern) -> Hessian:
+        """Leave out the sums of a known pattern, and no others."""
+        self.terms = []
+        if len(pattern.sums):
+            (chosen, left, right), units = pattern.anchors, self.units.cpu().numpy()
+            self.deflate(pattern.sums * units, -left @ (self.read(chosen) / units[chosen, None] / units) @ right)
+        return self
+
+    def read(self, chosen: Indices) -> np.ndarray:
+        """These columns, as rows."""
+        index = torch.arange(self.dim, device=self.units.device)
+        return self((index == torch.from_numpy(chosen).to(index)[:, None]).to(self.units)).cpu().numpy()
 
     def __call__(self, vectors: Tensor) -> Tensor:
         self._tick(len(vectors))
@@ -69,13 +93,23 @@ class Hessian:
         if target.trusts_hessians:
             products = target.hessian_products(self.point, torch.ones_like(self.units[:1]), steps)
             if products is not None:
-                return (products * self.units).nan_to_num(0.0)
+                return self._deflated(vectors, (products * self.units).nan_to_num(0.0))
             target.trusts_hessians = False
         # A step long enough to cross any kink nearby. What rounding could explain counts as zero.
         ahead, behind = (target.values_and_grads(self.point + k * steps)[1] for k in (4, -4))
         rounding = 30 * target.eps * (ahead.abs() + behind.abs())
         change = (ahead - behind).where((ahead - behind).abs() > rounding, 0.0)
         return (change * self.units / 8).nan_to_num(0.0)
+
+    def _deflated(self, vectors: Tensor, products: Tensor) -> Tensor:
+        rounding = torch.zeros_like(products[:1])
+        for term in self.terms:
+            sums, strength = (torch.from_numpy(x).to(products) for x in term)
+            products = products + vectors @ sums.T @ strength @ sums
+            sizes = (vectors.square() @ sums.square().T).sqrt()
+            rounding = rounding + sizes @ strength.abs() @ sums.abs()
+        slack = _SUM_ROUNDING * max(self.target.eps, 1e-12)
+        return products.where(products.abs() > slack * rounding, 0.0) if self.terms else products
 
     def of_sets(self, labels: Indices, count: int) -> Iterator[Tensor]:
         """Products with random weights on the columns labelled 0, 1, ..., a chunk at a time."""
@@ -104,13 +138,33 @@ class Hessian:
 
 def find_pattern(hessian: Hessian) -> Pattern | None:
     """The pattern at one point, or None if it is not sparse."""
-    dim = hessian.dim
+    dim, hessian.terms = hessian.dim, []
     if dim <= _EXHAUSTIVE:
         return _with_globals(dim, *hessian.columns(np.arange(dim)))
     labels = np.full(dim, -1)
     size = min(_SET_SIZE, dim // 64)
     labels[hessian.rng.permutation(dim)[: _SETS * size]] = np.arange(_SETS * size) % _SETS
-    busy = np.flatnonzero(hessian.touching(labels, _SETS).sum(0) >= _SETS - 1)
+    counts, failures = hessian.touching(labels, _SETS).sum(0), 0
+    while failures < _SUM_TRIES and len(hessian.terms) < _MAX_TERMS:
+        # The latents of a dense term are the busiest, apart from the few globals.
+        least = max(_SUSPECT, np.sort(counts)[-dense_directions.MIN_COVERED] - 1)
+        suspects = np.flatnonzero(counts >= least)
+        if len(suspects) < dense_directions.MIN_COVERED or not hessian.target.trusts_hessians:
+            break
+        if (term := dense_directions.find(hessian.read, suspects, hessian.rng)) is None:
+            failures += 1
+        else:
+            hessian.deflate(*term)
+            counts = hessian.touching(labels, _SETS).sum(0)
+    pattern = _around_globals(hessian, np.flatnonzero(counts >= _SETS - 1))
+    if pattern is None or not hessian.terms:
+        return pattern
+    sums = np.concatenate([sums for sums, _ in hessian.terms])
+    return pattern.with_sums(sums / hessian.units.cpu().numpy())
+
+
+def _around_globals(hessian: Hessian, busy: Indices) -> Pattern | None:
+    dim = hessian.dim
     if len(busy) > _MAX_GLOBALS:
         return None
     known = hessian.columns(busy)

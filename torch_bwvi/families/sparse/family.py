@@ -7,7 +7,8 @@ have a zero there. The globals, which share one with nearly everything, are held
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from ..._core.numerics import diagonal, from_spectrum, spectrum, tame
 from ..base import BOUNDED_RANGE, NEWTON_RANGE, Derivatives, Family, Proposal
 from ..dense import Dense
 from ..nodes import Nodes, Rule, mirrored, rotations, signs
+from . import sums
 from .factor import Factor, factorise
 from .structure import Structure
 
@@ -40,6 +42,8 @@ _MAX_REFIT = 0.9
 _MANY_LOCALS, _COLLAPSED = 100, 0.05
 #: The globals' means wait while a step changes the locals' log precisions by this much on average.
 _UNFITTED = 1.0
+#: The whitened curvature of a sum at the start.
+_WEAK_SUM = 1e-6
 #: How many float64 arrays of d by (globals + pairs + colours) a step may hold at once.
 _WORKING_COPIES = 24
 
@@ -50,6 +54,9 @@ class Sparse(Family):
     ``L`` is unit lower triangular with the entries ``factor``, and ``W`` is ``coupling [K, n, g]``.
     ``log_conditional_scale`` holds ``log s`` in the order of elimination, and then the log diagonal
     of ``R_g``, whose rows divided by that diagonal are ``global_factor``.
+
+    If the pattern has ``k`` sums, the last ``k^2`` numbers of ``factor`` are the logarithm of their
+    curvature, and :class:`Sums` narrows ``z_l`` by it first.
     """
 
     name = "sparse"
@@ -68,7 +75,12 @@ class Sparse(Family):
         require_memory(_WORKING_COPIES * 8 * count * numbers, scales.device, what, remedy)
         shapes = (len(structure.rows),), (size, dim - size), (dim - size,) * 2
         zeros = (scales.new_zeros(count, *shape) for shape in shapes)
-        return cls(scales[:, structure.on(scales.device).order].log(), *zeros, structure=structure)
+        entries, *rest = zeros
+        # The sums start too weak to matter.
+        weak = torch.diag(scales.new_ones(len(structure.pattern.sums))).flatten()
+        weak = weak * (_WEAK_SUM / scales.amax(-1, keepdim=True).square()).log()
+        log_scale = scales[:, structure.on(scales.device).order].log()
+        return cls(log_scale, torch.cat([entries, weak], 1), *rest, structure=structure)
 
     def saved_structure(self) -> Tensor:
         return self.structure.saved
@@ -99,7 +111,40 @@ class Sparse(Family):
 
     @cached_property
     def _factors(self) -> list[Factor]:
-        return [Factor(self.structure, entries) for entries in self.tensors[1]]
+        return [Factor(self.structure, x[: len(self.structure.rows)]) for x in self.tensors[1]]
+
+    @property
+    def _log_strength(self) -> Tensor:
+        size = len(self.structure.pattern.sums)
+        return self.tensors[1][:, len(self.structure.rows) :].reshape(self.count, size, size)
+
+    @cached_property
+    def _sum_weights(self) -> Tensor:
+        return self._like(self.structure.pattern.sums)
+
+    @cached_property
+    def _sums(self) -> sums.Sums | None:
+        if not len(self.structure.pattern.sums):
+            return None
+        directions = self._split(self._sum_weights[None])[0]
+        return sums.Sums(self._each(Factor.solve, directions) * self._local_scale, self._log_strength)
+
+    def _like(self, x: Any) -> Tensor:
+        return torch.from_numpy(x).to(self.tensors[0].dtype).to(self.tensors[0].device)
+
+    def _root(self, x: Tensor, inverse: bool = False, transpose: bool = False) -> Tensor:
+        """Multiply ``[K, n, N]`` by the root of the locals' covariance given the globals."""
+        operation = Factor.multiply if inverse else Factor.solve
+        scale = 1 / self._local_scale if inverse else self._local_scale
+        narrow = partial(self._sums.apply, inverse=inverse, transpose=transpose) if self._sums else None
+        if inverse == transpose:
+            return self._each(operation, (narrow(x) if narrow else x) * scale, not transpose)
+        x = self._each(operation, x, not transpose) * scale
+        return narrow(x) if narrow else x
+
+    @cached_property
+    def log_det(self) -> Tensor:
+        return self.tensors[0].sum(-1) + (self._sums.log_det if self._sums else 0)
 
     def _each(self, operation: Callable[..., Tensor], x: Tensor, transpose: bool = False) -> Tensor:
         parts = [operation(f, rows, transpose) for f, rows in zip(self._factors, x, strict=True)]
@@ -116,22 +161,21 @@ class Sparse(Family):
     def colour(self, z: Tensor) -> Tensor:
         local, shared = self._split(z)
         shared = self.globals_.root @ shared
-        local = self._each(Factor.solve, local * self._local_scale, transpose=True)
-        return self._join(torch.baddbmm(local, self.tensors[2], shared, alpha=-1), shared)
+        return self._join(torch.baddbmm(self._root(local), self.tensors[2], shared, alpha=-1), shared)
 
     def whiten(self, offsets: Tensor) -> Tensor:
         local, shared = self._split(offsets)
-        local = self._each(Factor.multiply, torch.baddbmm(local, self.tensors[2], shared), True)
-        return self._join(local / self._local_scale, self.globals_.whiten(shared.mT).mT)
+        local = self._root(torch.baddbmm(local, self.tensors[2], shared), inverse=True)
+        return self._join(local, self.globals_.whiten(shared.mT).mT)
 
     def whiten_gradient(self, grads: Tensor) -> Tensor:
         local, shared = self._split(grads)
         shared = self.globals_.root.mT @ (shared - self.tensors[2].mT @ local)
-        return self._join(self._each(Factor.solve, local) * self._local_scale, shared)
+        return self._join(self._root(local, transpose=True), shared)
 
     def colour_gradient(self, whitened: Tensor) -> Tensor:
         local, shared = self._split(whitened)
-        local = self._each(Factor.multiply, local / self._local_scale)
+        local = self._root(local, inverse=True, transpose=True)
         shared = self.globals_.colour_gradient(shared.mT).mT + self.tensors[2].mT @ local
         return self._join(local, shared)
 
@@ -148,13 +192,17 @@ class Sparse(Family):
     @torch.no_grad()
     def scales(self) -> Tensor:
         pairs = zip(self._factors, self._pivots, strict=True)
-        return self._with_globals(torch.stack([f.variances(pivots) for f, pivots in pairs]))
+        variances = torch.stack([f.variances(pivots) for f, pivots in pairs])
+        if self._sums:
+            loadings = self._each(Factor.solve, self._sums.basis * self._local_scale, True)
+            variances += ((loadings @ self._sums.stretch).square() - loadings.square()).sum(-1)
+        return self._with_globals(variances)
 
     @cached_property
     def _rough_variances(self) -> Tensor:
         """Of the locals given the globals."""
-        draws = self.structure.rough_draws.to(self._local_scale) * self._local_scale
-        spread = self._each(Factor.solve, draws, transpose=True).square().mean(-1)
+        draws = self.structure.rough_draws.to(self._local_scale).expand(self.count, -1, -1)
+        spread = self._root(draws).square().mean(-1)
         return spread.maximum(1 / self._pivots)
 
     @cached_property
@@ -196,19 +244,33 @@ class Sparse(Family):
         which float32 resolves where it would not the plain axes; and the other components' pull."""
         colours, rows, columns, _ = self.structure.readings
         masks = colours == torch.arange(self.structure.colour_count, device=rows.device)[:, None]
-        probes = masks * self.conditional_scales.unsqueeze(1)
+        units = self.conditional_scales * self.structure.signs
+        probes = masks * units.unsqueeze(1)
         directions = self._join(-self.tensors[2] @ self.globals_.root, self.globals_.root)
-        products = self._products(nodes, pulls, potential, probes, directions)
+        others = torch.cat([directions, self._anchor_probes()], 1) if self._sums else directions
+        products = self._products(nodes, pulls, potential, probes, others)
+        strength = sums.strength(self._log_strength) if self._sums else self._log_strength
         if products is None:
             entries = self._by_differences(nodes, masks, potential)
             images = self._images_by_differences(nodes, directions, potential)
         else:
-            entries = products[:, colours[columns], rows] / self.conditional_scales[:, columns]
-            images = products[:, len(masks) :]
-        parts = [entries, images.flatten(1)]
+            ends = [len(masks), len(masks) + directions.shape[1]]
+            products, images, anchored = products.tensor_split(ends, 1)
+            if self._sums:
+                chosen, left, right = self.structure.pattern.anchors
+                anchored = anchored / self.conditional_scales[:, chosen, None]
+                strength = self._like(left) @ anchored @ self._like(right)
+                products = products - probes @ self._sum_weights.T @ strength @ self._sum_weights
+            entries = products[:, colours[columns], rows] / units[:, columns]
+        parts = [entries, strength.flatten(1), images.flatten(1)]
         if potential.overlap is not None:
             parts.append(self._pathwise(nodes, potential.overlap))
         return torch.cat(parts, 1)
+
+    def _anchor_probes(self) -> Tensor:
+        chosen = self.structure.tensor(self.structure.pattern.anchors[0])
+        index = torch.arange(self.dim, device=chosen.device)
+        return (index == chosen[:, None]) * self.conditional_scales.unsqueeze(1)
 
     def _products(
         self, nodes: Nodes, pulls: Tensor, potential: Derivatives, probes: Tensor, others: Tensor
@@ -277,9 +339,8 @@ class Sparse(Family):
         structure, size, slots = self.structure, self.structure.size, self.structure.readings[3]
         limits, blend = BOUNDED_RANGE if least is None else NEWTON_RANGE, h
         shared = self.dim - size
-        entries, images, overlap = curvature.tensor_split(
-            [len(slots), len(slots) + shared * self.dim], 1
-        )
+        sizes = [len(slots), self._log_strength[0].numel(), shared * self.dim]
+        entries, strength, images, overlap = curvature.tensor_split([*accumulate(sizes)], 1)
         matrix = entries.new_zeros(self.count, size + len(structure.rows))
         matrix[:, slots] = entries
         if not (blend.eq(1).all() and entries.isfinite().all()):
@@ -292,6 +353,10 @@ class Sparse(Family):
         ]
         pivots, factor = (torch.stack(part) for part in zip(*found, strict=True))
         pivots = pivots.minimum(limits[1] * self._pivots)
+        if self._sums:
+            old = sums.strength(self._log_strength)
+            strength = old.lerp(tame(strength).view_as(old), blend[:, None, None])
+            factor = torch.cat([factor, sums.logarithm(strength).flatten(1)], 1)
         log_scale = torch.cat([-pivots.log() / 2, self.tensors[0][:, size:]], 1)
         new = Sparse(log_scale, factor, *self.tensors[2:], structure=structure)
 
@@ -303,16 +368,15 @@ class Sparse(Family):
         blended, stiffest = values + 1 - blend[:, None], values.abs().sum(-1) / max(shared, 1)
         if size > _MANY_LOCALS:
             blended = blended.where(values.abs() > _COLLAPSED * blend[:, None], blended.clamp(max=0.25))
-        across = new._each(Factor.solve, local) * new._local_scale
+        across = new._root(local, transpose=True)
         values, vectors = spectrum(_less(blended, vectors, across.mT @ across))
         values = values.clamp(*limits)
         values = values.maximum(1e-12 * values.sum(-1, keepdim=True))
         inverse = torch.linalg.cholesky_ex(from_spectrum(vectors, 1 / values)).L
-        response = new._each(Factor.solve, across * new._local_scale, transpose=True)
+        response = new._root(across)
         coupling = self.tensors[2] + self.globals_.colour_gradient(response)
-        scale, unit = Dense.from_tril(root @ inverse).parameters().values()
-        log_scale = torch.cat([log_scale[:, :size], scale], 1)
-        new = Sparse(log_scale, factor, coupling, unit, structure=structure)
+        new = Sparse(log_scale, factor, coupling, self.tensors[3], structure=structure)
+        new = new.with_globals(root @ inverse)
         if overlap.shape[1]:
             new = new.exp((-h[:, None] * tame(overlap)).clamp(-0.5, 0.5))
         step = self._proposal(new, mean, h, least)
@@ -330,18 +394,19 @@ class Sparse(Family):
     @cached_property
     def _entry_weights(self) -> Tensor:
         variances = self._rough_variances[:, self.structure.rows]
-        return (self._pivots[:, self.structure.columns] * variances).sqrt()
+        weights = (self._pivots[:, self.structure.columns] * variances).sqrt()
+        return torch.nn.functional.pad(weights, (0, self._log_strength[0].numel()), value=0.5**0.5)
 
     def _to_chart(self, changes: Sequence[Tensor]) -> list[Tensor]:
         root, scale_change = self.globals_.root, changes[0][:, self.structure.size :, None]
-        coupling = self._each(Factor.multiply, changes[2] @ root, True) / self._local_scale
+        coupling = self._root(changes[2] @ root, inverse=True)
         moved = scale_change * root + diagonal(root).unsqueeze(-1) * changes[3].tril(-1)
         within = self.globals_.whiten(moved.mT).mT.tril(-1)
         return [changes[1] * self._entry_weights, coupling, within]
 
     def _from_chart(self, scale_change: Tensor, parts: Sequence[Tensor]) -> list[Tensor]:
         root, scale_change = self.globals_.root, scale_change[:, self.structure.size :]
-        coupling = self._each(Factor.solve, parts[1] * self._local_scale, True)
+        coupling = self._root(parts[1])
         moved = root @ (parts[2].tril(-1) + torch.diag_embed(scale_change))
         unit = (moved - scale_change.unsqueeze(-1) * root) / diagonal(root).unsqueeze(-1)
         return [
@@ -353,6 +418,12 @@ class Sparse(Family):
     @property
     def width(self) -> float:
         return 1 + self.tangent_size / self.dim
+
+    def with_globals(self, root: Tensor) -> Sparse:
+        """The same locals given the globals, whose covariance has this Cholesky factor."""
+        scale, unit = Dense.from_tril(root).parameters().values()
+        log_scale = torch.cat([self.tensors[0][:, : self.structure.size], scale], 1)
+        return Sparse(log_scale, *self.tensors[1:3], unit, structure=self.structure)
 
     # Batches of independent groups, for a structure from Structure.of_groups
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
+from scipy import linalg, sparse
 
 Indices = NDArray[np.int64]
 
@@ -29,12 +29,13 @@ class Colouring(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Pattern:
     """``globals_`` are coupled to everything. The others, the locals, are coupled in the pairs
-    ``(first[e], second[e])``, each of which is listed once, with ``first < second``."""
+    ``(first[e], second[e])``, each of which is listed once, with ``first < second``. They may also be coupled through a few sums, whose weights are the orthonormal rows of ``sums``."""
 
     dim: int
     globals_: Indices
     first: Indices
     second: Indices
+    sums: NDArray[np.float64] = field(default_factory=lambda: np.zeros((0, 0)))
 
     @classmethod
     def of(cls, dim: int, globals_: Indices, rows: Indices, columns: Indices) -> Pattern:
@@ -51,7 +52,23 @@ class Pattern:
             np.concatenate([getattr(self, name), getattr(other, name)])
             for name in ("globals_", "first", "second")
         )
-        return Pattern.of(self.dim, globals_, rows, columns)
+        return Pattern.of(self.dim, globals_, rows, columns).with_sums(other.sums)
+
+    def with_sums(self, sums: NDArray[np.float64]) -> Pattern:
+        if not len(sums):
+            return self
+        sums = sums.copy()
+        sums[:, self.globals_] = 0
+        return replace(self, sums=linalg.orth(sums.T).T)
+
+    @cached_property
+    def anchors(self) -> tuple[Indices, NDArray[np.float64], NDArray[np.float64]]:
+        """Latents ``J`` and matrices ``A`` and ``B``. The sums add ``sums^T C sums`` to a Hessian
+        ``H``, with ``C = A H[J] B``: ``B`` reads just the locals that no pair links to ``J``."""
+        chosen = linalg.qr(self.sums, mode="r", pivoting=True)[1][: len(self.sums)].astype(np.int64)
+        apart = self.sums.copy()
+        apart[:, chosen] = apart[:, self.graph()[chosen].indices] = 0
+        return chosen, np.linalg.inv(self.sums[:, chosen].T), np.linalg.pinv(apart)
 
     @property
     def locals_(self) -> Indices:

@@ -121,7 +121,7 @@ class Structure:
 
     @cached_property
     def saved(self) -> Tensor:
-        """One vector of integers: five counts, then level sizes, the order and the pairs."""
+        """One vector of integers: five counts, then level sizes, the order, the pairs, and the bits of any sums' float64 weights."""
         pattern = self.pattern
         counts = [
             pattern.dim,
@@ -131,14 +131,16 @@ class Structure:
             self.dense_core,
         ]
         parts = [counts, self.level_sizes, self._order, pattern.first, pattern.second]
+        parts.append(pattern.sums.ravel().view(np.int64))
         return torch.from_numpy(np.concatenate([np.asarray(x, dtype=np.int64) for x in parts]))
 
     @classmethod
     def load(cls, saved: Tensor, device: torch.device) -> Structure:
         numbers = saved.cpu().numpy()
         dim, size, levels, pairs, dense_core = numbers[:5].tolist()
-        sizes, order, first, second = np.split(numbers[5:], np.cumsum([levels, dim, pairs]))
-        pattern = Pattern(dim, order[size:], first, second)
+        ends = np.cumsum([levels, dim, pairs, pairs])
+        sizes, order, first, second, sums = np.split(numbers[5:], ends)
+        pattern = Pattern(dim, order[size:], first, second, sums.view(np.float64).reshape(-1, dim))
         return cls(pattern, order[:size], sizes.tolist(), device, bool(dense_core))
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -165,6 +167,11 @@ class Structure:
     def rough_draws(self) -> Tensor:
         """A few fixed random signs for each local, from which variances are guessed."""
         return self.tensor(2 * np.random.default_rng(0).integers(2, size=(self.size, _DRAWS)) - 1)
+
+    @cached_property
+    def signs(self) -> Tensor:
+        """A fixed random sign for each latent. With them, a probe adds little to any sum."""
+        return self.tensor(2 * np.random.default_rng(1).integers(2, size=self.pattern.dim) - 1)
 
     @cached_property
     def depths(self) -> Tensor:
@@ -194,7 +201,10 @@ class Structure:
         if 0 < 4 * band < sizes.max(initial=0):
             parts.append(f"a band of width {band:,}")
         non_zeros = self.size + 2 * len(pattern.first) + count * (2 * self.size + count)
-        return ", ".join([*parts, f"{non_zeros:,} non-zeros"])
+        parts.append(f"{non_zeros:,} non-zeros")
+        if sums := len(pattern.sums):
+            parts.append(f"plus {sums} dense direction{'s' * (sums > 1)}")
+        return ", ".join(parts)
 
     def _keys(self, rows: Indices, columns: Indices) -> Indices:
         a, b = self._position[rows], self._position[columns]

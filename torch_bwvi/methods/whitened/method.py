@@ -17,6 +17,8 @@ from .windows import Tolerance
 
 #: The default tolerance in nats, over the root of the dimension: the noise of a step grows so too.
 _TOLERANCE = 0.002
+#: And more for each latent, worth 0.006 standard deviations. It matters from 10,000 latents on.
+_EACH = 2e-5
 #: For each latent of a target that draws random numbers: about 0.14 standard deviations.
 _RANDOM_TOLERANCE = 0.01
 #: Noisy steps loosen the default to at most this for each latent, which is 0.1 standard deviations,
@@ -41,7 +43,7 @@ class Whitened(OneEvaluation):
             points where the model is large. Any other needs a dense covariance.
         curvature: "stein" for gradients alone, or "hessian", which needs a dense covariance.
         tolerance: Stop when less ELBO than this, in nats, is left to gain. Left out, it is
-            ``0.002 sqrt(d)`` for ``d`` latents, and looser for mixtures, for random targets and for posteriors that are far from Gaussian.
+            ``0.002 sqrt(d) + d / 50,000`` for ``d`` latents, and looser for mixtures, for random targets and for posteriors that are far from Gaussian.
     """
 
     _adaptive = True
@@ -70,7 +72,7 @@ class Whitened(OneEvaluation):
 
     def _step(self, problem: Problem, state: controller.State) -> tuple[controller.State, Report]:
         dim, is_random = state.q.dim, problem.target.density.draws_randomly
-        default = _RANDOM_TOLERANCE * dim if is_random else _TOLERANCE * dim**0.5
+        default = _TOLERANCE * dim**0.5 + (_RANDOM_TOLERANCE if is_random else _EACH) * dim
         loosest = self.tolerance or max(default, _LOOSEST * min(dim, _MANY_LATENTS))
         tolerance = Tolerance(self.tolerance or default, loosest)
         return controller.step(problem, self._sampler(), state, tolerance)
