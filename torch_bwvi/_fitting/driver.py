@@ -12,6 +12,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._core.errors import ConvergenceWarning, Refusal, require_count, require_positive, warn
+from .._core.randomness import new_generator
 from .._results.assessment import Score, left_out, score
 from .._results.result import FitResult, Record
 from ..families import Particles, Posterior
@@ -94,7 +95,7 @@ class Run:
         self._last_scored = -float("inf")
         self._first_parameters = read_parameters(problem.target)
 
-    def finish(self) -> FitResult:
+    def finish(self, quiet: bool = False) -> FitResult:
         """Step until there is a reason to stop, and warn unless it is convergence."""
         options, target = self._options, self._problem.target
         total = None if options.method._adaptive else options.max_steps
@@ -119,7 +120,7 @@ class Run:
         reason = {"plateau": "converged", "unstable": "diverged"}.get(
             outcome.reason, outcome.reason
         )
-        if reason not in ("converged", "callback"):
+        if reason not in ("converged", "callback") and not quiet:
             warn(message, ConvergenceWarning)
         form = self.q.covariance.describe()
         if nats > _MAX_LEFT_OUT:
@@ -218,9 +219,9 @@ class Run:
             self._adopt(self._start, self._first_parameters)
             if angle or hint:
                 outcome = Outcome("circular", angle) if angle else Outcome(reason, hint)
-                return outcome, score(problem, self.q).elbo
-            return Outcome("unstable"), self._take_best(score(problem, self.q)).elbo
-        last = score(problem, self.q)
+                return outcome, self._score().elbo
+            return Outcome("unstable"), self._take_best(self._score()).elbo
+        last = self._score()
         found = self._take_best(last)
         if found is not last and reason in ("converged", "plateau"):
             reason = "noise"
@@ -228,8 +229,13 @@ class Run:
         outcome = examine(problem, self._options.method, self._start, self.q, found, reason, recent)
         if outcome.reason == "diverged":
             self._adopt(self._start, self._first_parameters)
-            found = score(problem, self.q)
+            found = self._score()
         return outcome, found.elbo
+
+    def _score(self) -> Score:
+        """Always on the same random numbers, so that most noise cancels in a comparison."""
+        generator = new_generator(self.q.loc, self._problem.generator.initial_seed() + 1)
+        return score(replace(self._problem, generator=generator), self.q)
 
     def _take_best(self, found: Score) -> Score:
         """Go back to an earlier state if fresh nodes confirm that it was better."""
@@ -238,7 +244,7 @@ class Run:
                 break
             q, parameters = self.q, read_parameters(self._problem.target)
             self._adopt(seen.q, seen.parameters)
-            other = score(self._problem, self.q)
+            other = self._score()
             # One draw on a wall makes the error as large as the loss, and must not excuse it.
             error = min(found.error, 10 * other.error) + other.error
             if other.elbo > found.elbo + _MARGIN + _ERRORS * error:

@@ -81,6 +81,8 @@ class FitResult:
         self._q, self._target, self._record, self._progress = q, target, record, progress
         self._responses: dict[tuple[int, ...], Response] = {}
         self._is_mixture = mixture
+        #: In place of :meth:`_solve_response`, where other processes hold part of the model.
+        self._respond: Callable[[Tensor, Callable[[], bool]], Response] | None = None
         self.covariance = q.covariance.name
         self.elbo = record.elbo
         self.converged = record.reason == "converged"
@@ -224,12 +226,15 @@ class FitResult:
                 cut_short[0] = not go_on()
                 return not cut_short[0]
 
-            with self._evaluating(seed=0) as problem:
-                found = respond(problem, self._q, entries, watched)
+            found = (self._respond or self._solve_response)(entries, watched)
             if cut_short[0]:
                 return found
             self._responses[key] = found
         return self._responses[key]
+
+    def _solve_response(self, entries: Tensor, go_on: Callable[[], bool]) -> Response:
+        with self._evaluating(seed=0) as problem:
+            return respond(problem, self._q, entries, go_on)
 
     def _corrected(self, correct: Correct) -> Response:
         if self._q.count > 1:

@@ -115,11 +115,11 @@ def from_marginals(
     points, weights = map(q.loc.new_tensor, np.polynomial.hermite_e.hermegauss(_HERMITE_POINTS))
     weights = (q.weights[:, None] * weights / weights.sum()).flatten()
     summary = Summary()
-    for name, (shape, transform) in density.elementwise().items():
+    for name, transform in density.elementwise().items():
         span = density.slices[name]
 
-        def mapped(x: Tensor, shape: torch.Size = shape, transform: Any = transform) -> Tensor:
-            return widen(transform(narrow(x, density.like).reshape(-1, *shape)))
+        def mapped(x: Tensor, transform: Any = transform) -> Tensor:
+            return widen(transform(narrow(x, density.like).flatten(0, -2)))
 
         values = mapped(q.loc[:, None, span] + scales[:, None, span] * points[:, None])
         mean = torch.tensordot(weights, values, 1)

@@ -61,9 +61,9 @@ class Density(ABC):
         """Points ``[n, d]`` in the user's terms."""
         return {"x": points}
 
-    def elementwise(self) -> dict[str, tuple[torch.Size, Callable[[Tensor], Tensor]]]:
-        """The shape and the map of each site that is a monotone map of its own entries."""
-        return {"x": (self.like.shape, lambda x: x)}
+    def elementwise(self) -> dict[str, Callable[[Tensor], Tensor]]:
+        """For each site that is a monotone map of its own entries ``[n, size]``, that map."""
+        return {"x": lambda x: x}
 
     @property
     def site_names(self) -> list[str]:

@@ -79,13 +79,20 @@ class Hessian:
         self.terms = []
         if len(pattern.sums):
             (chosen, left, right), units = pattern.anchors, self.units.cpu().numpy()
-            self.deflate(pattern.sums * units, -left @ (self.read(chosen) / units[chosen, None] / units) @ right)
+            self.deflate(
+                pattern.sums * units,
+                -left @ (self.read(chosen) / units[chosen, None] / units) @ right,
+            )
         return self
 
     def read(self, chosen: Indices) -> np.ndarray:
         """These columns, as rows."""
         index = torch.arange(self.dim, device=self.units.device)
-        return self((index == torch.from_numpy(chosen).to(index)[:, None]).to(self.units)).cpu().numpy()
+        return (
+            self((index == torch.from_numpy(chosen).to(index)[:, None]).to(self.units))
+            .cpu()
+            .numpy()
+        )
 
     def __call__(self, vectors: Tensor) -> Tensor:
         self._tick(len(vectors))

@@ -284,4 +284,5 @@ def _accumulate(total: Tensor, part: Tensor, batch: Batch) -> None:
     if batch.columns is None:
         total.add_(part, alpha=batch.weight)
     else:
-        total.index_add_(1, batch.columns.to(total.device), part.to(total), alpha=batch.weight)
+        columns = batch.columns.to(total.device).expand_as(part)
+        total.scatter_add_(1, columns, batch.weight * part.to(total))

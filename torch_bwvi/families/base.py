@@ -22,6 +22,11 @@ NEWTON_RANGE = (1 / 16, 1e100)
 BOUNDED_RANGE = (0.4, 10.0)
 #: From single draws, no coordinate of a step is longer than this in the Fisher metric.
 MAX_NOISY_STEP = 0.5
+#: Nor than this times the step size. Far from the optimum, a larger tangent is the mean's gradient
+#: times noise, and would send the scales on a random walk.
+_MAX_NOISY_TANGENT = 4.0
+#: Nor does their noise add up to more than about this squared length on any one direction.
+_SUMMED_NOISE = 0.1
 #: Draws that stand in for a trace or a variance where a rough one will do.
 _ROUGH_DRAWS = 8
 _ROOT_2 = math.sqrt(2)
@@ -313,13 +318,23 @@ class Family(ABC):
         self, mean: Tensor, tangent: Tensor, h: Tensor, least: Tensor | None, eps: float
     ) -> Proposal:
         """:meth:`newton` from a tangent. Without ``least``, that came from a few draws."""
-        stretch = -h.unsqueeze(-1) * tangent
         if least is None:
-            stretch = stretch.clamp(-MAX_NOISY_STEP, MAX_NOISY_STEP)
-        curvatures = 1 - _ROOT_2 * stretch[:, : self.dim]
-        limits = BOUNDED_RANGE if least is None else NEWTON_RANGE
-        stretch[:, : self.dim] = -curvatures.clamp(*limits).log() / _ROOT_2
+            rows, multiple = self._summed_parts(tangent := tangent.clone())
+            noise = multiple * rows.square().sum(-1, keepdim=True)
+            rows /= 1 + h[:, None, None] * noise / (2 * _SUMMED_NOISE)
+        stretch = -h.unsqueeze(-1) * tangent
+        if least is None:  # symmetric in the log scales, so that noise does not widen them
+            limit = (_MAX_NOISY_TANGENT * h.unsqueeze(-1)).clamp(max=MAX_NOISY_STEP)
+            stretch = stretch.clamp(-limit, limit)
+        else:
+            curvatures = (1 - _ROOT_2 * stretch[:, : self.dim]).clamp(*NEWTON_RANGE)
+            stretch[:, : self.dim] = -curvatures.log() / _ROOT_2
         return self._proposal(self.exp(stretch), mean, h, least)
+
+    def _summed_parts(self, tangent: Tensor) -> tuple[Tensor, float]:
+        """A view ``[K, rows, n]`` of the parts of a tangent in which the noise of a whole row falls
+        on one direction; and how many times as long a whole row is."""
+        return tangent[:, :0, None], 1.0
 
     def _rough_draws(self) -> Tensor:
         like = self.tensors[0]

@@ -245,6 +245,9 @@ class LowRank(Family):
         vars(twin).update(_basis=self._basis)
         return twin
 
+    def _summed_parts(self, tangent: Tensor) -> tuple[Tensor, float]:
+        return tangent[:, self.dim : self.dim * (1 + self.rank)].view_as(self.tensors[1]), 1.0
+
     def _to_chart(self, changes: Sequence[Tensor]) -> list[Tensor]:
         turn = self._weights[0] @ self._outside(changes[1] * self._scale)
         return [turn, 2**0.5 * symmetric(changes[2])]

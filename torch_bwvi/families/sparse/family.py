@@ -44,6 +44,9 @@ _MANY_LOCALS, _COLLAPSED = 100, 0.05
 _UNFITTED = 1.0
 #: The whitened curvature of a sum at the start.
 _WEAK_SUM = 1e-6
+#: Noise in the coupling adds up over the locals, and narrows the globals. Adam moves every
+#: parameter at one speed, so the coupling is held times this, which slows it.
+_COUPLING_UNIT = 16
 #: How many float64 arrays of d by (globals + pairs + colours) a step may hold at once.
 _WORKING_COPIES = 24
 
@@ -51,9 +54,9 @@ _WORKING_COPIES = 24
 class Sparse(Family):
     """Globals ``x_g = R_g z_g``, and locals ``x_l = L^-T diag(s) z_l - W x_g`` given them.
 
-    ``L`` is unit lower triangular with the entries ``factor``, and ``W`` is ``coupling [K, n, g]``.
-    ``log_conditional_scale`` holds ``log s`` in the order of elimination, and then the log diagonal
-    of ``R_g``, whose rows divided by that diagonal are ``global_factor``.
+    ``L`` is unit lower triangular with the entries ``factor``, and ``coupling [K, n, g]`` is ``16
+    W``. ``log_conditional_scale`` holds ``log s`` in the order of elimination, and then the log
+    diagonal of ``R_g``, whose rows divided by that diagonal are ``global_factor``.
 
     If the pattern has ``k`` sums, the last ``k^2`` numbers of ``factor`` are the logarithm of their
     curvature, and :class:`Sums` narrows ``z_l`` by it first.
@@ -106,6 +109,10 @@ class Sparse(Family):
         return Dense.from_parameters({"scale": scale, "scale_tril": self.tensors[3]})
 
     @cached_property
+    def _coupling(self) -> Tensor:
+        return self.tensors[2] / _COUPLING_UNIT
+
+    @cached_property
     def _local_scale(self) -> Tensor:
         return self.tensors[0][:, : self.structure.size, None].exp()
 
@@ -127,7 +134,9 @@ class Sparse(Family):
         if not len(self.structure.pattern.sums):
             return None
         directions = self._split(self._sum_weights[None])[0]
-        return sums.Sums(self._each(Factor.solve, directions) * self._local_scale, self._log_strength)
+        return sums.Sums(
+            self._each(Factor.solve, directions) * self._local_scale, self._log_strength
+        )
 
     def _like(self, x: Any) -> Tensor:
         return torch.from_numpy(x).to(self.tensors[0].dtype).to(self.tensors[0].device)
@@ -136,7 +145,9 @@ class Sparse(Family):
         """Multiply ``[K, n, N]`` by the root of the locals' covariance given the globals."""
         operation = Factor.multiply if inverse else Factor.solve
         scale = 1 / self._local_scale if inverse else self._local_scale
-        narrow = partial(self._sums.apply, inverse=inverse, transpose=transpose) if self._sums else None
+        narrow = (
+            partial(self._sums.apply, inverse=inverse, transpose=transpose) if self._sums else None
+        )
         if inverse == transpose:
             return self._each(operation, (narrow(x) if narrow else x) * scale, not transpose)
         x = self._each(operation, x, not transpose) * scale
@@ -161,22 +172,24 @@ class Sparse(Family):
     def colour(self, z: Tensor) -> Tensor:
         local, shared = self._split(z)
         shared = self.globals_.root @ shared
-        return self._join(torch.baddbmm(self._root(local), self.tensors[2], shared, alpha=-1), shared)
+        return self._join(
+            torch.baddbmm(self._root(local), self._coupling, shared, alpha=-1), shared
+        )
 
     def whiten(self, offsets: Tensor) -> Tensor:
         local, shared = self._split(offsets)
-        local = self._root(torch.baddbmm(local, self.tensors[2], shared), inverse=True)
+        local = self._root(torch.baddbmm(local, self._coupling, shared), inverse=True)
         return self._join(local, self.globals_.whiten(shared.mT).mT)
 
     def whiten_gradient(self, grads: Tensor) -> Tensor:
         local, shared = self._split(grads)
-        shared = self.globals_.root.mT @ (shared - self.tensors[2].mT @ local)
+        shared = self.globals_.root.mT @ (shared - self._coupling.mT @ local)
         return self._join(self._root(local, transpose=True), shared)
 
     def colour_gradient(self, whitened: Tensor) -> Tensor:
         local, shared = self._split(whitened)
         local = self._root(local, inverse=True, transpose=True)
-        shared = self.globals_.colour_gradient(shared.mT).mT + self.tensors[2].mT @ local
+        shared = self.globals_.colour_gradient(shared.mT).mT + self._coupling.mT @ local
         return self._join(local, shared)
 
     @cached_property
@@ -184,7 +197,7 @@ class Sparse(Family):
         return self._local_scale[..., 0].pow(-2)
 
     def _with_globals(self, variances: Tensor) -> Tensor:
-        through = (self.tensors[2] @ self.globals_.root).square().sum(-1)
+        through = (self._coupling @ self.globals_.root).square().sum(-1)
         scales = torch.cat([(variances + through).sqrt(), self.globals_.scales], 1)
         return scales[:, self.structure.position]
 
@@ -246,7 +259,7 @@ class Sparse(Family):
         masks = colours == torch.arange(self.structure.colour_count, device=rows.device)[:, None]
         units = self.conditional_scales * self.structure.signs
         probes = masks * units.unsqueeze(1)
-        directions = self._join(-self.tensors[2] @ self.globals_.root, self.globals_.root)
+        directions = self._join(-self._coupling @ self.globals_.root, self.globals_.root)
         others = torch.cat([directions, self._anchor_probes()], 1) if self._sums else directions
         products = self._products(nodes, pulls, potential, probes, others)
         strength = sums.strength(self._log_strength) if self._sums else self._log_strength
@@ -290,7 +303,8 @@ class Sparse(Family):
         missed = self._split((whole[:, :1] - central) * self.conditional_scales[:, None])[0]
         gradient = (nodes.weights.unsqueeze(1) @ pulls).square().sum((1, 2))
         suffices = missed.square().sum((1, 2)) / 4 < _CENTRAL_LOSS * (1 + gradient / 10)
-        own = potential.products(*(centre if suffices.all() else few), probes)
+        offsets, weights = centre if suffices.all() else few
+        own = potential.products(offsets, weights, probes)
         return None if own is None else torch.cat([own, whole[:, 1:]], 1)
 
     def _by_differences(self, nodes: Nodes, masks: Tensor, potential: Derivatives) -> Tensor:
@@ -363,18 +377,20 @@ class Sparse(Family):
         # The globals' curvature with the locals refitted, in their whitened coordinates.
         local, own = self._split(tame(images).reshape(self.count, shared, self.dim))
         local, root = local * blend[:, None, None], self.globals_.root
-        corner = root.mT @ (own * blend[:, None, None] - self.tensors[2].mT @ local)
+        corner = root.mT @ (own * blend[:, None, None] - self._coupling.mT @ local)
         values, vectors = spectrum(corner)
         blended, stiffest = values + 1 - blend[:, None], values.abs().sum(-1) / max(shared, 1)
         if size > _MANY_LOCALS:
-            blended = blended.where(values.abs() > _COLLAPSED * blend[:, None], blended.clamp(max=0.25))
+            blended = blended.where(
+                values.abs() > _COLLAPSED * blend[:, None], blended.clamp(max=0.25)
+            )
         across = new._root(local, transpose=True)
         values, vectors = spectrum(_less(blended, vectors, across.mT @ across))
         values = values.clamp(*limits)
         values = values.maximum(1e-12 * values.sum(-1, keepdim=True))
         inverse = torch.linalg.cholesky_ex(from_spectrum(vectors, 1 / values)).L
         response = new._root(across)
-        coupling = self.tensors[2] + self.globals_.colour_gradient(response)
+        coupling = self.tensors[2] + _COUPLING_UNIT * self.globals_.colour_gradient(response)
         new = Sparse(log_scale, factor, coupling, self.tensors[3], structure=structure)
         new = new.with_globals(root @ inverse)
         if overlap.shape[1]:
@@ -399,7 +415,7 @@ class Sparse(Family):
 
     def _to_chart(self, changes: Sequence[Tensor]) -> list[Tensor]:
         root, scale_change = self.globals_.root, changes[0][:, self.structure.size :, None]
-        coupling = self._root(changes[2] @ root, inverse=True)
+        coupling = self._root(changes[2] @ (root / _COUPLING_UNIT), inverse=True)
         moved = scale_change * root + diagonal(root).unsqueeze(-1) * changes[3].tril(-1)
         within = self.globals_.whiten(moved.mT).mT.tril(-1)
         return [changes[1] * self._entry_weights, coupling, within]
@@ -411,9 +427,14 @@ class Sparse(Family):
         unit = (moved - scale_change.unsqueeze(-1) * root) / diagonal(root).unsqueeze(-1)
         return [
             parts[0] / self._entry_weights,
-            self.globals_.colour_gradient(coupling),
+            _COUPLING_UNIT * self.globals_.colour_gradient(coupling),
             unit.tril(-1),
         ]
+
+    def _summed_parts(self, tangent: Tensor) -> tuple[Tensor, float]:
+        first = self.dim + self.tensors[1].shape[1]
+        coupling = tangent[:, first : first + self.tensors[2][0].numel()].view_as(self.tensors[2])
+        return coupling.mT, self.structure.multiple
 
     @property
     def width(self) -> float:
@@ -429,8 +450,8 @@ class Sparse(Family):
 
     def carry_locals(self, loc: Tensor, change: Tensor) -> None:
         """Move the locals' means in place, as they follow a ``change [K, g]`` in the globals'."""
-        moves = (self.tensors[2] @ change.unsqueeze(-1))[..., 0]
-        loc.index_add_(1, self.structure.order[: self.structure.size], moves, alpha=-1)
+        moves = (self.tensors[2] @ (change.unsqueeze(-1) / -_COUPLING_UNIT))[..., 0]
+        loc.scatter_add_(1, self.structure.order[: self.structure.size].expand_as(moves), moves)
 
     @staticmethod
     def group_indices(structure: Structure, rows: Tensor) -> list[Tensor | slice]:

@@ -29,7 +29,8 @@ class Colouring(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Pattern:
     """``globals_`` are coupled to everything. The others, the locals, are coupled in the pairs
-    ``(first[e], second[e])``, each of which is listed once, with ``first < second``. They may also be coupled through a few sums, whose weights are the orthonormal rows of ``sums``."""
+    ``(first[e], second[e])``, each of which is listed once, with ``first < second``. They may also
+    be coupled through a few sums, whose weights are the orthonormal rows of ``sums``."""
 
     dim: int
     globals_: Indices
@@ -62,7 +63,7 @@ class Pattern:
         return replace(self, sums=linalg.orth(sums.T).T)
 
     @cached_property
-    def anchors(self) -> tuple[Indices, NDArray[np.float64], NDArray[np.float64]]:
+    def anchors(self) -> tuple[Indices, np.ndarray, np.ndarray]:
         """Latents ``J`` and matrices ``A`` and ``B``. The sums add ``sums^T C sums`` to a Hessian
         ``H``, with ``C = A H[J] B``: ``B`` reads just the locals that no pair links to ``J``."""
         chosen = linalg.qr(self.sums, mode="r", pivoting=True)[1][: len(self.sums)].astype(np.int64)

@@ -84,6 +84,8 @@ class Structure:
         self.order, self.position = self.tensor(self._order), self.tensor(self._position)
         self._moved: dict[torch.device, Structure] = {}
         self._batches: dict[int, Structure] = {}
+        #: For a batch of groups, how many times as many there are in all.
+        self.multiple = 1.0
 
     @classmethod
     def of(cls, pattern: Pattern, device: torch.device) -> Structure:
@@ -110,6 +112,7 @@ class Structure:
             members = find_members()
             dim = members.size + len(self.pattern.globals_)
             self._batches[count] = Structure.of_groups(dim, members, self.device)
+            self._batches[count].multiple = self.level_sizes[0] / count
         return self._batches[count]
 
     def on(self, device: torch.device) -> Structure:
@@ -121,7 +124,8 @@ class Structure:
 
     @cached_property
     def saved(self) -> Tensor:
-        """One vector of integers: five counts, then level sizes, the order, the pairs, and the bits of any sums' float64 weights."""
+        """One vector of integers: five counts, then level sizes, the order, the pairs, and the bits
+        of any sums' float64 weights."""
         pattern = self.pattern
         counts = [
             pattern.dim,

@@ -12,7 +12,8 @@ _LEAST_STRENGTH = 1e-12
 
 
 class Sums:
-    """A root ``I + Q (T - I) Q^T`` of ``(I + V C V^T)^-1``. Vectors are the columns of ``[K, n, N]``.
+    """A root ``I + Q (T - I) Q^T`` of ``(I + V C V^T)^-1``. Vectors are the columns of ``[K, n,
+    N]``.
 
     Args:
         whitened: ``V [K, n, k]``, the directions in the coordinates that whiten the sparse part.

@@ -122,7 +122,7 @@ def _accelerated(plan: Plan, state: Approach) -> Plan:
     if plan.vector is None or state.secants is None or not state.secants.pairs:
         return plan
     accelerated = state.secants.accelerate(plan.vector)
-    more = ((accelerated - plan.vector) @ plan.vector / 2).clamp(min=0)
+    more = (capped(accelerated - plan.vector, state.secants.radius) @ plan.vector / 2).clamp(min=0)
     return plan._replace(accelerated=accelerated, promise=plan.promise + more)
 
 

@@ -1,4 +1,5 @@
-"""The phases of Whitened, for every family: warm up, approach, search for modes, profile, settle."""
+"""The phases of Whitened, for every family: warm up, approach, search for modes, profile,
+settle."""
 
 from __future__ import annotations
 
@@ -31,6 +32,8 @@ _MAX_WORK = 4_000_000
 #: A profile is searched after windows of this many steps or more, until so many searches in a row
 #: have failed, and while a step's noise is below about the third number in nats.
 _PROFILE_WINDOW, _MAX_PROFILES, _PROFILE_NOISE = 5, 2, 0.5
+#: It is also searched when the approach has taken this many steps, which few do.
+_PROFILE_STEPS = 30
 #: The first settling step is sized to scatter by this many nats times sqrt(d), but is no shorter
 #: than the second number.
 _FIRST_SCATTER, _SHORTEST_STEP = 0.05, 0.02
@@ -38,8 +41,9 @@ _FIRST_SCATTER, _SHORTEST_STEP = 0.05, 0.02
 _ALWAYS_STABLE = 0.12
 #: A mixture's first window. Its weights need a few steps to follow the components.
 _MIXTURE_WINDOW = 8
-#: A window that drifts by this many nats more than a step's noise is not near the optimum after all. The approach is taken
-#: up again, but only so often: on a rough target it can undo what settling has gained.
+#: A window that drifts by this many nats more than a step's noise is not near the optimum after
+#: all. The approach is taken up again, but only so often: on a rough target it can undo what
+#: settling has gained.
 _FAR, _MAX_RESTARTS = 30.0, 2
 #: How often idle components are moved. On a posterior that needs few, they would be for ever.
 _REINITIALISATIONS = 3
@@ -58,6 +62,8 @@ class Approaching:
     lead_arrived: int | None = None  # the step at which the best component did
     searched: bool = False  # for other modes
     restarts: int = 0
+    mark: Particles | None = None  # the state when the nodes were last renewed
+    profiles: int = 0  # how many searches of a profile have failed in a row
 
     @property
     def q(self) -> Particles:
@@ -106,6 +112,14 @@ def _approach(
     if inner.q.count == 1 and inner.secants is None:
         goal = approach.NEAR if problem.target.density.is_noisy else _SOLVED_SHARE * tolerance.least
         inner = replace(inner, secants=Secants(), goal=goal)
+    is_slow = (
+        state.steps >= _PROFILE_STEPS and inner.goal < float(inner.promise.max()) < inner.q.dim
+    )
+    if is_slow and state.mark is not None and _has_profile(problem, inner.q, state.profiles):
+        further = profile.search(problem, sampler, state.mark, inner.q, 1)
+        state = replace(state, profiles=0 if further else state.profiles + 1)
+        inner = inner if further is None else replace(inner, q=further, secants=Secants())
+    state = replace(state, mark=inner.q)
     before, inner = inner, approach.renew(problem, sampler, inner, True)
     assert inner.plan is not None
     q, gradient = inner.q, inner.plan.gradient
@@ -128,7 +142,9 @@ def _approach(
     return following, report._replace(elbo=elbo, scored=q)
 
 
-def _revised(q: Particles, gradient: Gradient, steps: int, tolerance: Tolerance) -> Particles | None:
+def _revised(
+    q: Particles, gradient: Gradient, steps: int, tolerance: Tolerance
+) -> Particles | None:
     covariance = q.covariance.revised(gradient.curvature, steps, tolerance.least)
     return None if covariance is None else replace(q, covariance=covariance)
 
@@ -198,15 +214,17 @@ def _settle_mixture(problem: Problem, sampler: Sampler, state: Approaching) -> t
     return settling, Report(elbo, float(q.weights @ plan.gradient.missing))
 
 
+def _has_profile(problem: Problem, q: Particles, failures: int) -> bool:
+    is_plain = q.count == 1 and q.covariance.is_complete and not problem.target.density.is_noisy
+    return is_plain and failures < _MAX_PROFILES
+
+
 def _may_creep(problem: Problem, state: Settling, verdict: windows.Verdict) -> bool:
-    window, q = state.window, state.iterate
+    window = state.window
     return (
-        q.count == 1
-        and q.covariance.is_complete
-        and not problem.target.density.is_noisy
+        _has_profile(problem, state.iterate, state.profiles)
         and window.before is not None
         and window.size >= _PROFILE_WINDOW
-        and state.profiles < _MAX_PROFILES
         and verdict.scatter < _PROFILE_NOISE * window.step_size
     )
 
@@ -229,7 +247,9 @@ def _close_window(
         further = profile.search(problem, sampler, window.before, average, state.effort)
         if further is not None:
             window = Window(_PROFILE_WINDOW // 2, window.stable_size / 2, window.stable_size)
-            return Settling(further.canonical(), window, state.effort, restarts=_MAX_RESTARTS), report
+            return Settling(
+                further.canonical(), window, state.effort, restarts=_MAX_RESTARTS
+            ), report
         state = replace(state, profiles=state.profiles + 1)
     far = _FAR + 4 * verdict.scatter / window.step_size
     if verdict.drifting and verdict.gain > far and state.restarts < _MAX_RESTARTS:

@@ -43,7 +43,8 @@ class Whitened(OneEvaluation):
             points where the model is large. Any other needs a dense covariance.
         curvature: "stein" for gradients alone, or "hessian", which needs a dense covariance.
         tolerance: Stop when less ELBO than this, in nats, is left to gain. Left out, it is
-            ``0.002 sqrt(d) + d / 50,000`` for ``d`` latents, and looser for mixtures, for random targets and for posteriors that are far from Gaussian.
+            ``0.002 sqrt(d) + d / 50,000`` for ``d`` latents, and looser for mixtures, for random
+            targets and for posteriors that are far from Gaussian.
     """
 
     _adaptive = True

@@ -19,7 +19,7 @@ from .sampler import Sampler
 _LEAD = 2.5
 #: The first move, in standard deviations, and how many may follow. Each is twice the last.
 _FIRST_MOVE, _MAX_MOVES = 3.0, 6
-#: Trial steps that refit the rest, and the promise, in nats, at which fewer will do.
+#: Trial steps that refit the rest, and the gain, in nats, at which fewer will do.
 _REFITS, _REFITTED = 8, 0.05
 #: A move must gain this many nats.
 _MIN_GAIN = 0.02
@@ -72,6 +72,8 @@ def _refit(
         trial = q.moved(step.shift, step.covariance)
         trial = trial.moved(-_excess(q, trial, entry), trial.covariance)
         tried, reached = evaluate(trial)
+        if energy - _REFITTED < reached < energy:
+            return trial, reached
         if reached < energy:
             q, gradient, energy, h = trial, tried, reached, (2 * h).clamp(max=1)
         else:

@@ -179,7 +179,9 @@ def judge(window: Window, average: Particles, wanted: Tolerance, effort: int) ->
     if stop is None and flat_windows >= _PLATEAU_WINDOWS:
         calm = max(noise, scatter / 10) < _PLATEAU_NOISE * average.dim
         stop = "plateau" if calm else "noise" if steps >= _LAST_WINDOW else None
-    return Verdict(stop, drifting, too_long, noisy and not drifting, gain, scatter, flat_windows, drift)
+    return Verdict(
+        stop, drifting, too_long, noisy and not drifting, gain, scatter, flat_windows, drift
+    )
 
 
 def _is_flat(window: Window, least_gain: float) -> bool:

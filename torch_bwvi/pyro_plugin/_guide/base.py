@@ -31,6 +31,7 @@ from .._model.tracing import InitFn
 from . import posterior
 from . import quantiles as _quantiles
 from .backward_log import BackwardLog
+from .epochs import Epochs
 from .fitting import fit_guide
 from .initialization import InitScale, Start, require_scale
 from .latent import Constrained, Latent
@@ -300,9 +301,16 @@ class ParticleGuide(AutoContinuous):
         for name, frame in self._prototype_frames.items():
             if name in made:
                 continue
+            if (own := self._layout.own_groups) is not None and name == own.plate:
+                made[name] = pyro.plate(name, own.size, subsample=own.rows, dim=frame.dim)
+                continue
             size, batch_size = None if frame.size == -1 else frame.size, None
             if groups is not None and name == groups.plate:
                 size, batch_size = groups.size, groups.batch_size if subsample else None
+                if subsample and torch.is_grad_enabled() and not torch.jit.is_tracing():
+                    rows = vars(self).setdefault("_epochs", Epochs()).draw(groups, device)
+                    made[name] = pyro.plate(name, size, subsample=rows, dim=frame.dim)
+                    continue
             made[name] = pyro.plate(name, size, batch_size, dim=frame.dim, device=device)  # type: ignore[arg-type]
         return made
 

@@ -27,6 +27,7 @@ from .._model.layout import Layout
 from .._model.prototype import Prototype
 from .._model.shares import find_shares
 from .initialization import initial_scales, spread_over_prior
+from .partitioned import fit_own_groups
 from .setup import Setup
 
 
@@ -40,11 +41,17 @@ def fit_guide(setup: Setup, call: Call, site: str, options: Options, group: Any)
             learn = options.method._learns_weights(
                 setup.start.learn_weights, setup.start.components
             )
-            prototype = setup.look(call)
+            prototype = setup.look(call._replace(is_shard=ranks is not None))
             _require_whole(prototype, options, ranks)
             q, is_cold = setup.first_state(prototype)
             target, q = setup.open(prototype, q, is_cold, outer, weight)
             layout = prototype.layout
+            if ranks is not None and layout.own_groups is not None:
+                problem = Problem(target, new_generator(q.loc, draw_seed()), is_cold=is_cold)
+                q, result = fit_own_groups(ranks, problem, q, options)
+                setup.adopt(prototype)
+                setup.parameters.write(q, layout.start)
+                return result
             if ranks is not None:
                 target, q, layout = _share(ranks, target, q, layout)
             generator = new_generator(q.loc, target.common(draw_seed()))
@@ -63,9 +70,11 @@ def _require_whole(prototype: Prototype, options: Options, ranks: Ranks | None) 
             "with SVI and BuresWassersteinOptim."
         )
     groups = prototype.layout.groups
-    if groups is not None and options.method._needs_dense:
+    if ranks is not None and len(set(ranks.gather(prototype.layout.group_plate))) > 1:
+        raise Refusal("Some ranks hold a part of a plate of latents, and others hold all of it.")
+    if prototype.layout.group_plate is not None and options.method._needs_dense:
         raise not_dense(options.method, "sparse")
-    if groups is not None and groups.supplied and ranks is None:
+    if groups is not None and groups.supplied:
         raise Refusal(
             f"guide.fit needs every group of the plate '{groups.plate}', and was passed "
             f"{groups.batch_size:,} of {groups.size:,}. Pass all the data and use subsample_size, "

@@ -54,11 +54,8 @@ class Start(NamedTuple):
             elif self.components > 1:
                 points = self._from_strategy(prototype, scales, generator)
         for site in layout.sites.values():
-            if site.unused is not None:  # these coordinates are standard normal, and start so
-                shape = site.unused.shape + (1,) * site.free_event_dim
-                unused = (
-                    site.unused.reshape(shape).expand(site.free_shape).flatten().to(scales.device)
-                )
+            if site.unused_entries is not None:  # these are standard normal, and start so
+                unused = site.pack(site.unused_entries).to(scales.device)
                 points, scales = points.clone(), scales.clone()
                 points[:, site.span][:, unused], scales[site.span][unused] = 0, 1
         return at_points(points, scales)
@@ -124,9 +121,9 @@ def initial_scales(layout: Layout, init_scale: InitScale) -> Tensor:
     for name in init_scale.keys() - layout.sites.keys():
         raise Refusal(f"init_scale names '{name}', but the latent sites are {list(layout.sites)}.")
     parts = [
-        spread(
-            init_scale.get(name, DEFAULT_SCALE), site.free_shape, f" for site '{name}'"
-        ).flatten()
+        site.pack(
+            spread(init_scale.get(name, DEFAULT_SCALE), site.free_shape, f" for site '{name}'")
+        )
         for name, site in layout.sites.items()
     ]
     return torch.cat(parts)
@@ -166,7 +163,7 @@ def _offsets(
     if draws is None:
         spread = torch.full_like(centre, _FLAT_SPREAD if is_real else _LOG_SPREAD / 2)
         return spread * randn((count, len(centre)), centre, generator), spread
-    offsets = widen(draws).to(centre.device).reshape(len(draws), -1) - centre
+    offsets = site.pack(widen(draws).to(centre.device)) - centre
     spread = 1.5 * offsets.abs().median(0).values + 1e-300
     limit = 4 * spread if is_real else (4 * spread).clamp(max=2 * _LOG_SPREAD)
     return offsets[:count].clamp(-limit, limit), spread.minimum(limit)
@@ -205,7 +202,8 @@ def _posterior_of(other: Any, layout: Layout) -> Particles:
     except (AttributeError, NotImplementedError):  # a point estimate
         quantiles = {name: x.expand(3, *x.shape) for name, x in other.median().items()}
     parts = [
-        site.transform.inv(quantiles[name]).reshape(3, -1) for name, site in layout.sites.items()
+        site.pack(site.transform.inv(quantiles[name]).reshape(3, *site.free_shape))
+        for name, site in layout.sites.items()
     ]
     low, middle, high = widen(torch.cat(parts, -1)).to(device)
     scales = (high - low).abs() / 2

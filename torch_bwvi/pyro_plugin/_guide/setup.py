@@ -54,12 +54,12 @@ class Setup:
                 f"{like.shape[-1]:,}. It is for another model; pyro.clear_param_store() "
                 "empties the store."
             )
-        if layout.groups is not None and (
+        if layout.group_plate is not None and (
             count > 1 or self.request.covariance not in ("auto", "sparse")
         ):
             name = next(x.name for x in layout.sites.values() if x.group_dim is not None)
             raise Refusal(
-                f"Latent site '{name}' lies in the subsampled plate '{layout.groups.plate}', which "
+                f"Latent site '{name}' lies in the subsampled plate '{layout.group_plate}', which "
                 "needs one Gaussian with a block for each group. Use BuresWassersteinGuide with "
                 'covariance="auto", or sample it outside the plate and index it.'
             )
@@ -81,7 +81,7 @@ class Setup:
         q = Particles(
             q.loc.to(device), q.covariance.map(lambda x: x.to(device)), q.log_weights.to(device)
         )
-        if layout.groups is not None:
+        if layout.group_plate is not None:
             return _in_groups(q, layout), is_cold
         return self.request.without_search(q) or q, is_cold
 

@@ -7,6 +7,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import partial
 
 import pyro
 import pyro.distributions as dist
@@ -53,7 +54,7 @@ class ModelDensity(Density):
             n for n, s in layout.sites.items() if isinstance(innermost(s.prior), _ANGLES)
         }
         self.plates = layout.plates
-        self.has_groups = layout.groups is not None
+        self.has_groups = layout.group_plate is not None
         self.outer = OuterHandlers()
         #: A factor on the whole density, and a term that is then added.
         self.weight = 1.0
@@ -124,9 +125,9 @@ class ModelDensity(Density):
     def site_names(self) -> list[str]:
         return [x for x in self.plates if x in self.slices or x in self.layout.deterministic]
 
-    def elementwise(self) -> dict[str, tuple[torch.Size, Callable[[Tensor], Tensor]]]:
+    def elementwise(self) -> dict[str, Callable[[Tensor], Tensor]]:
         return {
-            name: (site.free_shape, site.transform)
+            name: partial(lambda site, part: site.transform(site.unpack(part)), site)
             for name, site in self.layout.sites.items()
             if site.is_elementwise and name not in self.layout.moving
         }

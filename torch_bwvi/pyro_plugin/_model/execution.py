@@ -37,6 +37,8 @@ class Call(NamedTuple):
     kwargs: Mapping[str, Any]
     #: The guide's own function of the same arguments, which makes some of the model's plates.
     create_plates: Callable[..., Any] | None = None
+    #: Whether other processes hold the rows that the model does not pass to its plates.
+    is_shard: bool = False
 
     def __call__(self) -> Any:
         return self.model(*self.args, **self.kwargs)
@@ -159,7 +161,7 @@ class Execution(Messenger):
                 f"{_SAME_LATENTS}"
             )
         self._placed.add(site.name)
-        if site.is_real and site.unused is None:
+        if site.is_real and (site.unused is None or site.kept is not None):
             return free
         transform = site.transform if site.is_fixed else bijection(msg["fn"].support)
         value = transform(free)

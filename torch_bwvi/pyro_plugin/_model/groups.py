@@ -12,7 +12,7 @@ from ..._core.errors import Refusal
 from ..._targets.batching import LOOP
 from .density import ModelDensity
 from .execution import Call
-from .layout import Layout, Minibatch, tensors_in
+from .layout import Layout, Minibatch, OwnGroups, tensors_in
 from .messages import mask_of, subsampled_frames
 from .tracing import FirstRun
 
@@ -42,6 +42,12 @@ def with_all_groups(call: Call, layout: Layout, run: FirstRun, hidden: str) -> L
         if isinstance(mask_of(run.sites[name]), Tensor):
             raise Refusal(f"{where}, and is masked, as obs_mask does. {_ELSEWHERE}")
         sites[name] = replace(sites[name], group_dim=len(sites[name].prior.batch_shape) + frame.dim)
+    drawn = next((x for x in layout.minibatches if x.plate == plate.name), None)
+    if call.is_shard and drawn is None:
+        own_groups = OwnGroups(plate.name, plate.full_size, run.rows[plate.name])
+        layout = replace(layout, sites=sites, own_groups=own_groups)
+        _require_independence(call, layout, run.rows, plate.name)
+        return layout
     if plate.name in run.model_rows and plate.name not in run.guide_rows:
         raise Refusal(
             f"Latent site '{first}' lies in the plate '{plate.name}', whose rows the model passes "
@@ -50,7 +56,6 @@ def with_all_groups(call: Call, layout: Layout, run: FirstRun, hidden: str) -> L
         )
     own, rows = run.model_rows.get(plate.name), run.rows[plate.name]
     require_same_rows(plate.name, own, rows)
-    drawn = next((x for x in layout.minibatches if x.plate == plate.name), None)
     groups = drawn or Minibatch(plate.name, plate.full_size, plate.size, rows.device, supplied=True)
     batch = replace(layout, sites=sites)
     if not hidden:

@@ -54,6 +54,8 @@ class Site:
     unused: Tensor | None = None
     #: The dimension of the subsampled plate that it lies in, counted from the left.
     group_dim: int | None = None
+    #: If the unused entries are left out of the flat vector, the flat indices of the others.
+    kept: Tensor | None = None
 
     @property
     def shape(self) -> torch.Size:
@@ -99,6 +101,26 @@ class Site:
             transform = transform.base_transform
         return transform.domain.event_dim == 0
 
+    def pack(self, free: Tensor) -> Tensor:
+        """Unconstrained values as the site's part of the flat vector."""
+        flat = free.reshape(*free.shape[: free.dim() - len(self.free_shape)], -1)
+        return flat if self.kept is None else flat[..., self.kept.to(flat.device)]
+
+    def unpack(self, part: Tensor) -> Tensor:
+        """The reverse. What is left out is zero."""
+        if self.kept is not None:
+            zeros = part.new_zeros(*part.shape[:-1], self.free_shape.numel())
+            part = zeros.index_copy(-1, self.kept.to(part.device), part)
+        return part.reshape(part.shape[:-1] + self.free_shape)
+
+    @property
+    def unused_entries(self) -> Tensor | None:
+        """``unused``, in the shape of the unconstrained value."""
+        if self.unused is None:
+            return None
+        shape = self.unused.shape + (1,) * self.free_event_dim
+        return self.unused.reshape(shape).expand(self.free_shape)
+
     def resized(self, groups: int, first: int) -> Site:
         """With this many groups, and from entry ``first`` on. The prior keeps only its support."""
         prior, shape = self.prior, list(self.free_shape)
@@ -117,6 +139,8 @@ class Site:
         result = sum_rightmost(result, result.dim() - value.dim() + self.event_dim)
         if self.unused is None:
             return result
+        if self.kept is not None:
+            return torch.where(self.unused, 0.0, result)
         filler = sum_rightmost(-0.5 * free.square() - LOG_SQRT_2PI, self.free_event_dim)
         return torch.where(self.unused, filler, result)
 
@@ -130,6 +154,14 @@ class Minibatch(NamedTuple):
     sequential: bool = False
     #: Whether the user passes its rows, and it draws none.
     supplied: bool = False
+
+
+class OwnGroups(NamedTuple):
+    """The groups of a plate that one process of several holds."""
+
+    plate: str
+    size: int  # over all processes
+    rows: Tensor
 
 
 @dataclass(frozen=True)
@@ -151,6 +183,13 @@ class Layout:
     groups: Minibatch | None = None
     #: Whether the model is handed some of a plate's rows, and so may see others in another call.
     sees_part: bool = False
+    own_groups: OwnGroups | None = None
+
+    @property
+    def group_plate(self) -> str | None:
+        """The plate whose groups each have a block of the covariance."""
+        groups = self.groups or self.own_groups
+        return groups and groups.plate
 
     @property
     def dim(self) -> int:
@@ -162,9 +201,20 @@ class Layout:
 
     def unpack(self, latent: Tensor) -> Iterator[tuple[Site, Tensor]]:
         """Split points ``[..., d]`` by site, with the batch dimensions in front."""
-        parts = latent.split([site.free_shape.numel() for site in self.sites.values()], -1)
+        parts = latent.split([x.span.stop - x.span.start for x in self.sites.values()], -1)
         for site, part in zip(self.sites.values(), parts, strict=True):
-            yield site, part.reshape(latent.shape[:-1] + site.free_shape)
+            yield site, site.unpack(part)
+
+    def compact(self) -> Layout:
+        """Without the unused entries."""
+        sites, parts, first = {}, [], 0
+        for site, free in self.unpack(self.start):
+            if site.unused_entries is not None and not site.unused_entries.all():
+                site = replace(site, kept=(~site.unused_entries).flatten().nonzero()[:, 0])
+            parts.append(site.pack(free))
+            sites[site.name] = replace(site, span=slice(first, first + len(parts[-1])))
+            first += len(parts[-1])
+        return replace(self, sites=sites, start=torch.cat(parts))
 
     @cached_property
     def _entries(self) -> list[tuple[Site, Tensor]]:

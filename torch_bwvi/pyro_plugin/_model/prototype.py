@@ -23,6 +23,10 @@ from .layout import Layout, Site, bijection, map_tensors, tensors_in
 from .messages import Message, is_data, is_deterministic, is_enumerated, is_latent, mask_of
 from .tracing import FirstRun, InitFn, first_run
 
+#: Past this many, entries that ``obs_mask`` never reads are left out of the flat vector. Fewer cost
+#: little, and stay where Pyro's guides have them.
+_MAX_UNUSED = 20_000
+
 
 class Prototype(NamedTuple):
     call: Call
@@ -48,6 +52,10 @@ def make_prototype(call: Call, init_fn: InitFn | None, like: Tensor | None) -> P
         layout = replace(layout, parameter_names=tuple(run.parameters))
         layout = replace(layout, moving=_moving_supports(call, layout, run, hidden))
         layout = with_all_groups(call, _with_unused(call, layout, run, hidden), run, hidden)
+    unused = sum(int(x.unused.sum()) for x in layout.sites.values() if x.unused is not None)
+    was_whole = like is not None and like.shape[-1] == layout.dim
+    if unused > _MAX_UNUSED and layout.group_plate is None and not was_whole:
+        layout = layout.compact()
     in_modules = (p for module in modules_of(call.model) for p in module.parameters())
     found = dict.fromkeys([*run.parameters.values(), *in_modules])
     drawn = {plate.plate for plate in layout.minibatches}
@@ -63,7 +71,9 @@ def layout_within(call: Call, layout: Layout, given: Mapping[str, Tensor]) -> La
     def known(site: Message) -> Tensor | None:
         # A site that has changed is refused later, with the remedy.
         value, fn = values.get(site["name"]), site["fn"]
-        return value if value is not None and value.shape == fn.batch_shape + fn.event_shape else None
+        return (
+            value if value is not None and value.shape == fn.batch_shape + fn.event_shape else None
+        )
 
     with private_rng(layout.start.device):
         run = first_run(fixed, known, layout.start)

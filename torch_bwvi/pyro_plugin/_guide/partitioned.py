@@ -1,0 +1,192 @@
+"""A fit in which each process holds its own groups, and only Gaussians over the globals are sent.
+
+This is partitioned variational inference (Bui et al., 2018), whose fixed point is the one-process
+fit. A rank fits the globals and its groups to its own part of the density, times a Gaussian factor
+that stands for the other ranks. Between such rounds the globals' mean takes Newton's step, with
+each rank's curvature from linear response: plain message passing would creep.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._core.errors import ConvergenceWarning, Refusal, warn
+from ..._core.numerics import from_spectrum, narrow, spectrum
+from ..._fitting.driver import Options, Run
+from ..._results.response import Response, respond
+from ..._results.result import FitResult
+from ..._results.selection import SMALL_MODEL
+from ..._targets.shards import Ranks
+from ...families import Dense, Particles, Sparse
+from ...families.distribution import LOG_SQRT_2PI
+from ...methods._base import Problem
+from .._model.density import ModelDensity
+from .._model.shares import find_shares
+
+#: Rounds end when no rank's Gaussian over the globals is more nats than this, for each global, from
+#: the common one. The ranks' own fits are no more exact.
+_AGREEMENT = 0.01
+#: Newton's method takes three to six.
+_MAX_ROUNDS = 60
+#: Steps in a round. Alone, a rank's data may leave a global all but free, and its fit would creep.
+_ROUND_STEPS = 30
+#: A round moves the globals' mean by at most this many of their corrected standard deviations.
+_MAX_MOVE = 30.0
+
+
+class _Cavity(NamedTuple):
+    """``exp(slope (x - centre) - (x - centre) precision (x - centre) / 2)`` over the globals."""
+
+    centre: Tensor
+    slope: Tensor
+    precision: Tensor
+
+    def log(self, entries: Tensor, point: Tensor) -> Tensor:
+        offset = point[..., entries.to(point.device)] - narrow(self.centre, point)
+        pull = narrow(self.slope, point) - offset @ narrow(self.precision, point) / 2
+        return (pull * offset).sum(-1)
+
+    def gradient(self, mean: Tensor) -> Tensor:
+        return self.slope - self.precision @ (mean - self.centre)
+
+    def expected(self, mean: Tensor, covariance: Tensor) -> Tensor:
+        spread = (self.precision * covariance).sum() / 2
+        return (self.slope + self.gradient(mean)) @ (mean - self.centre) / 2 - spread
+
+
+def fit_own_groups(
+    ranks: Ranks, problem: Problem, q: Particles, options: Options
+) -> tuple[Particles, FitResult]:
+    """The state of this rank's groups and of the globals, which all ranks then agree on."""
+    density, entries = problem.target.density, q.covariance.global_entries
+    assert isinstance(density, ModelDensity)
+    _require_partition(ranks, problem, len(entries))
+    (mean,) = ranks.from_first([q.loc[0, entries]])
+    q = _with_globals(q, mean, _covariance(q))
+    density.share = find_shares(density, narrow(q.loc[0], density.like), ranks)
+    density.weight /= ranks.size
+    cavity = _Cavity(mean, 0 * mean, torch.diag(0 * mean))
+    history: list[float] = []
+    for _ in range(_MAX_ROUNDS):
+        left = math.inf if options.max_steps is None else options.max_steps - len(history)
+        density.extra = partial(cavity.log, entries)
+        run = Run(problem, q, replace(options, max_steps=int(min(left, _ROUND_STEPS))), False)
+        record = run.finish(quiet=True)._record  # a failure is said at the end, by every rank
+        q, problem, history = run.q, replace(problem, is_cold=False), history + record.history
+        mean, covariance = q.loc[0, entries], _covariance(q)
+        entropy = torch.logdet(covariance) / 2 + len(entries) * (0.5 + LOG_SQRT_2PI)
+        own = record.elbo - cavity.expected(mean, covariance) - entropy * (1 - 1 / ranks.size)
+        (elbo,) = ranks.sum([own])
+        is_paused = record.reason == "max_steps" and left > _ROUND_STEPS
+        outcomes = ranks.gather(("converged" if is_paused else record.reason, record.message))
+        reason, message = next((x for x in outcomes if x[0] != "converged"), outcomes[0])
+        response = (
+            respond(problem, q, entries, lambda: True) if record.reason == "converged" else None
+        )
+        q, cavity, total, gap = _exchange(ranks, q, cavity, response)
+        if reason != "converged" or not ranks.anywhere(
+            is_paused or gap > _AGREEMENT * len(entries)
+        ):
+            break
+    else:
+        reason = "noise"
+        message = "The fit stopped without converging: the ranks do not agree on the globals."
+    if reason not in ("converged", "callback"):
+        warn(message, ConvergenceWarning)
+    density.extra = partial(cavity.log, entries)
+    message = f"Converged after {len(history)} steps." if reason == "converged" else message
+    record = record._replace(elbo=float(elbo), reason=reason, message=message, history=history)
+    result = FitResult(q, problem.target, False, record, options.progress)
+    result._respond = partial(_whole_response, q, response, total)
+    return q, result
+
+
+def _exchange(
+    ranks: Ranks, q: Particles, cavity: _Cavity, response: Response | None
+) -> tuple[Particles, _Cavity, Tensor, float]:
+    """The state with the common globals; the next cavity; the globals' corrected covariance; and
+    the nats by which this rank disagreed."""
+    entries = q.covariance.global_entries
+    mean, covariance = q.loc[0, entries], _covariance(q)
+    # Of this rank's part alone: its curvature with the rest held still, and with it refitted.
+    held = refitted = covariance.inverse() - cavity.precision
+    if response is not None and not len(response.failed):
+        refitted = response.columns[:, entries].inverse() - cavity.precision
+    slope = -cavity.gradient(mean)
+    all_held, all_refitted, centre = ranks.sum([held, refitted, mean / ranks.size])
+    (ascent,) = ranks.sum([slope - refitted @ (centre - mean)])
+    common = _positive_inverse(all_held, all_held)
+    corrected = _positive_inverse(all_refitted, all_held)
+    move = corrected @ ascent
+    centre = centre + move * (_MAX_MOVE / (move @ ascent).abs().sqrt()).clamp(max=1)
+    (others,) = ranks.sum([slope - refitted @ (centre - mean)])
+    others = others - (slope - refitted @ (centre - mean))
+    ratios = spectrum(covariance @ common.inverse() - torch.diag(torch.ones_like(mean)))[0]
+    gap = (centre - mean) @ corrected.inverse() @ (centre - mean) / 2 + ratios.square().sum() / 4
+    following = _Cavity(centre, others, common.inverse() - held)
+    return _with_globals(q, centre, common), following, corrected, float(gap)
+
+
+def _positive_inverse(matrix: Tensor, like: Tensor) -> Tensor:
+    units = like.diagonal().abs().rsqrt()
+    values, vectors = spectrum(units[:, None] * matrix * units)
+    return units[:, None] * from_spectrum(vectors, 1 / values.abs().clamp(min=1e-9)) * units
+
+
+def _covariance(q: Particles) -> Tensor:
+    assert isinstance(q.covariance, Sparse)
+    marginal: Dense = q.covariance.globals_
+    return marginal.columns(torch.arange(marginal.dim, device=q.loc.device))[0]
+
+
+def _with_globals(q: Particles, mean: Tensor, covariance: Tensor) -> Particles:
+    assert isinstance(q.covariance, Sparse)
+    loc, entries = q.loc.clone(), q.covariance.global_entries
+    q.covariance.carry_locals(loc, mean - loc[:, entries])
+    loc[:, entries] = mean
+    return Particles.of(loc, q.covariance.with_globals(torch.linalg.cholesky(covariance)[None]))
+
+
+def _whole_response(
+    q: Particles, own: Response | None, total: Tensor, entries: Tensor, go_on: Callable[[], bool]
+) -> Response:
+    """This rank's groups follow the globals as they did, and those spread as all ranks allow."""
+    shared = q.covariance.global_entries
+    if own is None or len(own.failed):
+        return Response(q, entries[:0], q.loc[:0], q.loc[0, :0], entries)
+    columns = total @ torch.linalg.solve(own.columns[:, shared], own.columns)
+    others = entries[~torch.isin(entries, shared)]
+    return Response(
+        q, shared, columns, 0 * own.shifts, others if q.dim > SMALL_MODEL else others[:0]
+    )
+
+
+def _require_partition(ranks: Ranks, problem: Problem, shared: int) -> None:
+    assert isinstance(problem.target.density, ModelDensity)
+    own = problem.target.density.layout.own_groups
+    assert own is not None
+    if problem.target.parameters:
+        raise Refusal(
+            f"With the groups of plate '{own.plate}' split among ranks, fit cannot train the "
+            "model's own parameters. Give them priors, so that they are global latents."
+        )
+    rows = own.rows.double()
+    sums = [float(rows.pow(power).sum()) for power in range(3)]
+    everyone = ranks.gather((own.size, shared, sums))
+    n = own.size
+    expected = n, n * (n - 1) / 2, n * (n - 1) * (2 * n - 1) / 6
+    totals = [sum(x[2][power] for x in everyone) for power in range(3)]
+    if len({x[:2] for x in everyone}) > 1 or any(
+        abs(a - b) > 1e-13 * b for a, b in zip(totals, expected, strict=True)
+    ):
+        raise Refusal(
+            f"Latents lie in the plate '{own.plate}', so each of its {n:,} groups must belong to "
+            "just one rank, and all ranks need the same other sites. Pass each rank its own rows."
+        )
