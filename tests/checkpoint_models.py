@@ -4,6 +4,8 @@ import pyro
 import pyro.distributions as dist
 import torch
 
+import torch_bwvi as bw
+
 
 def pair():
     a = pyro.sample("a", dist.Normal(0.0, 2.0))
@@ -30,3 +32,21 @@ def groups():
     with pyro.plate("groups", 12, subsample_size=4) as rows:
         effect = pyro.sample("effect", dist.Normal(mu, 1.0))
         pyro.sample("y", dist.Normal(effect, 1.0), obs=y[rows])
+
+
+def constrained():
+    scale = pyro.sample("scale", dist.HalfNormal(1.0))
+    x = pyro.sample("x", dist.Normal(0.0, scale).expand([300]).to_event(1))
+    pyro.factor("sum", dist.Normal(0.0, 0.3).log_prob(x.sum()))
+    pyro.sample("y", dist.Normal(x, 0.3).to_event(1), obs=torch.linspace(0, 20, 300).sin())
+
+
+VERSION_2 = {
+    "sparse": lambda: bw.BuresWassersteinGuide(chain),
+    "sums": lambda: bw.BuresWassersteinGuide(constrained),
+    "groups": lambda: bw.BuresWassersteinGuide(groups),
+    "low_rank": lambda: bw.BuresWassersteinGuide(pair, covariance="low_rank", rank=1),
+    "diagonal": lambda: bw.GaussianParticleMixtureGuide(
+        pair, num_components=2, covariance="diagonal"
+    ),
+}

@@ -70,8 +70,23 @@ def moments(posterior):
 
 
 def kl(posterior, exact):
+    """In closed form between Gaussians, and from draws if one is a mixture."""
     posterior = posterior.get_posterior() if hasattr(posterior, "get_posterior") else posterior
-    return float(kl_divergence(moments(posterior), moments(exact)))
+    if isinstance(posterior, MultivariateNormal) and isinstance(exact, MultivariateNormal):
+        return float(kl_divergence(moments(posterior), moments(exact)))
+    posterior, exact = in_float64(posterior), in_float64(exact)
+    with torch.random.fork_rng():
+        points = posterior.sample((20_000,))
+    # E[r - 1 - log r] is the KL too, and has no noise where the two agree.
+    log_ratio = exact.log_prob(points) - posterior.log_prob(points)
+    return float((log_ratio.expm1() - log_ratio).mean())
+
+
+def in_float64(posterior):
+    if isinstance(posterior, MultivariateNormal):
+        return moments(posterior)
+    logits = posterior.mixture_distribution.logits.detach().double()
+    return MixtureSameFamily(Categorical(logits=logits), moments(posterior.component_distribution))
 
 
 def regression(x, y):
@@ -140,3 +155,26 @@ def eight_schools_exact():
     return float((0.02 * joint.exp().sum()).log()), float(
         weights @ tau**2 - (weights @ tau) ** 2
     ) ** 0.5
+
+
+def gaussian_target(precision, loc=None):
+    """A log density with this precision, and its distribution."""
+    loc = torch.randn(len(precision)) if loc is None else loc
+    exact = MultivariateNormal(loc.double(), precision_matrix=precision.double())
+    return lambda x: -0.5 * (x - loc) @ (precision @ (x - loc)), exact
+
+
+def chain(y, drift=0.5):
+    """A Gaussian random walk around an unknown level, observed with unit noise."""
+    level = pyro.sample("level", dist.Normal(y.new_zeros(()), 10.0))
+    x = pyro.sample("x", dist.Normal(level, 3.0).expand([len(y)]).to_event(1))
+    pyro.factor("walk", -0.5 * (x.diff() / drift).square().sum(-1))
+    pyro.sample("y", dist.Normal(x, 1.0).to_event(1), obs=y)
+
+
+def chain_posterior(y, drift=0.5):
+    eye = torch.eye(len(y) + 1, dtype=torch.float64)
+    rows = [eye[:1] / 10, (eye[1:] - eye[:1]) / 3, eye[1:].diff(dim=0) / drift, eye[1:]]
+    precision = torch.cat(rows).T @ torch.cat(rows)
+    loc = torch.linalg.solve(precision, eye[1:].T @ y.double())
+    return MultivariateNormal(loc, precision_matrix=precision)

@@ -6,6 +6,7 @@ import pytest
 import torch
 from pyro.infer import Trace_ELBO
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_bwvi as bw
 from torch_bwvi._core import numerics as _numerics
@@ -112,19 +113,39 @@ def test_to_moves_every_tensor_of_the_guide():
         assert {x.device.type for x in guide().values()} == {"meta"}
 
 
+class WithoutFloat64(TorchDispatchMode):
+    """Follows what the model computes as if it lay on such a device, which ``.cpu()`` leaves."""
+
+    def __init__(self):
+        super().__init__()
+        self.inside, self.faults = False, []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if self.inside and getattr(result, "dtype", None) == torch.float64:
+            self.faults.append(func)
+        return result
+
+
 @both_guides
 @every_route
 def test_a_device_without_float64_is_never_given_it(Guide, route, monkeypatch):
     for module in (_numerics, _model):
         monkeypatch.setattr(module, "has_float64", lambda device: False)
-    args, dtypes = regression_data(), set()
+    args, watch, total = regression_data(), WithoutFloat64(), _model.ModelDensity._total
 
-    def model(x, y):
-        dtypes.add(pyro.sample("extra", dist.Normal(0.0, 1.0)).dtype)
-        regression(x, y)
+    def watched(density, point):
+        watch.inside = True
+        try:
+            with watch:
+                return total(density, point)
+        finally:
+            watch.inside = False
 
-    guide = train(route, model, Guide(model), *args, draws=200)
-    assert dtypes == {torch.float32}
+    monkeypatch.setattr(_model.ModelDensity, "_total", watched)
+    guide = train(route, regression, Guide(regression), *args, draws=200)
+    given = [*guide.state_dict().values(), *guide(*args).values(), guide.get_posterior().mean]
+    assert not watch.faults and torch.float64 not in {x.dtype for x in given}
     close(guide.median()["beta"], regression_posterior(*args).loc, 0.1)
 
 
@@ -152,7 +173,8 @@ def test_a_step_of_fit_synchronises_a_few_times(dim, count):
             "callback": lambda _: counts.append(seen.count),
         }
         fit(lambda x: (9 * x - x.exp()).sum(), start, **options)
-    assert 0 < torch.tensor(counts).diff().max() <= 10
+    # The step that ends the approach also checks the pattern, or looks for a saddle.
+    assert 0 < torch.tensor(counts).diff().sort().values[:-1].max() <= 10
 
 
 @pytest.mark.parametrize(("dim", "count"), [(2, 1), (40, 1), (2, 3), (12, 40)])

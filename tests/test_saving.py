@@ -10,6 +10,8 @@ from pyro.infer import Trace_ELBO
 
 import torch_bwvi as bw
 
+from . import checkpoint_models
+from .pyro_plugin.test_guides import Linear
 from .support import (
     both_guides,
     close,
@@ -22,7 +24,6 @@ from .support import (
     train,
     unconverged,
 )
-from .test_guides import Linear
 
 
 def through_a_file(thing, weights_only=True):
@@ -149,14 +150,14 @@ def test_newer_formats_and_other_models_are_refused(tmp_path):
     args, guide = regression_data(), bw.BuresWassersteinGuide(regression)
     before = train("fit", regression, guide, *args).get_posterior()
     newer = {key: value + 1 for key, value in guide.state_dict().items()}
-    with pytest.raises(ValueError, match="format version 2.*Upgrade"):
+    with pytest.raises(ValueError, match="format version 3.*Upgrade"):
         guide.load_state_dict(newer)
     optim, optimizer = bw.BuresWassersteinOptim(guide), bw.optim.BuresWasserstein(guide)
-    torch.save({**optim.get_state(), "format_version": 2}, tmp_path / "optim.pt")
-    with pytest.raises(ValueError, match="format version 2"):
+    torch.save({**optim.get_state(), "format_version": 3}, tmp_path / "optim.pt")
+    with pytest.raises(ValueError, match="format version 3"):
         optim.load(tmp_path / "optim.pt")
-    with pytest.raises(ValueError, match="format version 2"):
-        optimizer.load_state_dict({**optimizer.state_dict(), "format_version": 2})
+    with pytest.raises(ValueError, match="format version 3"):
+        optimizer.load_state_dict({**optimizer.state_dict(), "format_version": 3})
     other = train("fit", regression, bw.BuresWassersteinGuide(regression), *regression_data(9, 3))
     with pytest.raises(ValueError, match="another model"):
         guide.load_state_dict(other.state_dict())
@@ -213,3 +214,76 @@ def test_pickled_guides_of_version_1_open(kind, device):
     guide = torch.load(folder / f"{kind}_guide.pt", map_location=device, weights_only=False)
     close(guide.get_posterior().log_prob(saved["points"]), saved["log_prob_a_step_later"], 1e-4)
     assert guide()["b"] > 0 and guide.fit(progress=False).converged
+
+
+def checkpoint(version, name):
+    path = Path(__file__).parent / "checkpoints" / f"version_{version}" / f"{name}.pt"
+    return torch.load(path, map_location=torch.empty(0).device, weights_only=False)
+
+
+def test_a_pickled_guide_of_version_1_with_minibatches_opens():
+    saved = checkpoint(1, "subsampled")
+    close(saved["guide"].get_posterior().log_prob(saved["points"]), saved["log_prob"], 1e-4)
+    assert saved["guide"].fit(progress=False).converged
+    close(saved["guide"].median()["mu"], 2, 1e-3)
+
+
+@pytest.mark.parametrize("called", [False, True])
+def test_a_dense_checkpoint_of_version_1_loads_into_a_guide_that_would_be_sparse(called):
+    saved, guide = checkpoint(1, "chain"), bw.BuresWassersteinGuide(checkpoint_models.chain)
+    if called:
+        assert guide.fit(progress=False).covariance == "sparse"
+    guide.load_state_dict(saved["state_dict"])
+    close(guide.get_posterior().log_prob(saved["points"]), saved["log_prob"], rtol=1e-5)
+    assert guide.fit(progress=False).converged and guide.scale_tril.shape == (500, 500)
+
+
+@pytest.mark.parametrize("kind", ["torch", "pyro"])
+@pytest.mark.parametrize("method", ["whitened", "sgd", "forward_backward"])
+def test_pickled_optimizers_of_version_1_go_on(kind, method):
+    saved = checkpoint(1, "optimizers")[f"{kind} {method}"]
+    file = io.BytesIO(saved["pickle"].cpu().numpy().tobytes())
+    guide, optimizer, loss = torch.load(file, weights_only=False)
+    if kind == "torch":
+        run_loop(
+            loss if callable(getattr(loss, "forward", None)) else loss(guide.model, guide),
+            optimizer,
+            (),
+            1,
+        )
+    else:
+        run_svi(guide.model, guide, (), 1, loss, optimizer)
+    close(guide.get_posterior().loc, saved["loc"], 1e-4)
+    close(guide.get_posterior().scale_tril, saved["scale_tril"], 1e-4)
+
+
+def test_pickled_methods_of_version_1_open():
+    assert [type(x) for x in checkpoint(1, "methods")] == [bw.methods.RungeKutta, bw.methods.JKO]
+
+
+@pytest.mark.parametrize("name", checkpoint_models.VERSION_2)
+@pytest.mark.parametrize("by", ["state_dict", "store", "pickle"])
+def test_checkpoints_of_version_2_open(name, by):
+    saved, guide = checkpoint(2, name), checkpoint_models.VERSION_2[name]()
+    if by == "state_dict":
+        guide.load_state_dict(saved["state_dict"])
+    elif by == "store":
+        pyro.get_param_store().set_state(saved["store"])
+    else:
+        guide = saved["guide"]
+    guide.median()
+    close(guide.get_posterior().log_prob(saved["points"]), saved["log_prob"], rtol=1e-5)
+    (optimizer := bw.BuresWassersteinOptim(guide)).set_state(saved["optimizer"])
+    losses = run_svi(guide.model, guide, (), 3, bw.BuresWassersteinELBO(), optimizer)
+    close(losses, saved["loss"], rtol=0.3)
+
+
+@pytest.mark.parametrize("name", checkpoint_models.VERSION_2)
+def test_every_form_saves_as_plain_tensors_and_moves(name):
+    guide, fresh = (checkpoint_models.VERSION_2[name]() for _ in range(2))
+    run_svi(guide.model, guide, (), 3, bw.BuresWassersteinELBO())
+    fresh.load_state_dict(through_a_file(guide.state_dict()))
+    assert_same_state(fresh, guide)
+    expected = guide.get_posterior().variance
+    assert guide.to(torch.float64).get_posterior().mean.dtype == torch.float64
+    close(guide.get_posterior().variance, expected, rtol=1e-4)

@@ -29,6 +29,9 @@ TOO_MANY_MISSING, _SHRINK = 0.07, 0.25
 #: Steps on one set of nodes before new ones are drawn: longer, and the steps would fit the nodes.
 #: While L-BFGS is at work and new nodes confirm it, they last up to the second number.
 _MAX_AGE, _MAX_CONFIRMED_AGE = 6, 24
+#: They last twice as long where fitting them does no harm: at the very end, and while a step
+#: promises this many nats for each latent.
+_DISTANT = 5.0
 #: New nodes confirm the progress made on old ones if they show this share of it.
 _CONFIRMED_SHARE = 0.25
 #: After this many failures to do so, what is left is noise. It takes three times as many while the
@@ -209,9 +212,13 @@ def advance(
     weights, stuck = following.q.weights, following.length * plan.promise < following.goal / 100
     numbers = plan.gradient.elbo(following.q), weights @ plan.gradient.missing
     used_up = ((plan.promise < state.goal) | stuck | _is_noise(following, plan)).all()
-    elbo, missing, done = torch.stack([*numbers, used_up]).tolist()
+    elbo, missing, done, promise = torch.stack([*numbers, used_up, plan.promise.min()]).tolist()
     linear = following.secants is not None and bool(following.secants.pairs) and shortest > 0.1
-    done = done or state.age + 1 >= (state.max_age if linear else _MAX_AGE)
+    max_age = state.max_age if linear else _MAX_AGE
+    is_distant = promise > _DISTANT * q.dim and q.covariance.has_exact_nodes and shortest > 0.01
+    if (is_distant or (linear and promise < NEAR / 10)) and not problem.target.density.is_noisy:
+        max_age = max(max_age, 2 * _MAX_AGE)
+    done = done or state.age + 1 >= max_age
     return replace(following, plan=None if done else plan, age=state.age + 1), Report(elbo, missing)
 
 

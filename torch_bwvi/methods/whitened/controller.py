@@ -22,7 +22,7 @@ from .windows import Tolerance, Window
 
 #: One Gaussian is fitted to its nodes until a step promises this share of the tolerance. It has
 #: converged at once if fresh nodes then promise no more than the second share.
-_SOLVED_SHARE, _CONFIRMED_SHARE = 0.02, 0.25
+_SOLVED_SHARE, _CONFIRMED_SHARE = 0.04, 0.25
 #: Settling starts with this many nodes for each component, or a step's fewest. Noise doubles them,
 #: up to the second number over all components, or the third in entries.
 _SETTLING_NODES, _MAX_NODES, _MAX_ENTRIES = 32, 1024, 2**24

@@ -21,7 +21,8 @@ from pyro.infer.reparam import NeuTraReparam
 
 import torch_bwvi as bw
 
-from .support import (
+from ..methods.test_mixtures import two_modes
+from ..support import (
     Mixture,
     both_guides,
     close,
@@ -57,9 +58,11 @@ def test_stock_losses(Guide, make_loss):
 
 
 def test_jit_trains_the_weights():
-    args, guide = regression_data(), Mixture(regression)
-    run_svi(regression, guide, args, 900, JitTrace_ELBO(ignore_jit_warnings=True))
-    assert guide.weights.std() > 1e-3 and kl(guide, regression_posterior(*args)) < 0.02
+    guide = Mixture(two_modes, num_components=2, init_scale=0.5)
+    guide()
+    guide.loc = torch.tensor([[-3.0], [3.0]])
+    run_svi(two_modes, guide, (), 900, JitTrace_ELBO(ignore_jit_warnings=True))
+    close(guide.weights, [0.3, 0.7], 0.03)
 
 
 def two_parts(x, y):

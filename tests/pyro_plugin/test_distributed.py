@@ -13,7 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import torch_bwvi as bw
 
-from .support import Mixture, close, kl, regression_data, regression_posterior, run_loop
+from ..support import Mixture, close, kl, regression_data, regression_posterior, run_loop
 
 pytestmark = pytest.mark.xdist_group("distributed")
 GUIDES = {"gaussian": bw.BuresWassersteinGuide, "mixture": Mixture}
@@ -43,6 +43,44 @@ def fitted(Guide, rows, seed=0, model=model, spoil=1.0, **options):
     result = guide.fit(x[rows], spoil * y[rows], rows, progress=False, **options)
     evidence = torch.tensor(result.diagnose(500).log_evidence)
     return {**guide.state_dict(), "typical": pyro.param("typical").detach(), "evidence": evidence}
+
+
+GROUPS = 60
+
+
+def grouped(y, rows):
+    loc = pyro.sample("loc", dist.Normal(y.new_zeros(()), 5.0))
+    scale = pyro.sample("scale", dist.HalfNormal(2.0))
+    with pyro.plate("groups", GROUPS, subsample=rows):
+        effect = pyro.sample("effect", dist.Normal(loc, scale))
+        pyro.sample("y", dist.Poisson(effect.exp().unsqueeze(-1)).to_event(1), obs=y)
+
+
+def fitted_groups(rows, **options):
+    pyro.clear_param_store()
+    pyro.set_rng_seed(0)
+    y = torch.poisson((1.5 + 0.6 * torch.randn(GROUPS, 1)).exp().expand(-1, 3))
+    guide = bw.BuresWassersteinGuide(grouped)
+    result = guide.fit(y[rows], rows, progress=False, **options)
+    wide = result.sample(20_000, correct=True)["scale"].log().std()
+    posterior = guide.get_posterior()
+    return posterior.mean.detach(), posterior.stddev.detach(), wide, torch.tensor(result.elbo)
+
+
+def walk(y, rows):
+    x = pyro.sample("x", dist.Normal(0.0, 10.0).expand([300]).to_event(1))
+    pyro.factor("walk", -2 * x.diff().square().sum())
+    with pyro.plate("data", 299, subsample=rows):
+        pyro.sample("y", dist.Normal(x[rows] + x[(7 * rows + 3) % 300], 1.0), obs=y)
+
+
+def fitted_walk(rows, **options):
+    pyro.clear_param_store()
+    y = torch.linspace(0, 20, 299).sin()
+    result = bw.BuresWassersteinGuide(walk, covariance="sparse").fit(
+        y[rows], rows, progress=False, **options
+    )
+    return result.posterior.mean, result.posterior.stddev
 
 
 def error_of(function):
@@ -78,6 +116,11 @@ def worker(rank, folder):
         "unscaled": {"model": unscaled},
     }.items():
         out[name] = error_of(lambda o=options: fitted(Gaussian, rows, process_group=group, **o))
+
+    own = torch.arange(GROUPS).split([22, 38])[rank]
+    out["groups"] = fitted_groups(own, process_group=group)
+    out["overlap"] = error_of(lambda: fitted_groups(torch.arange(30), process_group=group))
+    out["walk"] = fitted_walk(torch.arange(299).split([100, 199])[rank], process_group=group)
 
     for name, Guide in GUIDES.items():
         x, y = data()
@@ -118,6 +161,24 @@ def test_equals_the_one_process_fit_on_every_rank(ranks, name):
 )
 def test_an_error_on_one_rank_stops_both(ranks, fault, message):
     assert "Rank 1 raised" in ranks[0][fault] and message in ranks[1][fault]
+
+
+def test_each_rank_may_hold_its_own_groups(ranks):
+    mean, sd, wide, elbo = fitted_groups(torch.arange(GROUPS))
+    first, second = (rank["groups"] for rank in ranks)
+    assert (len(first[0]), len(second[0])) == (2 + 22, 2 + 38)
+    close(first[0][:2], second[0][:2])
+    close((torch.cat([first[0], second[0][2:]]) - mean) / sd, 0, 0.1)
+    close(torch.cat([first[1], second[1][2:]]), sd, rtol=0.05)
+    close([first[2], second[2]], wide, rtol=0.05)
+    close([first[3], second[3]], elbo, 0.3)
+    assert all("just one rank" in rank["overlap"] for rank in ranks)
+
+
+def test_a_sparse_pattern_covers_every_shard(ranks):
+    for rank in ranks:
+        for found, expected in zip(rank["walk"], fitted_walk(torch.arange(299)), strict=True):
+            close(found, expected, 1e-3)
 
 
 def test_shards_that_are_not_scaled_are_refused(ranks):

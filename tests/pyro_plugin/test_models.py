@@ -14,7 +14,7 @@ from torch.distributions import MultivariateNormal
 
 import torch_bwvi as bw
 
-from .support import (
+from ..support import (
     both_guides,
     close,
     every_route,

@@ -11,7 +11,7 @@ import torch
 
 import torch_bwvi as bw
 
-from .support import (
+from ..support import (
     both_guides,
     close,
     eight_schools,
@@ -61,7 +61,8 @@ def test_verdicts(log_prob, dim, verdict, seed):
     torch.manual_seed(seed)
     found = fit(log_prob, torch.zeros(dim)).diagnose()
     assert found.verdict == verdict and f"is {verdict}" in str(found)
-    assert ("non-centred" in str(found)) == (verdict == "poor")
+    assert ("as it is" in found.advice) == (verdict == "good")
+    assert "correct=True" in found.advice or log_prob is not funnel
 
 
 def test_an_exact_mixture_with_equal_weights_is_good():

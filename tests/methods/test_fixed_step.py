@@ -13,7 +13,7 @@ from torch_bwvi.geometry import distance
 from torch_bwvi.methods import JKO, SGD, ForwardBackward, RungeKutta
 from torch_bwvi.quadrature import Cubature, MonteCarlo, SphericalRadial
 
-from .support import (
+from ..support import (
     Mixture,
     close,
     fit,
@@ -165,6 +165,11 @@ def test_algorithm_one_meets_its_bound():
     k = torch.arange(50, 501, 50)
     bound = torch.exp(-alpha * k * h) * distance(start, best) ** 2 + 36 * dim * h / alpha**2
     assert bound[-1] < bound[0] / 2 and (torch.tensor(squares).mean(0) <= bound).all()
+    # The bound has room for a wrong step. So far from the optimum, the mean follows its ODE.
+    loc = start.loc
+    for _ in range(500):
+        loc = loc + h * torch.func.grad(convex)(loc)
+    close(steps[-1].posterior.loc, loc, 0.15)
 
 
 def test_forward_backward_step_is_as_printed():

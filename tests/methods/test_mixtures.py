@@ -12,7 +12,7 @@ from torch.distributions import constraints
 
 import torch_bwvi as bw
 
-from .support import (
+from ..support import (
     Mixture,
     close,
     eight_schools,

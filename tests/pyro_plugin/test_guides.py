@@ -21,7 +21,7 @@ from pyro.nn import PyroModule, PyroParam, PyroSample
 
 import torch_bwvi as bw
 
-from .support import (
+from ..support import (
     Mixture,
     both_guides,
     close,
@@ -266,7 +266,6 @@ def test_fit_goes_on_and_callbacks_see_the_guide(Guide):
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError])
-@unconverged
 def test_an_interrupted_fit_keeps_its_last_good_state(error):
     args, seen = regression_data(), []
 
@@ -276,10 +275,12 @@ def test_an_interrupted_fit_keeps_its_last_good_state(error):
         regression(x, y)
 
     guide = bw.BuresWassersteinGuide(model)
-    try:
-        assert guide.fit(*args, progress=False, callback=seen.append).reason == "interrupted"
-    except RuntimeError:
-        assert error is RuntimeError
+    if error is KeyboardInterrupt:
+        with pytest.warns(bw.ConvergenceWarning, match="interrupted"):
+            assert guide.fit(*args, progress=False, callback=seen.append).reason == "interrupted"
+    else:
+        with pytest.raises(RuntimeError):
+            guide.fit(*args, progress=False, callback=seen.append)
     assert kl(guide, seen[-1].posterior) < 1e-9
     assert not pyro.poutine.runtime.am_i_wrapped()
 

@@ -10,7 +10,7 @@ from torch.distributions import MultivariateNormal
 import torch_bwvi as bw
 from torch_bwvi.quadrature import Cubature, MonteCarlo
 
-from .support import close, fit, kl, random_gaussian
+from ..support import close, fit, kl, random_gaussian
 
 
 def log_gamma(x):
@@ -165,8 +165,9 @@ def test_a_random_target_converges_to_its_mean():
     assert kl(result.posterior, MultivariateNormal(torch.full((2,), 3.0), torch.eye(2))) < 0.1
 
 
+@pytest.mark.parametrize("covariance", ["auto", "dense"])
 @pytest.mark.parametrize("kind", ["low rank", "diagonal", "random walk"])
-def test_many_dimensions(kind, float64):
+def test_many_dimensions(kind, covariance, float64):
     dim = 450
     scales, x = torch.logspace(-2, 2, dim), torch.randn(20, dim)
     root = {
@@ -175,11 +176,14 @@ def test_many_dimensions(kind, float64):
         "random walk": torch.cat([torch.eye(dim).diff(dim=0) * 5, torch.eye(dim)]),
     }[kind]
     loc = torch.randn(dim)
-    result = fit(lambda v: -0.5 * (root @ (v - loc)).square().sum(), torch.zeros(dim))
+    result = fit(
+        lambda v: -0.5 * (root @ (v - loc)).square().sum(), torch.zeros(dim), covariance=covariance
+    )
     assert result.converged
     assert kl(result.posterior, MultivariateNormal(loc, precision_matrix=root.T @ root)) < 0.05
-    if kind != "random walk":
-        assert result.num_evaluations / result.num_steps < 2 * dim * 0.7
+    # In full sets of nodes. A random walk has no few directions for a dense fit to find.
+    budget = {"sparse": 0.5, "dense": 40 if kind == "random walk" else 15}[result.covariance]
+    assert result.num_evaluations < budget * 2 * dim
 
 
 def test_many_skewed_dimensions():

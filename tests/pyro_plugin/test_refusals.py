@@ -14,7 +14,7 @@ from torch.distributions import MultivariateNormal
 
 import torch_bwvi as bw
 
-from .support import (
+from ..support import (
     both_guides,
     close,
     every_route,
@@ -36,11 +36,6 @@ def observe(fn, data, **options):
         pyro.sample("y", fn, obs=torch.tensor(data), **options)
 
 
-def subsampled_local():
-    with pyro.plate("data", 10, subsample_size=5):
-        latent("local")
-
-
 def masked_nan():
     a = latent()
     with poutine.mask(mask=torch.tensor([True, False])):
@@ -54,8 +49,12 @@ def broadcast_slip():
 
 
 FAULTS = {
-    "subsampled local": (subsampled_local, "'local'.*subsampled plate 'data'.*AutoNormal"),
-    "discrete": (lambda: (latent(), pyro.sample("k", dist.Bernoulli(0.5))), "'k'.*enumerate"),
+    "logits": (lambda: observe(dist.Bernoulli(latent() - 1), [1.0]), "'y'.*probs"),
+    "scale": (lambda: observe(dist.Normal(0.0, latent() - 5), [1.0]), "'y'.*scale"),
+    "discrete": (
+        lambda: (latent(), pyro.sample("k", dist.Bernoulli(0.5))),
+        "'k'.*pyro.ai/examples/enumeration.html",
+    ),
     "no latents": (lambda: observe(dist.Normal(0.0, 1.0), [1.0]), "no continuous latent"),
     "nan": (lambda: observe(dist.Normal(latent(), 1.0), [math.nan]), "'y' has NaN.*mask"),
     "inf": (lambda: observe(dist.Normal(latent(), 1.0), [math.inf]), "'y' has NaN or infinite"),
@@ -240,7 +239,10 @@ def broken(tril):
         (lambda: fit(square, torch.zeros(2, 2)), "init must be"),
         (lambda: fit(square, torch.tensor([1, 2])), "init must be"),
         (lambda: fit(square, torch.tensor([math.nan])), "init holds NaN"),
-        (lambda: fit(square, torch.zeros(10**6)), "dimension of 1,000,000.*GiB"),
+        (
+            lambda: fit(square, torch.zeros(10**6), covariance="dense"),
+            "dimension of 1,000,000.*GiB",
+        ),
         (lambda: fit(square, torch.zeros(1), method="sgd"), "method must be"),
         (lambda: fit(square, torch.zeros(1), max_steps=1.5), "max_steps"),
         (lambda: bw.methods.SGD(0), "step_size"),
@@ -257,9 +259,18 @@ def broken(tril):
         ),
         (
             lambda: bw.BuresWassersteinGuide(
-                lambda: pyro.sample("a", dist.Normal(torch.zeros(10**6), 1.0).to_event(1))
+                lambda: pyro.sample("a", dist.Normal(torch.zeros(10**6), 1.0).to_event(1)),
+                covariance="dense",
             ).fit(),
-            "GiB.*AutoLowRank",
+            "GiB.*low_rank",
+        ),
+        (lambda: bw.BuresWassersteinGuide(pair, covariance="full"), "covariance must be.*sparse"),
+        (lambda: bw.BuresWassersteinGuide(pair, covariance="dense", rank=2), "rank is for"),
+        (lambda: bw.BuresWassersteinGuide(pair, rank=0), "rank"),
+        (lambda: fit(square, torch.zeros(1), max_seconds=-1), "max_seconds"),
+        (
+            lambda: fit(square, torch.zeros(2), covariance="sparse", method=bw.methods.JKO(0.1)),
+            "dense covariances only",
         ),
     ],
 )

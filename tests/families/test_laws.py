@@ -1,0 +1,122 @@
+"""What every family must satisfy, against plain dense algebra."""
+
+import numpy as np
+import pytest
+import torch
+from torch.distributions import MultivariateNormal, kl_divergence
+
+from torch_bwvi.families import FAMILIES, Particles
+from torch_bwvi.families.distribution import StructuredNormal
+from torch_bwvi.families.low_rank import Rank
+from torch_bwvi.families.sparse import Pattern, Structure
+
+from ..support import close
+
+pytestmark = pytest.mark.usefixtures("float64")
+DIM, COUNT = 80, 2
+
+
+def structure_of(name):
+    if name.split()[0] != "sparse":
+        return Rank(5)
+    index, device = np.arange(DIM), torch.empty(0).device
+    neighbours = np.concatenate([index + 1, index + 9]) % DIM
+    pattern = Pattern.of(DIM, np.array([0, 40]), np.tile(index, 2), neighbours)
+    if name == "sparse sums":
+        pattern = pattern.with_sums(np.stack([np.ones(DIM), np.sin(index)]))
+    if name == "sparse superlu":
+        return Structure(pattern, pattern.locals_, [], device, dense_core=False)
+    return Structure.of(pattern, device)
+
+
+@pytest.fixture(params=[*FAMILIES, "sparse sums", "sparse superlu"])
+def family(request, float64):
+    kind = FAMILIES[request.param.split()[0]]
+    start = kind.independent(torch.randn(COUNT, DIM).exp(), structure_of(request.param))
+    values = {name: x + 0.1 * torch.randn_like(x) for name, x in start.parameters().items()}
+    if request.param == "sparse sums":
+        values["factor"][:, -4:] = torch.randn(COUNT, 4)
+    return kind.from_parameters(values, start.structure)
+
+
+def root_of(family):
+    return family.colour(torch.eye(DIM).expand(COUNT, -1, -1)).mT
+
+
+def gaussians(family):
+    root = root_of(family)
+    return MultivariateNormal(torch.zeros(COUNT, DIM), root @ root.mT)
+
+
+def test_the_four_products_are_those_of_one_root(family):
+    root, x = root_of(family), torch.randn(COUNT, 3, DIM)
+    close(family.whiten(x), x @ root.inverse().mT, 1e-8)
+    close(family.whiten_gradient(x), x @ root, 1e-10)
+    close(family.colour_gradient(x), x @ root.inverse(), 1e-8)
+    close(family.log_det, root.slogdet()[1], 1e-9)
+
+
+def test_marginals_are_exact(family):
+    covariance, entries = gaussians(family).covariance_matrix, torch.tensor([0, 7])
+    close(family.scales, gaussians(family).stddev, rtol=1e-9)
+    close(family.columns(entries), covariance[:, entries], 1e-9)
+    close(family.scale_tril(), gaussians(family).scale_tril, 1e-7)
+    assert (family.conditional_scales > 0).all()
+
+
+def test_its_distribution_is_the_dense_one(family):
+    loc, points = torch.randn(COUNT, DIM), torch.randn(4, COUNT, DIM)
+    found = StructuredNormal(loc, family)
+    exact = MultivariateNormal(loc, gaussians(family).covariance_matrix)
+    close(found.log_prob(points), exact.log_prob(points), rtol=1e-7)
+    close(found.entropy(), exact.entropy(), 1e-7)
+    close(found.precision_matrix, exact.precision_matrix, 1e-5, 1e-6)
+    close((found.sample((4000,)) - loc).std(0), exact.stddev, rtol=0.06)
+    close(kl_divergence(found, exact), 0, 1e-7)
+
+
+def test_parameters_and_structure_round_trip(family):
+    structure = family.load_structure(family.saved_structure())
+    again = family.from_parameters(family.parameters(), structure)
+    close(gaussians(again).covariance_matrix, gaussians(family).covariance_matrix, 1e-9)
+
+
+def test_log_undoes_exp_and_lengths_are_about_those_of_the_kl(family):
+    near = family.exp(1e-4 * torch.randn(COUNT, family.tangent_size))
+    again = family.exp(family.log(near))
+    travelled = kl_divergence(gaussians(family), gaussians(near))
+    assert (kl_divergence(gaussians(near), gaussians(again)) < 1e-3 * travelled).all()
+    close((family.squared_distance(near) / (2 * travelled)).log(), 0, 1.0)
+
+
+def test_an_average_of_equal_states_is_that_state(family):
+    family = family.canonical()
+    average = family.mean_of([3 * x for x in family.tensors], 3)
+    close(root_of(average), root_of(family), 1e-9)
+
+
+def test_gradients_in_the_parameters_are_right(family):
+    z, names = torch.randn(COUNT, 2, DIM), list(family.parameters())
+
+    def total(*values):
+        other = family.from_parameters(dict(zip(names, values, strict=True)), family.structure)
+        return other.colour(z).sin().sum() + other.whiten(z).tanh().sum() + other.log_det.sum()
+
+    leaves = [x.clone().requires_grad_() for x in family.parameters().values()]
+    assert torch.autograd.gradcheck(total, leaves, fast_mode=True)
+
+
+def test_a_step_down_the_tangent_lowers_the_kl(family):
+    goal = gaussians(family.exp(0.02 * torch.randn(COUNT, family.tangent_size)))
+    leaves = {name: x.clone().requires_grad_() for name, x in family.parameters().items()}
+    before = kl_divergence(gaussians(family.from_parameters(leaves, family.structure)), goal)
+    tangent = family.tangent(torch.autograd.grad(before.sum(), list(leaves.values())))
+    h = torch.full((COUNT,), 0.1)
+    step = family.descend(torch.zeros(COUNT, DIM), tangent, h, h / 100, 1e-16)
+    assert (kl_divergence(gaussians(step.covariance), goal) < 0.95 * before).all()
+
+
+def test_components_are_taken_and_joined_whole(family):
+    q = Particles.of(torch.randn(COUNT, DIM), family)
+    swapped = q.take(torch.tensor([1])).joined(q.take(torch.tensor([0])))
+    close(root_of(swapped.covariance), root_of(family).flip(0), 1e-12)

@@ -1,0 +1,68 @@
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+import torch_bwvi as bw
+
+from ..support import (
+    both_guides,
+    close,
+    every_route,
+    fit,
+    gaussian_target,
+    kl,
+    regression,
+    regression_data,
+    regression_posterior,
+    train,
+)
+
+
+def wide(x, y):
+    beta = pyro.sample("beta", dist.Normal(0.0, 0.1).expand([x.shape[1]]).to_event(1))
+    pyro.sample("y", dist.Normal(x @ beta, 1.0).to_event(1), obs=y)
+
+
+def wide_data(rows, columns):
+    x, y = torch.randn(rows, columns), torch.randn(rows)
+    marginal = 0.01 * x.double() @ x.double().T + torch.eye(rows)
+    return x, y, float(dist.MultivariateNormal(0 * y.double(), marginal).log_prob(y.double()))
+
+
+def test_auto_takes_it_for_a_wide_regression_and_grows_its_rank():
+    x, y, evidence = wide_data(50, 3000)
+    result = bw.BuresWassersteinGuide(wide).fit(x, y, progress=False)
+    assert result.converged and result.covariance == "low_rank"
+    assert "rank 64, grown" in repr(result)
+    close(result.elbo, evidence, 0.1)
+    exact = regression_posterior(x, y, 0.1)
+    close(result.posterior.stddev, exact.stddev, rtol=0.02)
+    close((result.posterior.mean - exact.loc) / exact.stddev, 0, 0.03)
+
+
+def test_a_fixed_rank_keeps_the_stiffest_directions():
+    axes = torch.linalg.qr(torch.randn(100, 3)).Q
+    precision = torch.eye(100) + axes * torch.tensor([1e4, 1e3, 1e2]) @ axes.T
+    log_prob, exact = gaussian_target(precision)
+    result = fit(log_prob, torch.zeros(100), covariance="low_rank", rank=3)
+    assert "rank 3, as asked" in repr(result) and kl(result.posterior, exact) < 0.05
+
+
+def test_auto_never_takes_an_approximate_form_in_silence():
+    x, y, _ = wide_data(30, 2100)
+    with pytest.warns(UserWarning, match="approximate form.*nats"):
+        bw.BuresWassersteinGuide(wide, rank=4).fit(
+            x, y, progress=False, callback=lambda s: s.number == 10
+        )
+
+
+@both_guides
+@every_route
+def test_every_route(Guide, route):
+    args = regression_data(columns=4)
+    guide = Guide(regression, covariance="low_rank", rank=2)
+    train(route, regression, guide, *args, steps=100, draws=1200)
+    exact = regression_posterior(*args)
+    # The mean field loses over a nat here, and rank two all but nothing.
+    assert kl(guide, exact) < 0.1

@@ -1,0 +1,146 @@
+"""Posteriors on which steps creep, never end, collapse or rest on a saddle."""
+
+import time
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer.autoguide import init_to_value
+
+import torch_bwvi as bw
+
+from ..support import close, fit, mixture, scattered, unconverged
+
+
+def test_a_curved_valley_is_crossed():
+    y = 0.02 * torch.randn(30).cumsum(0).cumsum(0) + 0.5 * torch.randn(30)
+
+    def model():
+        bend = pyro.sample("bend", dist.HalfNormal(2.0))
+        shocks = pyro.sample("shocks", dist.Normal(0.0, 1.0).expand([30]).to_event(1))
+        pyro.sample("y", dist.Normal(bend * shocks.cumsum(0).cumsum(0), 0.5).to_event(1), obs=y)
+
+    starts = (init_to_value(values={"bend": x, "shocks": torch.zeros(30)}) for x in (2.0, 0.02))
+    far, near = (bw.BuresWassersteinGuide(model, start).fit(progress=False) for start in starts)
+    assert far.converged and far.num_steps < 300
+    close(far.elbo, near.elbo, 0.2)
+
+
+def test_a_network_stops_and_is_not_called_improper():
+    x = torch.linspace(-2, 2, 60)
+    y = x.sin() + 0.1 * torch.randn(60)
+
+    def model():
+        w = pyro.sample("w", dist.Normal(0.0, 1.0).expand([3, 8]).to_event(2))
+        mean = pyro.deterministic("mean", (x[:, None] * w[0] + w[1]).tanh() @ w[2])
+        pyro.sample("y", dist.Normal(mean, 0.1).to_event(1), obs=y)
+
+    result = bw.BuresWassersteinGuide(model).fit(max_steps=800, progress=False)
+    assert result.converged and "improper" not in result.message
+    close(result.summary()["mean"]["mean"], x.sin(), 0.15)
+
+
+def test_two_subsampled_plates_stop():
+    y = 1 + torch.randn(30, 20)
+
+    def model():
+        mu = pyro.sample("mu", dist.Normal(0.0, 100.0))
+        with pyro.plate("i", 30, 7, dim=-2) as i, pyro.plate("j", 20, 6, dim=-1) as j:
+            pyro.sample("y", dist.Normal(mu, 1.0), obs=y[i][:, j])
+
+    result = bw.BuresWassersteinGuide(model).fit(max_steps=100, progress=False)
+    close([result.posterior.mean[0], result.posterior.stddev[0]], [y.mean(), 600**-0.5], 1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_symmetric_start_does_not_merge_clusters(seed):
+    y = torch.tensor([-6.0, -5, -5.5, 4, 5, 6])
+
+    def model():
+        spread = pyro.sample("spread", dist.LogNormal(0.0, 2.0))
+        centres = pyro.sample("centres", dist.Normal(0.0, 10.0).expand([2]).to_event(1))
+        clusters = dist.MixtureSameFamily(
+            dist.Categorical(torch.ones(2)), dist.Normal(centres, spread)
+        )
+        pyro.sample("y", clusters.expand([6]).to_event(1), obs=y)
+
+    pyro.set_rng_seed(seed)
+    close(
+        bw.BuresWassersteinGuide(model).fit(progress=False).posterior.mean[1:].sort().values,
+        [-5.5, 5],
+        0.2,
+    )
+
+
+@unconverged
+def test_the_best_state_seen_is_returned():
+    """While the callback says so, the target pulls the fit far from where it will be scored."""
+    centre = torch.zeros(())
+
+    def mislead(step):
+        centre.fill_(50.0 if 7 <= step.number < 11 else 0.0)
+        return step.number == 11
+
+    method = bw.methods.Whitened(tolerance=1e-9)
+    result = fit(
+        lambda x: (3 * (x - centre) - (x - centre).exp()).sum(),
+        torch.zeros(2),
+        method=method,
+        callback=mislead,
+    )
+    close(result.posterior.mean, 0.93, 0.3)
+
+
+def test_max_seconds():
+    def log_prob(x):
+        time.sleep(0.01)
+        return (3 * x - x.exp()).sum()
+
+    with pytest.warns(bw.ConvergenceWarning, match="max_seconds"):
+        result = fit(log_prob, torch.full((2,), 30.0), max_seconds=1e-3)
+    assert result.reason == "max_seconds" and result.num_steps == 1
+
+
+@unconverged
+def test_a_costly_target_gets_far_on_less_than_one_full_set_of_nodes():
+    x = torch.randn(400_000)
+
+    def log_prob(v):
+        return -50 * (v - 3).square().sum() + 1e-9 * (x * v[0]).sin().sum()
+
+    result = fit(log_prob, torch.zeros(100), max_steps=15)
+    assert result.history[-1] > -3000 and result.history[0] < -20_000
+    assert result.num_evaluations < 2 * 200
+
+
+def test_a_parameter_converges_as_quickly_as_a_latent():
+    y = 2 + 0.3 * torch.randn(50)
+
+    def model(is_latent):
+        noise = (
+            pyro.sample("noise", dist.Normal(0.0, 10.0))
+            if is_latent
+            else pyro.param("log_noise", torch.tensor(0.0))
+        )
+        pyro.sample(
+            "y",
+            dist.Normal(pyro.sample("mu", dist.Normal(0.0, 100.0)), noise.exp())
+            .expand([50])
+            .to_event(1),
+            obs=y,
+        )
+
+    latent, parameter = (
+        bw.BuresWassersteinGuide(model).fit(flag, progress=False) for flag in (True, False)
+    )
+    close(pyro.param("log_noise").exp(), y.std(), rtol=0.01)
+    assert parameter.num_evaluations < 2 * latent.num_evaluations
+
+
+@pytest.mark.parametrize("dim", [8, 14])
+def test_ten_separate_modes_are_all_found(dim):
+    locs = 100 * torch.rand(10, dim) - 50
+    target = mixture([1.0] * 10, locs, 4.0)
+    found = fit(target.log_prob, scattered(20, dim, 32.0)).posterior
+    close(found.log_prob(locs), target.log_prob(locs), 0.2)
