@@ -1,9 +1,13 @@
 """Arguments, clocks, an independent scorer and tables, for every benchmark."""
 
 import argparse
+import multiprocessing
 import platform
+import resource
 import statistics
+import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import pyro
@@ -45,16 +49,48 @@ def fresh(seed: int = 0) -> None:
     pyro.set_rng_seed(seed)
 
 
-def svi_step_seconds(model) -> float:
-    """The unit of cost: one SVI step of AutoMultivariateNormal with Adam."""
+def svi_step_seconds(model, Guide=AutoMultivariateNormal) -> float:
+    """The unit of cost: one SVI step of a guide of Pyro's with Adam."""
     fresh()
-    svi = SVI(model, AutoMultivariateNormal(model), pyro.optim.Adam({"lr": 1e-3}), Trace_ELBO())
+    svi = SVI(model, Guide(model), pyro.optim.Adam({"lr": 1e-3}), Trace_ELBO())
     times = []
     for _ in range(40):
         start = clock()
         svi.step()
         times.append(clock() - start)
     return statistics.median(times)
+
+
+def timed_svi(model, guide, rate: float, seconds: float):
+    """Adam, whose rate decays tenfold over ``seconds``. Yields the time and the loss of each
+    step."""
+    optim = pyro.optim.ClippedAdam({"lr": rate})
+    svi, start, used = SVI(model, guide, optim, Trace_ELBO()), clock(), 0.0
+    while used < seconds:
+        loss, used = svi.step(), clock() - start
+        for own in optim.optim_objs.values():
+            own.param_groups[0]["lr"] = rate * 0.1 ** (used / seconds)
+        yield used, loss
+
+
+def peak_mib(device: str) -> float:
+    if device.startswith("cuda"):
+        return torch.cuda.max_memory_allocated() / 2**20
+    unit = 2**20 if sys.platform == "darwin" else 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+def _set_up_and_call(function, options, *args):
+    torch.set_num_threads(options.threads)
+    if options.device != "cpu":
+        torch.set_default_device(options.device)
+    return function(options, *args)
+
+
+def in_new_process(function, options, *args):
+    """So that its peak memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_set_up_and_call, function, options, *args).result()
 
 
 class Scorer:

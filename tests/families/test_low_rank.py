@@ -15,6 +15,7 @@ from ..support import (
     regression,
     regression_data,
     regression_posterior,
+    run_svi,
     train,
 )
 
@@ -66,3 +67,17 @@ def test_every_route(Guide, route):
     exact = regression_posterior(*args)
     # The mean field loses over a nat here, and rank two all but nothing.
     assert kl(guide, exact) < 0.1
+
+
+def test_a_network_ends_far_above_the_mean_field():
+    x = torch.randn(100, 8)
+    y = (2 * x[:, 0]).tanh() + x[:, 1] + 0.1 * torch.randn(100)
+
+    def model():
+        w = pyro.sample("w", dist.Normal(0.0, 1.0).expand([9, 40]).to_event(2))
+        pyro.sample("y", dist.Normal((x @ w[:8] / 3).tanh() @ w[8] / 3, 0.3).to_event(1), obs=y)
+
+    low_rank = bw.BuresWassersteinGuide(model, covariance="low_rank").fit(progress=False)
+    plain = pyro.infer.autoguide.AutoNormal(model)
+    run_svi(model, plain, (), 1500, optim=pyro.optim.ClippedAdam({"lr": 0.05, "lrd": 0.998}))
+    assert low_rank.converged and low_rank.elbo > 10 - pyro.infer.Trace_ELBO(300).loss(model, plain)

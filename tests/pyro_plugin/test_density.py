@@ -51,7 +51,8 @@ def random_model(seed):
             "outer": rng.random() < 0.3,
             "mask": torch.arange(size) % 3 > 0 if rng.random() < 0.5 else None,
             "scale": rng.choice([1.0, 1.0, 0.5, 3.0]),
-            "enumerated": rng.random() < 0.5,
+            # Pyro wants one scale on all enumerated sites.
+            "enumerated": rng.random() < 0.6 and not any(b["enumerated"] for b in blocks),
             "data": torch.randn(size),
         })  # fmt: skip
 

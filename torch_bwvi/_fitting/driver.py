@@ -122,9 +122,9 @@ class Run:
         )
         if reason not in ("converged", "callback") and not quiet:
             warn(message, ConvergenceWarning)
-        form = self.q.covariance.describe()
+        form = self.q.covariance.describe(nats > _MAX_LEFT_OUT)
         if nats > _MAX_LEFT_OUT:
-            form = f"{form}; roughly {nats:,.0f} nats or fewer are left out"
+            form = f"{form}; a rough bound on what is left out is {nats:,.0f} nats"
             if options.request.covariance == "auto":
                 warn(
                     f'covariance="auto" took an approximate form, a {form}. Pass '

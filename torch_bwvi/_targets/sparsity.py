@@ -158,7 +158,9 @@ def find_pattern(hessian: Hessian) -> Pattern | None:
         suspects = np.flatnonzero(counts >= least)
         if len(suspects) < dense_directions.MIN_COVERED or not hessian.target.trusts_hessians:
             break
-        if (term := dense_directions.find(hessian.read, suspects, hessian.rng)) is None:
+        if (
+            term := dense_directions.find(hessian.read, suspects, hessian.rng, hessian.target.eps)
+        ) is None:
             failures += 1
         else:
             hessian.deflate(*term)

@@ -202,8 +202,8 @@ class Family(ABC):
         whitened = (other.whiten(x.expand(other.count, -1, -1)) for x in self.colour(z))
         return torch.stack([(x.square() - z[:1].square()).sum(-1).mean(-1) for x in whitened])
 
-    def describe(self) -> str:
-        """The form, and what was found, for a printed result."""
+    def describe(self, is_lossy: bool = False) -> str:
+        """The form and what was found, for a printed result; given whether much is left out."""
         return f"{self.name} covariance"
 
     def left_out(self, curvature: Tensor) -> float:
@@ -330,6 +330,11 @@ class Family(ABC):
             curvatures = (1 - _ROOT_2 * stretch[:, : self.dim]).clamp(*NEWTON_RANGE)
             stretch[:, : self.dim] = -curvatures.log() / _ROOT_2
         return self._proposal(self.exp(stretch), mean, h, least)
+
+    def steadied(self, mean: Tensor, tangent: Tensor, h: Tensor) -> Tensor:
+        """A tangent from draws, less the widening along the gradient that its noise would cause to
+        second order. In many dimensions that can outrun the signal, and grow without end."""
+        return tangent
 
     def _summed_parts(self, tangent: Tensor) -> tuple[Tensor, float]:
         """A view ``[K, rows, n]`` of the parts of a tangent in which the noise of a whole row falls

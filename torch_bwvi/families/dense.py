@@ -234,12 +234,17 @@ class Dense(Family):
         if least is not None:
             return self.newton(mean, slope, torch.ones_like(h), least, eps)
         slope = capped(slope.flatten(1), MAX_NOISY_STEP).view_as(slope)
-        # To second order, noise widens the Gaussian along the gradient, which is where it is most
-        # too wide already. In many dimensions that would outrun the signal, so it is taken out.
-        along = torch.nn.functional.normalize(mean, dim=-1, eps=1e-300).unsqueeze(-1)
+        return self._bounded(mean, slope)._replace(shift=-mean)
+
+    def steadied(self, mean: Tensor, tangent: Tensor, h: Tensor) -> Tensor:
+        h, along = (
+            h[:, None, None],
+            torch.nn.functional.normalize(mean, dim=-1, eps=1e-300)[..., None],
+        )
+        slope = capped((h * tangent).flatten(1), MAX_NOISY_STEP).view_as(tangent)
         image = slope @ along
         across = (image - along * (along.mT @ image)).square().sum(1, keepdim=True)
-        return self._bounded(mean, slope + across * along * along.mT)._replace(shift=-mean)
+        return (slope + across * along * along.mT) / h
 
 
 def _proposal(new: Dense, shift: Tensor, vectors: Tensor, logs: Tensor, gain: Tensor) -> Proposal:

@@ -125,11 +125,12 @@ class LowRank(Family):
         outside = (1 - self._basis.square().sum(1)).clamp(min=0)
         return self._scale[:, 0] * (outside + (self._squeeze @ self._basis).square().sum(1)).rsqrt()
 
-    def describe(self) -> str:
+    def describe(self, is_lossy: bool = False) -> str:
         if self.structure.fixed:
             why = "as asked"
-        elif self.rank < self._max_rank() or self.rank == self.dim:
+        elif self.rank < self.max_rank or self.rank == self.dim:
             why = "grown until the rest does not matter to the ELBO"
+            why = "grown as far as the fit could find directions" if is_lossy else why
         else:
             why = "the most that memory and time allow"
         return f"low_rank precision: diagonal plus rank {self.rank}, {why}"
@@ -189,7 +190,7 @@ class LowRank(Family):
 
     def revised(self, curvature: Tensor, steps: int, tolerance: float) -> Family | None:
         """Double the rank if what is left out is worth more than ``tolerance`` nats."""
-        rank = min(2 * self.rank, self._max_rank())
+        rank = min(2 * self.rank, self.max_rank)
         if self.structure.fixed or rank <= self.rank or not self.left_out(curvature) > tolerance:
             return None
         seen, like = Sketch.read(self._basis, curvature), self.tensors[0]
@@ -214,7 +215,13 @@ class LowRank(Family):
         found = (off_diagonal / level.square()).sum(-1) / 4
         return float(found.minimum((self.dim - self.rank) * gains[:, self.rank // 16]).max())
 
-    def _max_rank(self) -> int:
+    def spectral(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Of the first component: ``log s``, a basis in which ``T`` is diagonal, and ``log T``."""
+        values, vectors = spectrum(self.tensors[2][0])
+        return self.tensors[0][0], vectors.T @ self._basis[0], values
+
+    @property
+    def max_rank(self) -> int:
         budget = _MEMORY_SHARE * total_memory(self.tensors[0].device)
         affordable = int(budget / _bytes(self.count, self.dim, 1 - _PROBES)) - _PROBES
         return min(_MAX_RANK, self.dim, max(affordable, _FIRST_RANK))

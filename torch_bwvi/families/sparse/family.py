@@ -93,7 +93,7 @@ class Sparse(Family):
         assert saved is not None
         return Structure.load(saved, torch.device("cpu"))
 
-    def describe(self) -> str:
+    def describe(self, is_lossy: bool = False) -> str:
         return f"sparse precision: {self.structure.describe()}"
 
     # The distribution

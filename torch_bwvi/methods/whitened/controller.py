@@ -9,14 +9,16 @@ from dataclasses import dataclass, replace
 import torch
 
 from ...families import Particles
+from ...families.pursuit import pursuit_of
 from .._base import Problem, Report
 from .._gradient import Gradient, estimate
 from .._model_parameters import improve_parameters, moves_jointly
-from . import approach, modes, profile, settle, warm_up, windows
+from . import approach, modes, profile, settle, stages, warm_up, windows
 from .approach import Approach
 from .sampler import Sampler
 from .secants import Secants
 from .settle import Settling
+from .stages import Stage
 from .warm_up import WarmUp
 from .windows import Tolerance, Window
 
@@ -51,6 +53,9 @@ _REINITIALISATIONS = 3
 _GRACE = 20
 #: The fewest steps of a search from fresh starts.
 _MIN_PATIENCE = 30
+#: Stages take over from Newton's steps when those have failed down to this length after a warm-up,
+#: or end while still promising the second number of nats.
+_FAILING, _ROUGH = 0.1, 20.0
 #: A family is asked for a better form this often. A subspace takes two steps to show its worth.
 _REVISION_STEPS = 3
 
@@ -62,6 +67,7 @@ class Approaching:
     lead_arrived: int | None = None  # the step at which the best component did
     searched: bool = False  # for other modes
     restarts: int = 0
+    is_warm: bool = False  # whether a warm-up has come before
     mark: Particles | None = None  # the state when the nodes were last renewed
     profiles: int = 0  # how many searches of a profile have failed in a row
 
@@ -70,7 +76,7 @@ class Approaching:
         return self.inner.q
 
 
-State = WarmUp | Approaching | Settling
+State = WarmUp | Approaching | Settling | Stage
 
 
 def start(problem: Problem, sampler: Sampler, q: Particles) -> State:
@@ -87,7 +93,9 @@ def step(
     if isinstance(state, WarmUp):
         if state.steps_left:
             return warm_up.step(problem, state)
-        state = Approaching(Approach.at(state.q), searched=True)
+        state = Approaching(Approach.at(state.q), searched=True, is_warm=True)
+    if isinstance(state, Stage):
+        return stages.step(problem, state)
     if isinstance(state, Settling):
         found = sampler.fresh(problem, state.iterate, state.effort)
         gradient = estimate(problem.target, state.iterate, found)
@@ -104,6 +112,8 @@ def _approach(
     if inner.plan is not None:
         inner, report = approach.advance(problem, sampler, inner, True)
         state = replace(state, inner=inner, steps=state.steps + 1)
+        if state.is_warm and not inner.q.covariance.is_complete and inner.length < _FAILING:
+            return _in_stages(inner.q) or state, report
         if inner.plan is not None and state.steps % _REVISION_STEPS == 0:
             revised = _revised(inner.q, inner.plan.gradient, state.steps, tolerance)
             state = state if revised is None else replace(state, inner=Approach.at(revised))
@@ -126,6 +136,8 @@ def _approach(
     state, ready = _review(replace(state, inner=inner))
     if ready and problem.target.use_all_data():
         return step(problem, sampler, replace(state, inner=Approach.at(q)), tolerance)
+    if ready and inner.plan.newton.promise.max() > _ROUGH and (staged := _in_stages(q)):
+        return stages.step(problem, staged)
     if ready:
         revised = problem.recheck(q) or _revised(q, gradient, 0, tolerance)
         if revised is not None:
@@ -140,6 +152,11 @@ def _approach(
     elbo = float(gradient.elbo(q))
     following, report = _approach(problem, sampler, state, tolerance)
     return following, report._replace(elbo=elbo, scored=q)
+
+
+def _in_stages(q: Particles) -> Stage | None:
+    covariance = pursuit_of(q.covariance)
+    return None if covariance is None else Stage(q, q.loc[0], covariance)
 
 
 def _revised(

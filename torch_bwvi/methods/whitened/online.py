@@ -37,6 +37,9 @@ _KEPT, _SHRINK = 0.25, 0.2
 _MEMORY = 4.0
 #: The running mean is signal when its square is this many times what noise would give.
 _SIGNAL = 1.5
+#: A gradient persists while its cosine with the last, averaged at this rate, is above the second
+#: number.
+_PERSISTENCE_RATE, _PERSISTS = 0.1, 0.3
 #: Weights move once this share of recent steps was not capped and the step size has begun to fall.
 _CALM, _SLOWED = 0.5, 1.05
 #: One draw's energy was divided by its weight, so it moves a log weight by no more than this.
@@ -54,12 +57,13 @@ class Memory(NamedTuple):
     noise: Tensor  # what the square of that would be if the steps were independent noise
     slowness: Tensor  # the step size is the longest one divided by this
     calm: Tensor  # the share of recent steps that the radius did not cap
+    persistence: Tensor  # the running mean of the cosine between successive gradients
 
     @classmethod
     def at(cls, q: Particles) -> Memory:
         zero, rows = torch.zeros_like(q.log_weights), torch.zeros_like(q.loc)
         trend = q.loc.new_zeros(q.count, q.dim + q.covariance.tangent_size)
-        return cls(rows, zero + 1, q.loc, zero + math.inf, trend, zero, zero + 1, zero)
+        return cls(rows, zero + 1, q.loc, zero + math.inf, trend, zero, zero + 1, zero, zero)
 
     def where(self, keep: Tensor, other: Memory) -> Memory:
         return Memory(*(choose(keep, a, b) for a, b in zip(self, other, strict=True)))
@@ -68,7 +72,7 @@ class Memory(NamedTuple):
 def step(
     q: Particles, gradient: Gradient, loss: LossInfo, lr: float, saved: dict[str, Tensor]
 ) -> tuple[Particles, dict[str, Tensor]]:
-    memory = Memory(**saved) if saved else Memory.at(q)
+    memory = Memory.at(q)._replace(**saved) if len(saved) < len(Memory._fields) else Memory(**saved)
     if memory.heading.shape != q.loc.shape:
         raise Refusal("The optimizer's state was saved for a guide of another size.")
     if memory.trend.shape[1] != q.dim + q.covariance.tangent_size:  # the form has changed
@@ -81,6 +85,10 @@ def step(
     h = lr * longest / memory.slowness
     full = math.isinf(loss.draws)
     least = q.least_factor(loss.eps) if full else None
+    if not full:  # along a gradient that persists, widening only speeds the mean on its way
+        tangent = choose(
+            memory.persistence > _PERSISTS, tangent, q.covariance.steadied(mean, tangent, h)
+        )
     proposal = q.covariance.descend(mean, tangent, h, least, loss.eps)
     shift = capped(proposal.shift, lr * memory.radius)
     is_capped = torch.linalg.vector_norm(proposal.shift, dim=-1) > lr * memory.radius
@@ -98,6 +106,7 @@ def step(
     travel = torch.cat([shift, proposal.stretch], -1) / h.unsqueeze(-1)
     stepped = _with_decay(memory, travel, pace, is_capped)
     stepped = stepped._replace(heading=heading, radius=radius, origin=q.loc, fall=fall)
+    stepped = stepped._replace(persistence=memory.persistence.lerp(agreement, _PERSISTENCE_RATE))
 
     lost = gradient.missing > 0
     uphill = (mean * q.covariance.whiten((q.loc - memory.origin).unsqueeze(1))[:, 0]).sum(-1)

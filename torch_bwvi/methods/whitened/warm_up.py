@@ -26,7 +26,7 @@ COSTLY_WORK, _MANY_NODES = 3e5, 64
 _PAIRS = 4
 #: The warm-up takes at most this many full steps' worth of nodes. A form that cannot hold the whole
 #: Hessian has no quick Newton steps to look forward to, and gets the second number.
-_BUDGET, _LONG_BUDGET = 4, 100
+_BUDGET, _LONG_BUDGET = 4, 10
 #: Memories of the gradient's mean and square. They are short, since its size falls quickly.
 _MOMENTUM, _SQUARES = 0.8, 0.95
 #: The rate of a mean grows while Adam's ratio is above this, which noise alone seldom is, and by
