@@ -1,80 +1,76 @@
-"""The time of Pyro's NUTS for 1,000 draws, and our error against those draws.
+"""The time of NumPyro's NUTS, our errors against its draws, and what diagnose() says of them.
 
-NUTS gets every help: float64, a compiled model, a dense mass matrix on small models, 300 warm-up
-steps, and a start at our median. Errors are the largest over all constrained latents.
+NUTS gets every help: float64, a dense mass matrix on small models, and a start at our mean. Errors
+are the largest over all unconstrained latents. Needs torch_bwvi[benchmarks].
 """
 
 import warnings
 
+import jax
 import posteriors
 import torch
 from common import clock, fresh, header, parse, parser, row
-from pyro.infer import MCMC, NUTS
-from pyro.infer.autoguide import init_to_value
+from in_jax import nuts
+from torch.distributions import biject_to
 
 import torch_bwvi as bw
 
 
-def nuts_draws(model, start, dense, limit, count=1000):
-    deadline = clock() + limit
+def sd_error(found, reference):
+    return f"{(found / reference.std(0) - 1).abs().max():.0%}"
 
-    def watch(*_):
-        if clock() > deadline:
-            raise TimeoutError
 
-    fresh()
-    init = init_to_value(values=start)
-    kernel = NUTS(
-        model, full_mass=dense, jit_compile=True, ignore_jit_warnings=True, init_strategy=init
+def corrected_sd(guide, result):
+    draws = result.sample(20_000, correct=True)
+    sites = guide.prototype_trace.nodes
+    return torch.cat(
+        [biject_to(sites[x]["fn"].support).inv(draws[x]).std(0).flatten() for x in result.slices]
     )
-    mcmc = MCMC(kernel, num_samples=count, warmup_steps=300, disable_progbar=True, hook_fn=watch)
-    mcmc.run()
-    return mcmc.get_samples()
-
-
-def errors(draws, reference):
-    ours, theirs = (
-        torch.cat([x[name].reshape(len(x[name]), -1) for name in reference], 1)
-        for x in (draws, reference)
-    )
-    mean = ((ours.mean(0) - theirs.mean(0)) / theirs.std(0)).abs().max()
-    return f"{mean:.2f}", f"{(ours.std(0) / theirs.std(0) - 1).abs().max():.0%}"
 
 
 def main():
     arguments = parser(__doc__.splitlines()[0], data=True)
-    arguments.add_argument("--limit", type=float, default=90, help="seconds for each NUTS run")
+    arguments.add_argument("--draws", type=int, default=10_000)
+    arguments.add_argument("--limit", type=float, default=30, help="seconds for each NUTS run")
     options = parse(arguments)
-    warnings.filterwarnings("ignore", "Pareto k|.*torch.jit")
-    torch.set_default_dtype(torch.float64)
-    header("posterior", "NUTS (s)", "NUTS / ours", "mean error (sd)", "sd error")
-    notes = []
+    warnings.simplefilter("ignore")
+    jax.config.update("jax_enable_x64", True)
+    header(
+        "posterior",
+        "NUTS draws",
+        "NUTS / ours",
+        "mean error (sd)",
+        "sd error",
+        "verdict",
+        "sd error, corrected",
+        "diagonal: sd error",
+        "verdict",
+    )
     for case in posteriors.chosen(options.names):
-        model = case(posteriors.backend(options.data, torch.float64))
+        model = case(posteriors.backend(options.data))
         for _ in range(2):  # the first fit of a process pays for imports
             fresh()
             guide, start = bw.BuresWassersteinGuide(model), clock()
             result = guide.fit(progress=False)
             ours = clock() - start
-        start = clock()
-        try:
-            reference = nuts_draws(model, guide.median(), guide.latent_dim <= 30, options.limit)
-        except TimeoutError:
-            row(case.__name__, f"> {options.limit:.0f}", f"> {options.limit / ours:.0f}×", "", "")
-            continue
-        seconds, draws = clock() - start, result.sample(20_000)
-        row(case.__name__, f"{seconds:.0f}", f"{seconds / ours:.0f}×", *errors(draws, reference))
-        if case is posteriors.eight_schools:
-            # A heavy tail makes this spread too noisy to read from 1,000 draws.
-            reference = nuts_draws(model, guide.median(), True, 10 * options.limit, 10_000)
-            smoothed = result.sample(20_000, resample=True)
-            spreads = (f"{x['tau'].std():.2f}" for x in (reference, draws, smoothed))
-            notes.append(
-                "\nsd of tau: NUTS (10,000 draws) {}, Gaussian {}, Pareto-smoothed {}".format(
-                    *spreads
-                )
-            )
-    print(*notes)
+        found, in_jax = result.posterior, case(posteriors.backend(options.data, None))
+        start, dense = found.mean.double().numpy(), guide.latent_dim <= 30
+        draws, seconds = nuts(in_jax, start, options.draws, options.limit, dense, warm_up=1000)
+        draws, diagonal = (
+            torch.tensor(draws),
+            bw.BuresWassersteinGuide(model, covariance="diagonal").fit(progress=False),
+        )
+        row(
+            case.__name__,
+            f"{len(draws):,}",
+            f"{seconds / ours:.0f}×",
+            f"{((found.mean - draws.mean(0)) / draws.std(0)).abs().max():.2f}",
+            sd_error(found.stddev, draws),
+            result.diagnose().verdict,
+            sd_error(corrected_sd(guide, result), draws),
+            sd_error(diagonal.posterior.stddev, draws),
+            diagonal.diagnose().verdict,
+        )
 
 
 if __name__ == "__main__":

@@ -1,13 +1,16 @@
-"""Time to come within 0.1 nat of the best Gaussian, beside Pyro's and NumPyro's own guides.
+"""Time to come within 0.1 nat of the best Gaussian, beside other ways to fit one.
 
-A rival is AutoMultivariateNormal with Adam at the best of three learning rates, each decayed a
-hundredfold over the step limit. It is stopped, at no cost, at the first checkpoint that is close
-enough. Ours is the whole of guide.fit, with set-up and stopping rule. Needs torch_bwvi[benchmarks].
+Pyro's and NumPyro's rival is AutoMultivariateNormal with Adam at the best of three learning rates,
+each decayed a hundredfold over the step limit. It is stopped, at no cost, at the first checkpoint
+that is close enough. So is Gaussian score matching, at the best of three batch sizes. Pathfinder
+runs once, and reports its gap. Ours is the whole of guide.fit, with set-up and stopping rule. Needs
+torch_bwvi[benchmarks].
 """
 
 import math
 import statistics
 
+import blackjax
 import jax
 import numpy as np
 import numpyro
@@ -15,13 +18,16 @@ import posteriors
 import pyro
 import torch
 from common import clock, fresh, header, parse, parser, row
+from gsmvi.gsm import GSM
+from in_jax import flat_density
 from pyro.infer import SVI, Trace_ELBO
 from pyro.infer.autoguide import AutoMultivariateNormal
 
 import torch_bwvi as bw
 
 RATES = (0.1, 0.03, 0.3)
-CHECKPOINTS = 40
+BATCH_SIZES = (2, 8, 32)
+CHECKPOINTS = 10
 
 
 def pyro_run(model, rate, steps):
@@ -74,10 +80,51 @@ def numpyro_run(model, rate, steps):
         )
 
 
-def best_time(run, model, gap, steps):
+def gaussian(mean, covariance):
+    mean, covariance = (torch.tensor(np.array(x)).double() for x in (mean, covariance))
+    return torch.distributions.MultivariateNormal(
+        mean, scale_tril=torch.linalg.cholesky(covariance)
+    )
+
+
+def score_matching_run(model, batch_size, steps):
+    with jax.enable_x64():
+        start, (log_density, mean) = clock(), flat_density(model)
+        solver = GSM(len(mean), None, jax.jit(jax.vmap(jax.grad(log_density))))
+        key, covariance, quiet = jax.random.PRNGKey(0), None, {"verbose": False, "nprint": 1}
+        solver.fit(key, mean, None, batch_size, 1, **quiet)
+        compiling, seconds = clock() - start, 0.0
+        for key in jax.random.split(jax.random.PRNGKey(0), CHECKPOINTS):
+            start = clock()
+            mean, covariance = solver.fit(
+                key, mean, covariance, batch_size, steps // CHECKPOINTS, **quiet
+            )
+            seconds += clock() - start
+            yield compiling + seconds, seconds, gaussian(mean, covariance)
+
+
+def pathfinder(model, gap):
+    """Its time with compilation, and its gap."""
+    with jax.enable_x64():
+        start, (log_density, first) = clock(), flat_density(model)
+        run = jax.jit(
+            lambda key: blackjax.vi.pathfinder.approximate(key, log_density, first, maxiter=200)[0]
+        )
+        state = jax.block_until_ready(run(jax.random.PRNGKey(0)))
+        seconds = clock() - start
+        covariance = np.diag(state.alpha) + state.beta @ state.gamma @ state.beta.T
+        try:
+            return seconds, gap(
+                gaussian(state.position + covariance @ state.grad_position, covariance)
+            )
+        except (ValueError, torch.linalg.LinAlgError):
+            return seconds, math.inf
+
+
+def best_time(run, model, gap, steps, settings=RATES):
     """(reached, seconds, seconds without compilation). If not reached, the longest run's times."""
     reached, longest = (math.inf, math.inf), (0.0, 0.0)
-    for rate in RATES:
+    for rate in settings:
         try:
             for *times, posterior in run(model, rate, steps):
                 longest = max(longest, tuple(times))
@@ -94,10 +141,20 @@ def best_time(run, model, gap, steps):
 
 def main():
     arguments = parser(__doc__.splitlines()[0], data=True)
-    arguments.add_argument("--pyro-steps", type=int, default=10_000)
-    arguments.add_argument("--numpyro-steps", type=int, default=100_000)
+    arguments.add_argument("--pyro-steps", type=int, default=4000)
+    arguments.add_argument("--numpyro-steps", type=int, default=20_000)
+    arguments.add_argument("--score-matching-steps", type=int, default=500)
     options = parse(arguments)
-    header("posterior", "ours (s)", "Pyro", "NumPyro", "NumPyro, compiled beforehand")
+    header(
+        "posterior",
+        "ours (s)",
+        "Pyro",
+        "NumPyro",
+        "NumPyro, compiled beforehand",
+        "score matching",
+        "Pathfinder",
+        "Pathfinder's gap",
+    )
     table = []
     for case in posteriors.chosen(options.names):
         gap = posteriors.gap_scorer(case, options.data, draws=1000)
@@ -111,18 +168,19 @@ def main():
         ours = statistics.median(times)
         in_jax = case(posteriors.backend(options.data, None))
         slow = best_time(pyro_run, model, gap, options.pyro_steps)
-        # NumPyro's steps are cheap, so it gets the better of a short schedule and a long one.
-        fast = best_time(numpyro_run, in_jax, gap, options.pyro_steps)
-        fast = fast if fast[0] else best_time(numpyro_run, in_jax, gap, options.numpyro_steps)
-        table.append(
-            [(slow[0], slow[1] / ours), (fast[0], fast[1] / ours), (fast[0], fast[2] / ours)]
+        fast = best_time(numpyro_run, in_jax, gap, options.numpyro_steps)
+        matched = best_time(
+            score_matching_run, in_jax, gap, options.score_matching_steps, BATCH_SIZES
         )
-        row(case.__name__, f"{ours:.2f}", *(show(*cell) for cell in table[-1]))
+        seconds, missed = pathfinder(in_jax, gap)
+        times = [slow[:2], fast[:2], fast[::2], matched[:2], (missed <= 0.1, seconds)]
+        table.append([(reached, time / ours) for reached, time in times])
+        row(case.__name__, f"{ours:.2f}", *(show(*cell) for cell in table[-1]), f"{missed:.3g}")
     medians = []
     for column in zip(*table, strict=True):
         middle = statistics.median(ratio for _, ratio in column)
         medians.append(show(all(done for done, ratio in column if ratio <= middle), middle))
-    row("median", "", *medians)
+    row("median", "", *medians, "")
 
 
 def show(reached, ratio):

@@ -6,11 +6,11 @@ import posteriors
 import torch
 from common import clock, fresh, header, parse, parser, row, svi_step_seconds
 from pyro.infer import SVI, Trace_ELBO
-from torch_bwvi._targets.routes import Route
-from torch_bwvi.pyro_plugin._tracing import FirstRun
 
 import torch_bwvi as bw
-from torch_bwvi.pyro_plugin._model import ModelDensity
+from torch_bwvi._targets.batching import Batching
+from torch_bwvi.pyro_plugin._model.density import ModelDensity
+from torch_bwvi.pyro_plugin._model.tracing import FirstRun
 
 
 class ModelClock:
@@ -44,7 +44,9 @@ def main():
     arguments.add_argument("--svi", action="store_true", help="also run the two SVI routes")
     options = parse(arguments)
     inside = ModelClock()
-    Route.values, Route.values_and_grads = map(inside.wrap, (Route.values, Route.values_and_grads))
+    Batching.values, Batching.values_and_grads = map(
+        inside.wrap, (Batching.values, Batching.values_and_grads)
+    )
     FirstRun.run, ModelDensity.explain = map(inside.wrap, (FirstRun.run, ModelDensity.explain))
     extra = ["gap, our ELBO, 300 steps", "gap, Trace_ELBO, 3,000 steps"] * options.svi
     header(

@@ -1,21 +1,14 @@
-"""Time and memory by latents, rows and components; and what graph capture saves.
+"""Time and memory by groups, chain length, latents, rows and components.
 
 Each fit runs in a new process. Memory is its peak, less what it held before the fit.
 """
 
-import multiprocessing
-import resource
-import sys
-import warnings
-from concurrent.futures import ProcessPoolExecutor
-
 import pyro
 import pyro.distributions as dist
 import torch
-from common import clock, fresh, header, parse, parser, row
+from common import clock, fresh, header, in_new_process, parse, parser, peak_mib, row
 
 import torch_bwvi as bw
-from torch_bwvi._targets import capture
 
 
 def logistic(rows, dim):
@@ -30,70 +23,62 @@ def logistic(rows, dim):
     return model
 
 
-def peak_mib(device):
-    if device.startswith("cuda"):
-        return torch.cuda.max_memory_allocated() / 2**20
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**20 if sys.platform == "darwin" else 2**10
-    )
+def groups(count):
+    y = torch.poisson((1 + 0.5 * torch.randn(count, 1)).exp().expand(-1, 4))
+
+    def model():
+        level, spread = (
+            pyro.sample("level", dist.Normal(0.0, 5.0)),
+            pyro.sample("spread", dist.HalfNormal(1.0)),
+        )
+        with pyro.plate("groups", count):
+            rate = pyro.sample("rate", dist.LogNormal(level, spread))
+            pyro.sample("y", dist.Poisson(rate.unsqueeze(-1)).to_event(1), obs=y)
+
+    return model
 
 
-def measure(options, rows, dim, components):
-    torch.set_num_threads(options.threads)
-    if options.device != "cpu":
-        torch.set_default_device(options.device)
-    bw.BuresWassersteinGuide(logistic(10, 2)).fit(progress=False)  # pays for imports
+def chain(length):
+    y = 0.3 * torch.randn(length).cumsum(0) + 0.5 * torch.randn(length)
+
+    def model():
+        step = pyro.sample("step", dist.HalfNormal(1.0))
+        x = pyro.sample("x", dist.Normal(0.0, 1.0).expand([length]).to_event(1).mask(False))
+        pyro.factor("walk", dist.Normal(0.0, step).log_prob(x.diff()).sum())
+        pyro.sample("y", dist.Normal(x, 0.5).to_event(1), obs=y)
+
+    return model
+
+
+def measure(options, make, sizes, components):
+    bw.BuresWassersteinGuide(chain(300)).fit(progress=False)  # pays for imports
     fresh()
-    model = logistic(rows, dim)
-    guide = bw.GaussianParticleMixtureGuide(model, num_components=components)
+    guide = bw.GaussianParticleMixtureGuide(make(*sizes), num_components=components)
     held, start = peak_mib(options.device), clock()
     result = guide.fit(progress=False)
-    return clock() - start, peak_mib(options.device) - held, result.num_steps, result.reason
+    steps = result.num_steps if result.converged else f"{result.num_steps} ({result.reason})"
+    return result.covariance, steps, clock() - start, peak_mib(options.device) - held
 
 
-def table(options, label, sizes):
-    header(label, "steps", "seconds", "times the row above", "memory (MiB)")
+def table(options, label, cases):
+    header(label, "form", "steps", "seconds", "times the row above", "MiB", "times the row above")
     before = None
-    for value, size in sizes.items():
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            seconds, memory, steps, reason = pool.submit(measure, options, *size).result()
-        steps = steps if reason == "converged" else f"{steps} ({reason})"
-        row(
-            f"{value:,}",
-            steps,
-            f"{seconds:.2f}",
-            f"{seconds / before:.1f}" if before else "",
-            f"{memory:.0f}",
-        )
-        before = seconds
+    for value, case in cases.items():
+        form, steps, *now = in_new_process(measure, options, *case)
+        ratios = [f"{a / b:.1f}" if b else "" for a, b in zip(now, before or (0, 0), strict=True)]
+        row(f"{value:,}", form, steps, f"{now[0]:.2f}", ratios[0], f"{now[1]:.0f}", ratios[1])
+        before = now
     print()
-
-
-def graph_capture():
-    y = torch.randn(30).cumsum(0)
-
-    def python_loop():
-        level = 0.0
-        for t in range(30):
-            level = pyro.sample(f"level{t}", dist.Normal(level, 1.0))
-            pyro.sample(f"y{t}", dist.Normal(level, 1.0), obs=y[t])
-
-    warnings.simplefilter("ignore", bw.ConvergenceWarning)
-    header("model", "seconds, eager", "eager / with capture")
-    default, method = capture.CALLS_BEFORE_CAPTURE, bw.methods.RungeKutta(0.005)
-    for name, model in [("logistic", logistic(100, 10)), ("Python loop, 60 sites", python_loop)]:
-        times = []
-        for capture.CALLS_BEFORE_CAPTURE in (10**9, default):
-            fresh()
-            start = clock()
-            bw.BuresWassersteinGuide(model).fit(method=method, max_steps=500, progress=False)
-            times.append(clock() - start)
-        row(name, f"{times[0]:.1f}", f"{times[0] / times[1]:.2f}×")
 
 
 if __name__ == "__main__":
     given = parse(parser(__doc__.splitlines()[0]))
-    table(given, "latents (50 rows)", {d: (50, d, 1) for d in (10, 100, 1000, 4000)})
-    table(given, "rows (10 latents)", {n: (n, 10, 1) for n in (100_000, 1_000_000)})
-    table(given, "components (1,000 rows, 10 latents)", {k: (1000, 10, k) for k in (10, 100)})
-    graph_capture()
+    table(given, "groups", {n: (groups, [n], 1) for n in (10_000, 100_000)})
+    table(given, "length of a chain", {n: (chain, [n], 1) for n in (10_000, 100_000)})
+    table(given, "latents (50 rows)", {d: (logistic, [50, d], 1) for d in (100, 1000, 10_000)})
+    table(given, "rows (10 latents)", {n: (logistic, [n, 10], 1) for n in (100_000, 1_000_000)})
+    table(
+        given,
+        "components (1,000 rows, 10 latents)",
+        {k: (logistic, [1000, 10], k) for k in (10, 100)},
+    )

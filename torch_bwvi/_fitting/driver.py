@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -20,7 +21,7 @@ from ..families.particles import RUNAWAY
 from ..methods._base import Method, Problem, Report, require_method
 from ..methods._model_parameters import assign_parameters, read_parameters
 from .forms import Chooser, Request
-from .outcome import Outcome, examine, explain, improper, wide_angle
+from .outcome import SMOOTH, Outcome, examine, explain, improper, wide_angle
 
 _DEFAULT_MAX_STEPS = 5000
 #: Trajectories are kept, for plots, up to this dimension.
@@ -92,7 +93,7 @@ class Run:
         self._path: list[Particles] = []
         self._missing = [0.0]
         self._best: dict[int, _Seen] = {}
-        self._last_scored = -float("inf")
+        self._last = Score(-math.inf, 0.0, math.inf)
         self._first_parameters = read_parameters(problem.target)
 
     def finish(self, quiet: bool = False) -> FitResult:
@@ -182,7 +183,7 @@ class Run:
             self._path.append(self.q)
         if report.scored is None:
             return
-        era, self._last_scored = number.bit_length(), report.elbo
+        era, self._last = number.bit_length(), Score(report.elbo, 0.0, report.spread)
         if not report.missing and report.elbo > self._best.get(era, (-float("inf"),))[0]:
             values = self._first_parameters if parameters is None else parameters
             self._best[era] = _Seen(report.elbo, report.scored, values)
@@ -206,7 +207,7 @@ class Run:
         """The user is waiting, so the estimates that there are must do."""
         elbo = self._history[-1] if self._history else float("nan")
         best = max(self._best.values(), key=lambda seen: seen.elbo, default=None)
-        if best is not None and best.elbo > self._last_scored + 10 + self.q.dim**0.5:
+        if best is not None and best.elbo > self._last.elbo + 10 + self.q.dim**0.5:
             self._adopt(best.q, best.parameters)
             elbo = best.elbo
         return Outcome("interrupted"), elbo
@@ -221,7 +222,7 @@ class Run:
                 outcome = Outcome("circular", angle) if angle else Outcome(reason, hint)
                 return outcome, self._score().elbo
             return Outcome("unstable"), self._take_best(self._score()).elbo
-        last = self._score()
+        last = self._last if self._last.spread < SMOOTH and reason == "converged" else self._score()
         found = self._take_best(last)
         if found is not last and reason in ("converged", "plateau"):
             reason = "noise"

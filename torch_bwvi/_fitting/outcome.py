@@ -27,7 +27,7 @@ _MAX_ROUNDING = 0.5
 _GAIN_TOLERANCE = 0.02
 #: Where the log ratios of target and fit vary by less than this, in nats, there is no room for a
 #: dropped gradient or a jump, and neither is looked for.
-_SMOOTH = 0.1
+SMOOTH = 0.1
 #: An angle with a larger standard deviation than this wraps round: 2% of it lies beyond half a
 #: turn.
 _MAX_ANGLE_SCALE = 1.0
@@ -55,13 +55,13 @@ def examine(
     draw = q.sample(1, new_generator(q.loc, 0))[0][0]
     if fault := target.density.explain(narrow(draw, target.density.like), finite=True, start=False):
         raise Refusal(fault)
-    if not found.spread < _SMOOTH:
+    if not found.spread < SMOOTH:
         check_gradient(target, q)
     if angle := wide_angle(problem, q):
         return Outcome("circular", angle)
     if reason == "callback":
         return Outcome(reason)
-    if not found.spread < _SMOOTH and (jump := find_jump(target, q)):
+    if not found.spread < SMOOTH and (jump := find_jump(target, q)):
         return Outcome("discontinuous", jump)
     hint = improper(problem, start, q) if reason != "converged" else ""
     if sum(missing) / len(missing) > _MAX_MISSING:

@@ -108,7 +108,7 @@ def respond(problem: Problem, q: Particles, entries: Tensor, go_on: Callable[[],
     units[0, torch.arange(len(entries), device=entries.device), entries] = 1
     tilts = family.whiten_gradient(units)[0]
     solver = _Krylov(product, _MORE_PRODUCTS + _PRODUCTS_EACH * len(entries), go_on)
-    padding = (0, family.tangent_size)
+    padding = (0, family.stretch_size)
     solved = [solver.extend(torch.nn.functional.pad(tilt, padding)) for tilt in tilts]
     # Later columns have widened the space, so all are read from it at the end.
     means, shifts = tilts.clone(), tilts.new_zeros(len(tilts))

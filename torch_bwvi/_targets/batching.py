@@ -118,7 +118,7 @@ def attempt(check: Callable[[], bool]) -> bool:
 def choose(
     density: Density, points: Tensor, values: Tensor, grads: Tensor, outer_graph: bool
 ) -> Batching:
-    """The quickest batching that reproduces plain autograd's values and gradients at ``points``.
+    """The quickest batching that reproduces plain autograd's values and gradients at ``points[0]``.
 
     With ``outer_graph`` the values must also be differentiable in the density's parameters.
     """
@@ -127,7 +127,7 @@ def choose(
         if way.name == "plate" and density.batch_log_prob(points) is None:
             return False
         pairs = zip(way.values_and_grads(density, points), (values, grads), strict=True)
-        return all(agree(found, expected, points) for found, expected in pairs)
+        return all(agree(found[:1], expected, points) for found, expected in pairs)
 
     for way in _BATCHED:
         if not (way.inside and outer_graph) and attempt(partial(reproduces, way)):

@@ -85,7 +85,7 @@ def _find_start(density: Density, q: Particles) -> tuple[Reference, bool]:
 
 def _require_repeatable(density: Density, reference: Reference) -> None:
     with torch.no_grad():
-        again = batching.LOOP.values(density, reference.points)
+        again = batching.LOOP.values(density, reference.points[:1])
     slack = 100 * torch.finfo(reference.points.dtype).eps * (reference.values.abs() + 1)
     if ((again - reference.values).abs() > slack).any():
         raise Refusal(

@@ -34,8 +34,9 @@ _MAX_GLOBALS, _MAX_DEGREE = 300, 200
 #: Rows that touch this many sets may belong to a dense term of low rank. So many such terms are
 #: looked for, until the third number of searches has failed.
 _SUSPECT, _MAX_TERMS, _SUM_TRIES = 2, 8, 3
-#: What is left of such a term, once subtracted, is rounding below this many units of it.
-_SUM_ROUNDING = 8
+#: What is left of such a term, once subtracted, is rounding below this many units of it; or
+#: the second number, where its weights were measured at another point.
+_SUM_ROUNDING, _FOLLOWED_ROUNDING = 8, 40
 #: Columns from which the diagonals of a regular pattern are guessed, and the most diagonals.
 _SAMPLE, _MAX_DIAGONALS = 12, 24
 #: The most candidate entries, and primes. Each prime leaves a third of the false candidates or
@@ -66,6 +67,7 @@ class Hessian:
         self.point = q.place(randn((1, 1, q.dim), q.loc, generator))[0]
         self.units = q.covariance.conditional_scales[0]
         self.terms: list[tuple[np.ndarray, np.ndarray]] = []
+        self._rounding = _SUM_ROUNDING
         self.rng = np.random.default_rng(
             int(torch.randint(2**31, (), generator=generator, device=generator.device))
         )
@@ -76,7 +78,7 @@ class Hessian:
 
     def follow(self, pattern: Pattern) -> Hessian:
         """Leave out the sums of a known pattern, and no others."""
-        self.terms = []
+        self.terms, self._rounding = [], _FOLLOWED_ROUNDING
         if len(pattern.sums):
             (chosen, left, right), units = pattern.anchors, self.units.cpu().numpy()
             self.deflate(
@@ -115,7 +117,7 @@ class Hessian:
             products = products + vectors @ sums.T @ strength @ sums
             sizes = (vectors.square() @ sums.square().T).sqrt()
             rounding = rounding + sizes @ strength.abs() @ sums.abs()
-        slack = _SUM_ROUNDING * max(self.target.eps, 1e-12)
+        slack = self._rounding * max(self.target.eps, 1e-12)
         return products.where(products.abs() > slack * rounding, 0.0) if self.terms else products
 
     def of_sets(self, labels: Indices, count: int) -> Iterator[Tensor]:

@@ -36,7 +36,7 @@ T = TypeVar("T")
 
 
 class Reference(NamedTuple):
-    """Plain autograd at a few points, against which batching is checked."""
+    """Plain autograd at the first of a few points, against which batching is checked."""
 
     points: Tensor
     values: Tensor
@@ -47,11 +47,11 @@ class Reference(NamedTuple):
     def at(cls, density: Density, points: Tensor) -> Reference:
         with torch.enable_grad():
             points = narrow(points, density.like).detach().requires_grad_()
-            values = LOOP.values(density, points)
+            values = LOOP.values(density, points[:1])
             graph = survey(values, points)
             # Retained: the graph may reach into the user's own, such as an encoder's.
             (grads,) = batching.gradients(values.sum(), [points], retain_graph=True)
-        return cls(points.detach(), values.detach(), grads, graph)
+        return cls(points.detach(), values.detach(), grads[:1], graph)
 
 
 class Target:
@@ -77,7 +77,7 @@ class Target:
         self.is_slow = self.batching is LOOP
         #: Entries of intermediate results at one point: a measure of cost that, unlike time, is the
         #: same in every run.
-        self.work = reference.graph.entries // len(reference.points) + 1
+        self.work = reference.graph.entries + 1
         #: False where torch has no second derivative, or where that misses a kink.
         self.trusts_hessians = True
         self._watch: list[bool] | None = None

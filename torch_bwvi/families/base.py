@@ -296,6 +296,11 @@ class Family(ABC):
         return sum(x.shape[1:].numel() for x in self.tensors)
 
     @property
+    def stretch_size(self) -> int:
+        """The length of the stretch that :meth:`newton` proposes."""
+        return self.tangent_size
+
+    @property
     def width(self) -> float:
         """How many latents one is coupled to, which is how noisy the tangent from a draw is."""
         return 2 * self.tangent_size / self.dim

@@ -28,7 +28,10 @@ from .nodes import Nodes, Rule
 #: How many float64 arrays the size of the state a step may hold at once.
 _WORKING_COPIES = 16
 #: The fewest nodes of a step. More than 2d cost almost nothing where d is small.
-_MIN_NODES = 16
+_MIN_NODES = 10
+#: The least whitened curvature in a tested step, which measures it well enough to widen
+#: sixteenfold.
+_TESTED_FLOOR = 1 / 256
 #: The most entries of an array over pairs of components that are held at once.
 _CHUNK_ENTRIES = 2**20
 
@@ -164,9 +167,14 @@ class Dense(Family):
     ) -> Proposal:
         if least is None:
             return self._bounded(h[:, None] * mean, h[:, None, None] * curvature)
+        return self._newton(mean, curvature, h, least, eps, _TESTED_FLOOR)
+
+    def _newton(
+        self, mean: Tensor, curvature: Tensor, h: Tensor, least: Tensor, eps: float, floor: float
+    ) -> Proposal:
         # Negative curvature counts by its size. A short step is a power of the whole one.
         values, vectors = spectrum(curvature)
-        curvatures = (1 + values).abs().clamp(*NEWTON_RANGE)
+        curvatures = (1 + values).abs().clamp(floor, NEWTON_RANGE[1])
         # What is smaller than the largest curvature's rounding error has not been measured.
         curvatures = curvatures.maximum(eps * curvatures.amax(-1, keepdim=True))
         along = matvec(vectors.mT, mean)
@@ -232,7 +240,7 @@ class Dense(Family):
     ) -> Proposal:
         mean, slope = h[:, None] * mean, h[:, None, None] * tangent
         if least is not None:
-            return self.newton(mean, slope, torch.ones_like(h), least, eps)
+            return self._newton(mean, slope, torch.ones_like(h), least, eps, NEWTON_RANGE[0])
         slope = capped(slope.flatten(1), MAX_NOISY_STEP).view_as(slope)
         return self._bounded(mean, slope)._replace(shift=-mean)
 

@@ -97,7 +97,8 @@ class LowRank(Family):
         return torch.linalg.matrix_exp(-symmetric(self.tensors[2]))
 
     def _deform(self, x: Tensor, matrix: Tensor) -> Tensor:
-        return x + (x @ self._basis.mT) @ (matrix - eye(matrix)) @ self._basis
+        along = (x @ self._basis.mT) @ (matrix - eye(matrix))
+        return torch.baddbmm(x, along, self._basis)
 
     def colour(self, z: Tensor) -> Tensor:
         return self._deform(z, self._stretch) * self._scale
@@ -185,8 +186,12 @@ class LowRank(Family):
         tensors = scale[:, 0].log(), turn @ basis.mT / scale, turn @ logs @ turn.mT
         step = self._proposal(LowRank(*tensors, structure=self.structure), mean, h, least)
         # Idle directions jump about, so the turn is no smooth function that could be extrapolated.
-        step.stretch[:, self.dim : self.dim * (1 + self.rank)] = 0
-        return step
+        scales, _, logs = step.stretch.tensor_split([self.dim, self.dim * (1 + self.rank)], 1)
+        return step._replace(stretch=torch.cat([scales, logs], 1))
+
+    @property
+    def stretch_size(self) -> int:
+        return self.dim + self.rank**2
 
     def revised(self, curvature: Tensor, steps: int, tolerance: float) -> Family | None:
         """Double the rank if what is left out is worth more than ``tolerance`` nats."""
@@ -241,6 +246,11 @@ class LowRank(Family):
         return Family.log(self._normalised, other._normalised)
 
     def exp(self, stretch: Tensor) -> LowRank:
+        if stretch.shape[1] == self.stretch_size:  # from newton, without the turn
+            scales, logs = stretch.tensor_split([self.dim], 1)
+            stretch = torch.cat(
+                [scales, scales.new_zeros(self.count, self.dim * self.rank), logs], 1
+            )
         return Family.exp(self._normalised, stretch)
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -37,6 +38,9 @@ class Report(NamedTuple):
     stop: str | None = None  # "converged", "plateau" or "noise", if the method sees no more to do
     #: The state that ``elbo`` is of, if the nodes were fresh and so no state was tuned to them.
     scored: Particles | None = None
+    #: The spread of the log ratios at those nodes, if the step has left ``scored`` all but as it
+    #: was.
+    spread: float = math.inf
 
 
 class LossInfo(NamedTuple):

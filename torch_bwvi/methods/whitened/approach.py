@@ -37,10 +37,17 @@ _CONFIRMED_SHARE = 0.25
 #: After this many failures to do so, what is left is noise. It takes three times as many while the
 #: whitened gradient's mean square is above the second number.
 _STRIKES, _FAR_GRADIENT = 2, 1.0
+#: The goal may be missed by this factor if the last step cut the promise by its square.
+_LAST = 5.0
 #: A step that promises less than this, in nats, and still fails, has met rough or rounded values.
 _STUCK = 1e-3
 #: On inexact nodes, a step that fails at this length is made of noise.
 _SHORTEST_INEXACT = 3e-3
+#: A failed step is shortened by this factor.
+_CUT = 3.0
+#: Lengths double up to this, and then grow by the second factor, since a long step that is kept can
+#: overshoot by far.
+_LONG, _LONG_GROWTH = 4.0, 1.25
 #: The mean's step is stretched up to this many times, while its gain beats the promise by a tenth.
 _MAX_LENGTH, _BEATEN = 64, 1.1
 #: A step is near enough to linear for L-BFGS below this squared stretch for each latent.
@@ -113,6 +120,7 @@ def _plan(problem: Problem, state: Approach, found: Probe, interacting: bool) ->
     newton = _newton(problem, q, gradient, torch.ones_like(state.length))
     if state.secants is None:
         return Plan(found, gradient, newton, None, None, newton.promise)
+    found = found._replace(grads=found.grads[:, :0].clone())  # only a mixture reads them again
     own = found.by_parameters
     own = own if state.metric is None else state.metric.whiten(own)
     vector = torch.cat([newton.shift[0], newton.stretch[0], own])
@@ -209,9 +217,13 @@ def advance(
             keep(following.q is trial)
     plan = following.plan
     assert plan is not None
+    if state.secants is not None:
+        # Where the promise falls as Newton's does at the end, nothing slow can be left in it.
+        is_last = (plan.promise < _LAST * state.goal) & (plan.promise * _LAST**2 < state.promise)
+        following = replace(following, promise=following.promise.where(~is_last, 0.0))
     weights, stuck = following.q.weights, following.length * plan.promise < following.goal / 100
     numbers = plan.gradient.elbo(following.q), weights @ plan.gradient.missing
-    used_up = ((plan.promise < state.goal) | stuck | _is_noise(following, plan)).all()
+    used_up = ((following.promise < state.goal) | stuck | _is_noise(following, plan)).all()
     elbo, missing, done, promise = torch.stack([*numbers, used_up, plan.promise.min()]).tolist()
     linear = following.secants is not None and bool(following.secants.pairs) and shortest > 0.1
     max_age = state.max_age if linear else _MAX_AGE
@@ -261,11 +273,12 @@ def _test(
 
     # Where the potential flattens ahead, as an exponential does, Newton's step is too short.
     beaten = (fall > _BEATEN * state.promise) & (plan.accelerated is None) & (fall > rounding)
-    longer = torch.where(beaten | (state.length < 1), 2 * state.length, state.length / 2)
+    growth = torch.where(state.length < _LONG, 2.0, _LONG_GROWTH)
+    longer = torch.where(beaten | (state.length < 1), growth * state.length, state.length / 2)
     length = torch.where(state.length < 1, longer.clamp(max=1), longer.clamp(1, _MAX_LENGTH))
     if plan.accelerated is not None:
         length = length.clamp(max=1)
-    shorter = torch.where(state.length > 1, 1.0, state.length / 4)
+    shorter = torch.where(state.length > 1, 1.0, state.length / _CUT)
     return replace(
         moved,
         length=length.where(accepted, shorter),

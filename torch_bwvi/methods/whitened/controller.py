@@ -208,7 +208,8 @@ def _settle_gaussian(
         # Halfway between the optima of two sets of nodes.
         settling = replace(settling, window=Window(1, 0.5))
         settling, report = settle.advance(problem, settling, plan.found, plan.gradient)
-        return settling, report._replace(stop="converged")
+        spread = float((plan.found.values - q.own_log_density(plan.found.nodes.z)).std())
+        return settling, report._replace(stop="converged", spread=spread)
     settling, report = settle.advance(problem, settling, plan.found, plan.gradient)
     nodes = effort * plan.found.values.shape[1]
     return _close_window(problem, sampler, settling, nodes, report, tolerance)
