@@ -1,68 +1,78 @@
-"""Locate a beacon from its distances to three stations that stand almost in a line.
+"""
+A multimodal posterior
+======================
 
-Its mirror image fits nearly as well, and AutoMultivariateNormal misses one of the two places.
-With a file name as its argument, this also draws both fits; that needs torch_bwvi[plots].
+The yearly changes in the Nile's flow follow a moving average: each is a shock, plus ``theta`` times
+the shock before. But ``theta`` and ``1 / theta`` give the same autocorrelations, so the posterior
+has two modes. One Gaussian cannot hold both.
+
+With a file name as its argument, this script saves its picture.
 """
 
 import sys
 
+import matplotlib.pyplot as plt
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro.infer import SVI, Predictive, Trace_ELBO
-from pyro.infer.autoguide import AutoMultivariateNormal
+from quickstart import FLOW
 
 import torch_bwvi as bw
 
-STATIONS = torch.tensor([[-3.0, 0.0], [0.0, 0.15], [2.0, 0.0]])
-DISTANCES = (STATIONS - torch.tensor([3.5, 3.0])).norm(dim=-1)
+# The changes' covariance is tridiagonal, so in a basis of sines they are independent.
+changes = FLOW.diff() / 100
+angles = torch.pi * torch.arange(1, 100) / 100
+waves = (torch.arange(1, 100)[:, None] * angles).sin() @ changes / 50**0.5
 
 
 def model():
-    east = pyro.sample("east", dist.Normal(0.0, 4.0))
-    north = pyro.sample("north", dist.Normal(0.0, 4.0))
-    with pyro.plate("stations", 3):
-        expected = torch.hypot(east - STATIONS[:, 0], north - STATIONS[:, 1])
-        pyro.sample("distance", dist.Normal(expected, 0.2), obs=DISTANCES)
+    theta = pyro.sample("theta", dist.Normal(0.0, 2.0))
+    shock = pyro.sample("shock", dist.LogNormal(0.0, 1.0))
+    with pyro.plate("frequencies", 99):
+        spread = shock * (1 + theta**2 + 2 * theta * angles.cos()).sqrt()
+        pyro.sample("waves", dist.Normal(0.0, spread), obs=waves)
 
 
-def share_to_the_north(guide):
-    north = Predictive(model, guide=guide, num_samples=4000, parallel=True)()["north"]
-    return (north > 0).float().mean()
-
-
-def draw(mixture_result, path):
-    import matplotlib.pyplot as plt
-
-    gaussian_result = bw.BuresWassersteinGuide(model).fit(progress=False)
-    figure, axes = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
-    for ax, result, title in zip(
-        axes,
-        (gaussian_result, mixture_result),
-        ("BuresWassersteinGuide", "GaussianParticleMixtureGuide"),
-        strict=False,
-    ):
-        bw.plots.flow(result, ax, limits=(-6, 7, -6.5, 6.5)).set_title(title)
-    bw.plots.elbo(mixture_result, axes[2]).set_title("The mixture's ELBO")
-    figure.savefig(path, dpi=90)
-
+# %%
+# The mixture guide has the same interface as the Gaussian one. It searches for modes, and learns
+# their weights.
 
 pyro.set_rng_seed(0)
-single = AutoMultivariateNormal(model)
-svi = SVI(model, single, pyro.optim.Adam({"lr": 0.03}), Trace_ELBO())
-for _ in range(1000):
-    svi.step()
-mixture = bw.GaussianParticleMixtureGuide(model)
-result = mixture.fit(progress=False)
+single = bw.BuresWassersteinGuide(model).fit(progress=False)
+mixture = bw.GaussianParticleMixtureGuide(model).fit(progress=False)
+print(mixture)
 
-east, north = torch.cartesian_prod(*[torch.linspace(-8, 8, 400)] * 2).T[..., None]
-grid = pyro.poutine.trace(pyro.condition(model, {"east": east, "north": north})).get_trace()
+# %%
+# With two latents, a grid gives the exact answer.
+
+theta, log_shock = torch.cartesian_prod(torch.linspace(-5, 0, 400), torch.linspace(-1.5, 1, 150)).T
+values = {"theta": theta[:, None], "shock": log_shock.exp()[:, None]}
+grid = pyro.poutine.trace(pyro.condition(model, values)).get_trace()
 grid.compute_log_prob()
-exact = sum(grid.nodes[site]["log_prob"].sum(-1) for site in ("east", "north", "distance"))
+exact = log_shock + sum(grid.nodes[site]["log_prob"].sum(-1) for site in (*values, "waves"))
 
-print("Probability that the beacon lies to the north")
-print(f"  on a grid                     {exact.softmax(0)[north[:, 0] > 0].sum():.2f}")
-print(f"  AutoMultivariateNormal        {share_to_the_north(single):.2f}")
-print(f"  GaussianParticleMixtureGuide  {share_to_the_north(mixture):.2f}")
+print("Probability that theta lies below -1")
+print(f"  on a grid                     {exact.softmax(0)[theta < -1].sum():.2f}")
+fits = {"BuresWassersteinGuide": single, "GaussianParticleMixtureGuide": mixture}
+for name, result in fits.items():
+    print(f"  {name:29} {(result.sample(10_000)['theta'] < -1).float().mean():.2f}")
+
+# %%
+# A check on one fit cannot see a mode that the fit never found. So if you suspect several, fit the
+# mixture and compare the ELBOs: the higher is the nearer to the posterior.
+
+print(f"ELBO: {single.elbo:.2f} for one Gaussian, {mixture.elbo:.2f} for the mixture.")
+
+figure, axes = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained")
+for ax, (name, result) in zip(axes, fits.items(), strict=True):
+    draws = result.sample(1500)
+    ax.contour(
+        *(x.view(400, 150) for x in (theta, log_shock, (exact - exact.max()).exp())),
+        [0.02, 0.1, 0.3, 0.7],
+        colors="0.3",
+        linewidths=0.8,
+    )
+    ax.plot(draws["theta"], draws["shock"].log(), ".", color="C1", ms=2, alpha=0.5, zorder=1)
+    ax.set(title=name, xlabel="theta", ylabel="log shock", xlim=(-2.6, -0.2), ylim=(-0.6, 0.7))
 if len(sys.argv) > 1:
-    draw(result, sys.argv[1])
+    figure.savefig(sys.argv[1], dpi=90)

@@ -1,8 +1,15 @@
-"""Did the Nile's flow drop suddenly in 1899, or decline slowly? A regression on raw calendar years.
+"""
+A first fit
+===========
+
+Did the Nile's flow drop suddenly in 1899, or decline slowly? We fit a regression on raw calendar
+years, with nothing scaled and nothing to tune, and ask whether to trust the result.
 
 The data are the yearly flow at Aswan from 1871 to 1970, in 10^8 m^3. They are in the public domain,
 were first analysed by Cobb (1978, Biometrika 65), and are as in statsmodels' "nile" data set.
 """
+
+from importlib.util import find_spec
 
 import pyro
 import pyro.distributions as dist
@@ -31,8 +38,28 @@ def model(year, flow=None):
         pyro.sample("flow", dist.Normal(mean, noise), obs=flow)
 
 
+# %%
+# ``fit`` takes the model's arguments, and stops by itself. Its result prints how it went, a table
+# of the posterior, and a diagnosis that ends with what to do next.
+
 if __name__ == "__main__":
     pyro.set_rng_seed(0)
     guide = bw.BuresWassersteinGuide(model)
-    result = guide.fit(YEAR, FLOW)
+    result = guide.fit(YEAR, FLOW, progress=False)
     print(result, result.summary(), result.diagnose(), sep="\n\n")
+
+# %%
+# The jump is several standard deviations from zero, and the trend is not. The fitted guide is an
+# ordinary Pyro guide, so ``Predictive`` draws new data from it.
+
+if __name__ == "__main__" and find_spec("matplotlib"):
+    import matplotlib.pyplot as plt
+
+    flows = pyro.infer.Predictive(model, guide=guide, num_samples=4000, parallel=True)(YEAR)["flow"]
+    low, middle, high = flows.quantile(torch.tensor([0.05, 0.5, 0.95]), 0)
+    _, ax = plt.subplots(figsize=(7, 3.2), layout="constrained")
+    ax.fill_between(YEAR, low, high, alpha=0.25, label="90% predictive interval")
+    ax.plot(YEAR, middle)
+    ax.plot(YEAR, FLOW, "k.", label="observed")
+    ax.set(xlabel="year", ylabel="flow ($10^8$ m$^3$)")
+    ax.legend()

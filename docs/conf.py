@@ -1,0 +1,35 @@
+"""Sphinx settings. The build runs the tutorials, and needs no network."""
+
+import torch_bwvi
+
+project, release = "torch_bwvi", torch_bwvi.__version__
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_gallery.gen_gallery",
+    "sphinxcontrib.bibtex",
+    "sphinxcontrib.katex",  # ships its script, so equations render offline too
+]
+exclude_patterns = ["_build"]
+html_theme, html_title = "furo", "torch_bwvi"
+html_show_copyright = False
+myst_enable_extensions = ["dollarmath", "deflist"]
+myst_heading_anchors = 3
+autodoc_member_order, autodoc_typehints, autodoc_inherit_docstrings = "bysource", "none", False
+napoleon_use_ivar = True
+bibtex_bibfiles, bibtex_reference_style = ["references.bib"], "author_year"
+
+TUTORIALS = ["quickstart", "svi_swap", "hierarchical", "volatility", "bimodal", "torch_loop", "digits", "poor_fit"]
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "tutorials",
+    "filename_pattern": ".",
+    "ignore_pattern": r"sharded|lightning_loop|paper",
+    "within_subsection_order": lambda folder: lambda name: TUTORIALS.index(name[:-3]),
+    "capture_repr": (),
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "abort_on_example_error": True,
+}
+suppress_warnings = ["config.cache"]  # the order above is a function, which cannot be cached
