@@ -20,7 +20,13 @@ autodoc_member_order, autodoc_typehints, autodoc_inherit_docstrings = "bysource"
 napoleon_use_ivar = True
 bibtex_bibfiles, bibtex_reference_style = ["references.bib"], "author_year"
 
-TUTORIALS = ["quickstart", "svi_swap", "hierarchical", "volatility", "bimodal", "torch_loop", "digits", "poor_fit"]
+# Browsers draw MathML with no style sheet or font from the network.
+katex_options, katex_css_path = 'output: "mathml"', "katex-math.css"
+
+TUTORIALS = [
+    "quickstart", "svi_swap", "hierarchical", "volatility", "bimodal", "torch_loop", "digits",
+    "poor_fit",
+]  # fmt: skip
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "tutorials",

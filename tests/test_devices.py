@@ -162,19 +162,26 @@ class Synchronisations(TorchFunctionMode):
 
 
 @unconverged
-@pytest.mark.parametrize(("dim", "count"), [(2, 1), (40, 1), (450, 1), (2, 3), (12, 40)])
-def test_a_step_of_fit_synchronises_a_few_times(dim, count):
+@pytest.mark.parametrize(
+    ("dim", "count", "covariance", "most"),
+    [
+        *((*size, "dense", 10) for size in [(2, 1), (40, 1), (450, 1), (2, 3), (12, 40)]),
+        (450, 1, "sparse", 15),
+    ],
+)
+def test_a_step_of_fit_synchronises_a_few_times(dim, count, covariance, most):
     start = scattered(count, dim, 1.0) if count > 1 else torch.zeros(dim)
     counts = []
     with Synchronisations() as seen:
         options = {
             "max_steps": 25,
+            "covariance": covariance,
             "learn_weights": False,
             "callback": lambda _: counts.append(seen.count),
         }
         fit(lambda x: (9 * x - x.exp()).sum(), start, **options)
     # The step that ends the approach also checks the pattern, or looks for a saddle.
-    assert 0 < torch.tensor(counts).diff().sort().values[:-1].max() <= 10
+    assert 0 < torch.tensor(counts).diff().sort().values[:-1].max() <= most
 
 
 @pytest.mark.parametrize(("dim", "count"), [(2, 1), (40, 1), (2, 3), (12, 40)])

@@ -63,7 +63,7 @@ def test_auto_never_takes_an_approximate_form_in_silence():
 def test_every_route(Guide, route):
     args = regression_data(columns=4)
     guide = Guide(regression, covariance="low_rank", rank=2)
-    train(route, regression, guide, *args, steps=100, draws=1200)
+    train(route, regression, guide, *args, steps=100, draws=1200 // guide.num_components**2 + 300)
     exact = regression_posterior(*args)
     # The mean field loses over a nat here, and rank two all but nothing.
     assert kl(guide, exact) < 0.1

@@ -1,6 +1,10 @@
 """Posteriors on which steps creep, never end, collapse or rest on a saddle."""
 
+import itertools
+import math
 import time
+from dataclasses import replace
+from types import SimpleNamespace
 
 import pyro
 import pyro.distributions as dist
@@ -74,22 +78,21 @@ def test_a_symmetric_start_does_not_merge_clusters(seed):
 
 
 @unconverged
-def test_the_best_state_seen_is_returned():
-    """While the callback says so, the target pulls the fit far from where it will be scored."""
-    centre = torch.zeros(())
+@pytest.mark.parametrize("stop", [{"max_steps": 30}, {"callback": lambda step: step.number == 30}])
+def test_the_best_state_seen_is_returned(stop):
+    numbers = itertools.count(1)
 
-    def mislead(step):
-        centre.fill_(50.0 if 25 <= step.number < 29 else 0.0)
-        return step.number == 29
+    class Collapsing(bw.methods.Whitened):
+        def _step(self, problem, state):
+            state, report = super()._step(problem, state)
+            if next(numbers) == 30:
+                state = SimpleNamespace(q=replace(state.q, loc=state.q.loc + 5))
+            return state, report
 
-    method = bw.methods.Whitened(tolerance=1e-9)
-    result = fit(
-        lambda x: (3 * (x - centre) - (x - centre).exp()).sum(),
-        torch.zeros(2),
-        method=method,
-        callback=mislead,
-    )
-    close(result.posterior.mean, 0.93, 0.3)
+    method = Collapsing(tolerance=1e-9)
+    result = fit(lambda x: (3 * x - x.exp()).sum(), torch.zeros(2), method=method, **stop)
+    assert result.num_steps == 30
+    close(result.posterior.mean, math.log(3) - 1 / 6, 0.3)
 
 
 def test_max_seconds():

@@ -155,7 +155,7 @@ def test_a_badly_scaled_posterior_is_no_worse_than_with_one_gaussian():
     assert many.diagnose().elbo > one.diagnose().elbo - 0.01
 
 
-def test_rebirth_finds_a_mode_that_no_component_started_near():
+def test_the_search_finds_a_mode_that_no_component_started_near():
     target = mixture([0.9, 0.1], [[-4.0, 0.0], [4.0, 0.0]], 0.04)
     start = mixture([1.0] * 4, [[-12.0, 0.0], [-4.0, 1.0], [-4.0, 1.0], [-1.0, 0.0]], 0.3)
     assert abs(sampled_kl(fit(target.log_prob, start).posterior, target.log_prob)) < 0.005

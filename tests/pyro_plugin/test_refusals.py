@@ -50,7 +50,7 @@ def broadcast_slip():
 
 FAULTS = {
     "logits": (lambda: observe(dist.Bernoulli(latent() - 1), [1.0]), "'y'.*probs"),
-    "scale": (lambda: observe(dist.Normal(0.0, latent() - 5), [1.0]), "'y'.*scale"),
+    "scale": (lambda: observe(dist.Normal(0.0, -latent().exp()), [1.0]), "'y'.*scale"),
     "discrete": (
         lambda: (latent(), pyro.sample("k", dist.Bernoulli(0.5))),
         "'k'.*pyro.ai/examples/enumeration.html",

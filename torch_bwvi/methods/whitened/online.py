@@ -42,6 +42,8 @@ _SIGNAL = 1.5
 _PERSISTENCE_RATE, _PERSISTS = 0.1, 0.3
 #: Weights move once this share of recent steps was not capped and the step size has begun to fall.
 _CALM, _SLOWED = 0.5, 1.05
+#: Or the running mean of steps has no larger a square than this.
+_AT_REST = 1e-3
 #: One draw's energy was divided by its weight, so it moves a log weight by no more than this.
 _MAX_DRAWN_WEIGHT_STEP = 0.1
 
@@ -120,7 +122,10 @@ def step(
 
     if q.count > 1:
         # Weights wait for most of the mass to settle, or the first component to arrive takes all.
-        settled = (q.weights @ memory.calm > _CALM) & (q.weights @ memory.slowness > _SLOWED)
+        # Components that fit their modes exactly have no noise, and their step size never falls.
+        at_rest = q.weights @ memory.trend.square().sum(-1) < _AT_REST
+        slowed = (q.weights @ memory.slowness > _SLOWED) | at_rest
+        settled = (q.weights @ memory.calm > _CALM) & slowed
         size = lr * min(1.0, loss.draws / (2 * q.count + 6)) / (q.weights @ memory.slowness)
         limit = 1.0 if full else _MAX_DRAWN_WEIGHT_STEP
         moved, _ = weight_step(moved, energy, settled * size, limit)
