@@ -165,8 +165,8 @@ class Synchronisations(TorchFunctionMode):
 @pytest.mark.parametrize(
     ("dim", "count", "covariance", "most"),
     [
-        *((*size, "dense", 10) for size in [(2, 1), (40, 1), (450, 1), (2, 3), (12, 40)]),
-        (450, 1, "sparse", 15),
+        *((*size, "auto", 10) for size in [(2, 1), (40, 1), (450, 1), (2, 3), (12, 40)]),
+        (450, 1, "dense", 16),
     ],
 )
 def test_a_step_of_fit_synchronises_a_few_times(dim, count, covariance, most):

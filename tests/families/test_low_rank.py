@@ -1,3 +1,5 @@
+from functools import partial
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -6,7 +8,7 @@ import torch
 import torch_bwvi as bw
 
 from ..support import (
-    both_guides,
+    Mixture,
     close,
     every_route,
     fit,
@@ -58,12 +60,12 @@ def test_auto_never_takes_an_approximate_form_in_silence():
         )
 
 
-@both_guides
+@pytest.mark.parametrize("Guide", [bw.BuresWassersteinGuide, partial(Mixture, num_components=2)])
 @every_route
 def test_every_route(Guide, route):
     args = regression_data(columns=4)
     guide = Guide(regression, covariance="low_rank", rank=2)
-    train(route, regression, guide, *args, steps=100, draws=1200 // guide.num_components**2 + 300)
+    train(route, regression, guide, *args, steps=100, draws=1200)
     exact = regression_posterior(*args)
     # The mean field loses over a nat here, and rank two all but nothing.
     assert kl(guide, exact) < 0.1

@@ -50,6 +50,8 @@ def tame(x: Tensor) -> Tensor:
 
 def spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues and eigenvectors of the symmetric part, whatever has overflowed in it."""
+    if matrix.shape[-1] < 2:  # which spares the host a wait
+        return diagonal(tame(matrix)), torch.ones_like(matrix)
     return torch.linalg.eigh(tame(symmetric(matrix)))
 
 

@@ -39,6 +39,8 @@ _CONFIRMED_SHARE = 0.25
 _STRIKES, _FAR_GRADIENT = 2, 1.0
 #: The goal may be missed by this factor if the last step cut the promise by its square.
 _LAST = 5.0
+#: After more pairs than this, it must be beaten by that factor instead.
+_FEW_PAIRS = 8
 #: A step that promises less than this, in nats, and still fails, has met rough or rounded values.
 _STUCK = 1e-3
 #: On inexact nodes, a step that fails at this length is made of noise.
@@ -217,13 +219,16 @@ def advance(
             keep(following.q is trial)
     plan = following.plan
     assert plan is not None
-    if state.secants is not None:
+    goal = state.goal
+    if following.secants is not None and len(following.secants.pairs) > _FEW_PAIRS:
+        goal /= _LAST  # a long run of L-BFGS shows slow directions, which promise too little
+    elif state.secants is not None:
         # Where the promise falls as Newton's does at the end, nothing slow can be left in it.
         is_last = (plan.promise < _LAST * state.goal) & (plan.promise * _LAST**2 < state.promise)
         following = replace(following, promise=following.promise.where(~is_last, 0.0))
     weights, stuck = following.q.weights, following.length * plan.promise < following.goal / 100
     numbers = plan.gradient.elbo(following.q), weights @ plan.gradient.missing
-    used_up = ((following.promise < state.goal) | stuck | _is_noise(following, plan)).all()
+    used_up = ((following.promise < goal) | stuck | _is_noise(following, plan)).all()
     elbo, missing, done, promise = torch.stack([*numbers, used_up, plan.promise.min()]).tolist()
     linear = following.secants is not None and bool(following.secants.pairs) and shortest > 0.1
     max_age = state.max_age if linear else _MAX_AGE
