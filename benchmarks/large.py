@@ -100,6 +100,7 @@ def ours(options, name):
 def peer(options, name, label):
     warnings.simplefilter("ignore")
     model = large_posteriors.CASES[name](posteriors.backend(options.data))
+    svi_step_seconds(model, AutoNormal)  # pays for imports, as it does before our fit
     fresh()
     guide = PEERS[label](model)
     try:
@@ -145,7 +146,7 @@ def draw(ax, name, best, curves):
             color=f"C{index}",
             lw=2.2 if index == 0 else 1.2,
         )
-    ax.set(title=name, xlabel="seconds")
+    ax.set(title=name, xlabel="seconds", xlim=(0.03, 50))
 
 
 def main():
@@ -188,7 +189,7 @@ def main():
     )
     for cells in others:
         row(*cells)
-    axes[0, 0].set_ylabel("nats below our fit (1 or less is shown as 1)", fontsize=9)
+    axes[0, 0].set_ylabel("nats below our fit, down to 1")
     figure.legend(
         *axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
     )

@@ -32,7 +32,7 @@ sphinx_gallery_conf = {
     "gallery_dirs": "tutorials",
     "filename_pattern": ".",
     "ignore_pattern": r"sharded|lightning_loop|paper",
-    "within_subsection_order": lambda folder: lambda name: TUTORIALS.index(name[:-3]),
+    "within_subsection_order": lambda name: TUTORIALS.index(name.removesuffix(".py")),
     "capture_repr": (),
     "download_all_examples": False,
     "write_computation_times": False,

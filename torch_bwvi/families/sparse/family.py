@@ -6,6 +6,7 @@ have a zero there. The globals, which share one with nearly everything, are held
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from itertools import accumulate
@@ -32,15 +33,17 @@ _HESSIAN_PAIRS = 2
 #: From this many colours on, the Hessian at the mean stands in for its average if that loses fewer
 #: nats than the second number, or a like share of what the gradient still promises.
 _MANY_COLOURS, _CENTRAL_LOSS = 8, 0.02
-#: Blocks take their nodes from this many random frames, so that their errors do not add up.
-_FRAMES = 128
+#: Blocks take their nodes from this many random frames, of at most the second number of entries in
+#: all, so that their errors do not add up.
+_FRAMES, _FRAME_ENTRIES = 4096, 2**19
 #: Refitting the locals takes at most this share from the globals' curvature. More is noise, which
 #: adds up over the locals, or a saddle.
 _MAX_REFIT = 0.9
 #: A sum over this many locals has little noise. So a global whose whitened curvature is below the
 #: second number has collapsed, and doubles in width however short the locals' noise keeps the step.
 _MANY_LOCALS, _COLLAPSED = 100, 0.05
-#: The globals' means wait while a step changes the locals' log precisions by this much on average.
+#: The globals' means wait while a step changes the locals' log precisions by this much on average,
+#: or a whole step would lower the typical one by as much.
 _UNFITTED = 1.0
 #: The whitened curvature of a sum at the start.
 _WEAK_SUM = 1e-6
@@ -245,8 +248,10 @@ class Sparse(Family):
         shared = torch.arange(self.dim - structure.size, device=like.device)
         frame = rotations((pairs,), like, generator)
         free = frame[len(shared) :] if pairs > len(shared) + 1 else frame
-        blocks = structure.tensor(structure.blocks % _FRAMES)
-        count = min(_FRAMES, int(structure.blocks.max(initial=0)) + 1)
+        count = min(
+            _FRAMES, _FRAME_ENTRIES // len(free) ** 2 + 1, int(structure.blocks.max(initial=0)) + 1
+        )
+        blocks = structure.tensor(structure.blocks % count)
         frames = (rotations((count, len(free)), like, generator) @ free).flatten(0, 1)
         local = frames[blocks * len(free) + structure.depths % len(free)]
         half = torch.cat([local, frame[shared % pairs]]) * signs((self.dim, 1), like, generator)
@@ -401,7 +406,9 @@ class Sparse(Family):
         # Blending leaves a far too wide global its whole step, however short h is.
         pace = (h + (1 - h) * blend / stiffest).clamp(max=1)
         # A scale would collapse onto locals that have not yet spread to their data.
-        unfitted = (pivots / self._pivots).log().abs().mean(-1) > _UNFITTED
+        ratios = pivots / self._pivots
+        too_narrow = 1 + (ratios.median(-1).values - 1) / h < math.exp(-_UNFITTED)
+        unfitted = too_narrow | (ratios.log().abs().mean(-1) > _UNFITTED)
         step.shift[:, self.global_entries] *= pace.where(~unfitted, 0.0).unsqueeze(-1)
         return step
 

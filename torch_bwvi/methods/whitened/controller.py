@@ -288,7 +288,7 @@ def _close_window(
     doubled = 2 * (nodes - 1) * q.count
     # The first window cannot tell noise from drift, so it adds nodes only where they are few.
     most = _MAX_NODES if window.before is not None else _MAX_NODES // 4
-    most = min(most, max(_MAX_WORK // problem.target.work, 2 * _SETTLING_NODES))
+    most = min(most, max(_MAX_WORK // problem.target.work, 3 * _SETTLING_NODES // 2))
     more_nodes = noisy and doubled <= most and doubled * q.dim <= _MAX_ENTRIES
     following = replace(
         state,
