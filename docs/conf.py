@@ -1,5 +1,7 @@
 """Sphinx settings. The build runs the tutorials, and needs no network."""
 
+import pyro
+
 import torch_bwvi
 
 project, release = "torch_bwvi", torch_bwvi.__version__
@@ -14,6 +16,7 @@ extensions = [
 exclude_patterns = ["_build"]
 html_theme, html_title = "furo", "torch_bwvi"
 html_show_copyright = False
+html_static_path, html_css_files = ["_static"], ["manual.css"]
 myst_enable_extensions = ["dollarmath", "deflist"]
 myst_heading_anchors = 3
 autodoc_member_order, autodoc_typehints, autodoc_inherit_docstrings = "bysource", "none", False
@@ -33,6 +36,7 @@ sphinx_gallery_conf = {
     "filename_pattern": ".",
     "ignore_pattern": r"sharded|lightning_loop|paper",
     "within_subsection_order": lambda name: TUTORIALS.index(name.removesuffix(".py")),
+    "reset_modules": ("matplotlib", lambda settings, name: pyro.clear_param_store()),
     "capture_repr": (),
     "download_all_examples": False,
     "write_computation_times": False,

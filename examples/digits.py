@@ -37,11 +37,11 @@ def model(x, y):
 
 
 # %%
-# The default would take this form too, and warn that it is an approximation. ``max_seconds`` bounds
-# the time; left alone, the rank goes on growing for about a minute.
+# The default would take this form too, and warn that it is an approximation. The fit takes about
+# a minute, and ``max_seconds=`` would stop it sooner.
 
 guide = bw.BuresWassersteinGuide(model, covariance="low_rank")
-result = guide.fit(images[train], labels[train], max_seconds=40, progress=False)
+result = guide.fit(images[train], labels[train], progress=False)
 print(result)
 
 # %%

@@ -57,6 +57,7 @@ train(
 # If nothing else happens in your loop, replace all of it by ``guide.fit``, which also knows when
 # to stop.
 
+pyro.clear_param_store()
 result = bw.BuresWassersteinGuide(model).fit(YEAR, FLOW, progress=False)
 print(result.message)
 

@@ -198,3 +198,8 @@ def test_neutra_is_refused():
     guide()
     with pytest.raises(ValueError, match="NeuTraReparam.*BuresWassersteinGuide"):
         NeuTraReparam(guide).reparam(two_modes)()
+
+
+def test_our_measure_tells_a_wrong_mixture_with_the_right_moments():
+    right, wrong = mixture([1.0], [[0.0]], 1.0), mixture([0.5, 0.5], [[-0.9], [0.9]], 0.19)
+    assert kl(right, right) == 0 and kl(wrong, right) > 0.1

@@ -75,23 +75,33 @@ def test_a_wall_through_the_mass_is_not_convergence():
 
 
 def test_a_slow_creep_is_not_mistaken_for_convergence(float64):
-    # A centred hierarchy with weak data: for a given mean m and variance v of log tau, the best
-    # Gaussian has independent effects, which leaves a problem in two variables.
+    # A centred hierarchy with weak data, whose ELBO has a closed form for any Gaussian.
     y = 1.1 * torch.special.ndtri(torch.linspace(0.01, 0.99, 40))
 
     def log_prob(x):
         prior = -0.5 * x[0] ** 2 - 0.5 * (x[1:] / x[0].exp()).square().sum() - 40 * x[0]
         return prior - 0.5 * (y - x[1:]).square().sum()
 
-    def negative_elbo(p):
-        m, v = p[0], math.exp(p[1])
-        precision = math.exp(-2 * m + 2 * v) + 1
-        effects = float(y.square().sum()) * (1 - 1 / precision) / 2 + 20 * math.log(precision)
-        return (m * m + v) / 2 + 40 * m + effects - (p[1] + 1 + 41 * math.log(2 * math.pi)) / 2
+    def elbo(loc, tril):
+        across, variances = tril @ tril[0], tril.square().sum(1)
+        inverse = (2 * variances[0] - 2 * loc[0]).exp()  # E exp(-2 log tau)
+        effects = inverse * ((loc - 2 * across).square() + variances)[1:].sum()
+        data = ((y - loc[1:]).square() + variances[1:]).sum()
+        energy = (loc[0] ** 2 + variances[0] + effects + data) / 2 + 40 * loc[0]
+        return MultivariateNormal(loc, scale_tril=tril, validate_args=False).entropy() - energy
 
-    independent = -scipy.optimize.minimize(negative_elbo, [0.0, -2.0]).fun
+    loc, free = torch.zeros(41, requires_grad=True), (-torch.eye(41)).requires_grad_()
+    optimizer = torch.optim.LBFGS([loc, free], max_iter=2000, line_search_fn="strong_wolfe")
+
+    def closure():
+        optimizer.zero_grad()
+        (loss := -elbo(loc, free.tril(-1) + free.diagonal().exp().diag())).backward()
+        return loss.detach()
+
+    optimizer.step(closure)
     result = fit(log_prob, torch.zeros(41))
-    assert result.converged and result.diagnose().elbo > independent - 0.05
+    assert result.converged
+    close(elbo(result.posterior.loc, result.posterior.scale_tril), -closure(), 0.03)
 
 
 @pytest.mark.parametrize(
