@@ -4,6 +4,8 @@ import math
 import statistics
 
 import posteriors
+import pyro
+import pyro.distributions as dist
 import torch
 from common import clock, fresh, header, parse, parser, row, svi_step_seconds
 from torch.distributions import Categorical, MixtureSameFamily, MultivariateNormal, Normal
@@ -93,6 +95,25 @@ def on_targets(options):
         row(name, goal, reached, f"{max(kls):.4f}", error, cost, f"{max(counts):,}")
 
 
+def with_the_default_guide(options):
+    """How many of the ten modes its ten components find."""
+    _, target, dim, spread, _ = targets()[-1]
+    prior, found = dist.Normal(0.0, spread).expand([dim]).to_event(1), []
+
+    def model():
+        x = pyro.sample("x", prior)
+        pyro.factor("target", target.log_prob(x) - prior.log_prob(x))
+
+    for seed in range(options.seeds):
+        fresh(seed)
+        fit, modes = (
+            bw.GaussianParticleMixtureGuide(model).fit(progress=False),
+            target.component_distribution.loc,
+        )
+        found.append(int((fit.posterior.log_prob(modes) > target.log_prob(modes) - 1).sum()))
+    print(f"\nModes of ten that the default guide finds, by seed: {found}")
+
+
 def on_posteriors(options):
     header("posterior", "gain over the best Gaussian: worst", "median", "cost")
     for case in posteriors.chosen(options.names, posteriors.SMALL):
@@ -120,5 +141,6 @@ if __name__ == "__main__":
     arguments.add_argument("--seeds", type=int, default=10)
     given = parse(arguments)
     on_targets(given)
+    with_the_default_guide(given)
     print()
     on_posteriors(given)

@@ -19,10 +19,10 @@ class ModelClock:
     seconds, depth = 0.0, 0
 
     def wrap(self, function):
-        def timed(*args):
+        def timed(*args, **kwargs):
             start, self.depth = clock(), self.depth + 1
             try:
-                return function(*args)
+                return function(*args, **kwargs)
             finally:
                 self.depth -= 1
                 self.seconds += (clock() - start) * (self.depth == 0)
