@@ -49,10 +49,10 @@ def test_random_patterns_are_found_and_a_missed_entry_is_noticed(seed, second_de
 
 
 def hidden():
-    """Two latents are coupled only beyond 4, and start near 0."""
+    """Two latents are coupled only once a third, which starts near 0, is beyond 4."""
     x = pyro.sample("x", dist.Normal(0.0, 100.0).expand([250]).to_event(1))
     pyro.factor("data", -2 * (x - 8).square().sum())
-    pyro.factor("link", -((x[3] - 4).clamp(0, 1) ** 3) * 5 * (x[3] - x[200]) ** 2)
+    pyro.factor("link", -((x[100] - 4).clamp(0, 1) ** 3) * 5 * (x[3] - x[200]) ** 2)
 
 
 @pytest.mark.parametrize("route", ["fit", "elbo"])
