@@ -408,6 +408,7 @@ class Sparse(Family):
         # A scale would collapse onto locals that have not yet spread to their data.
         ratios = pivots / self._pivots
         too_narrow = 1 + (ratios.median(-1).values - 1) / h < math.exp(-_UNFITTED)
+        too_narrow &= size > _MANY_LOCALS * shared  # fewer do not force a collapse
         unfitted = too_narrow | (ratios.log().abs().mean(-1) > _UNFITTED)
         step.shift[:, self.global_entries] *= pace.where(~unfitted, 0.0).unsqueeze(-1)
         return step
