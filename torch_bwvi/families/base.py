@@ -241,10 +241,18 @@ class Family(ABC):
         """The same covariances in a better-suited form, such as a higher rank, if one is due."""
         return None
 
-    def _proposal(self, new: Family, mean: Tensor, h: Tensor, least: Tensor | None) -> Proposal:
-        """Complete the step to the covariance ``new``, whose precision is ``P``."""
-        pulled = new.whiten_gradient(self.colour_gradient(mean.unsqueeze(1)))
-        shift = -h.unsqueeze(-1) * self.whiten(new.colour(pulled))[:, 0]
+    def _proposal(
+        self, new: Family, mean: Tensor, h: Tensor, least: Tensor | None, pace: Tensor | None = None
+    ) -> Proposal:
+        """Complete the step to the covariance ``new``, whose precision is ``P``.
+
+        ``pace [K]`` slows the globals. It acts where ``new`` is white, so the step still descends.
+        """
+        pulled = taken = new.whiten_gradient(self.colour_gradient(mean.unsqueeze(1)))
+        if pace is not None:
+            taken = pulled.clone()
+            taken[..., self.global_entries] *= pace[:, None, None]
+        shift = -h.unsqueeze(-1) * self.whiten(new.colour(taken))[:, 0]
         logs = 2 * (self.tensors[0] - new.tensors[0])  # of the curvatures
         if least is not None:
             floor = self.tensors[0] + least.log().unsqueeze(-1)

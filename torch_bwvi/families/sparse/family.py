@@ -400,9 +400,8 @@ class Sparse(Family):
         new = new.with_globals(root @ inverse)
         if overlap.shape[1]:
             new = new.exp((-h[:, None] * tame(overlap)).clamp(-0.5, 0.5))
-        step = self._proposal(new, mean, h, least)
         if least is None or not (shared and size):
-            return step
+            return self._proposal(new, mean, h, least)
         # Blending leaves a far too wide global its whole step, however short h is.
         pace = (h + (1 - h) * blend / stiffest).clamp(max=1)
         # A scale would collapse onto locals that have not yet spread to their data.
@@ -410,8 +409,7 @@ class Sparse(Family):
         too_narrow = 1 + (ratios.median(-1).values - 1) / h < math.exp(-_UNFITTED)
         too_narrow &= size > _MANY_LOCALS * shared  # fewer do not force a collapse
         unfitted = too_narrow | (ratios.log().abs().mean(-1) > _UNFITTED)
-        step.shift[:, self.global_entries] *= pace.where(~unfitted, 0.0).unsqueeze(-1)
-        return step
+        return self._proposal(new, mean, h, least, pace.where(~unfitted, 0.0))
 
     # Coordinates
 
