@@ -41,6 +41,10 @@ _STRIKES, _FAR_GRADIENT = 2, 1.0
 _LAST = 5.0
 #: After more pairs than this, it must be beaten by that factor instead.
 _FEW_PAIRS = 8
+#: With the locals refitted, a global's curvature can be as many times smaller as there are locals.
+#: The goal already allows for 25 times, so its promise counts this much for each local, up to the
+#: second number. Beyond that, rounding would keep a fit from stopping.
+_HIDDEN_PER_LOCAL, _MAX_HIDDEN = 0.01, 100.0
 #: A step that promises less than this, in nats, and still fails, has met rough or rounded values.
 _STUCK = 1e-3
 #: On inexact nodes, a step that fails at this length is made of noise.
@@ -226,7 +230,12 @@ def advance(
         # Where the promise falls as Newton's does at the end, nothing slow can be left in it.
         is_last = (plan.promise < _LAST * state.goal) & (plan.promise * _LAST**2 < state.promise)
         following = replace(following, promise=following.promise.where(~is_last, 0.0))
-    weights, stuck = following.q.weights, following.length * plan.promise < following.goal / 100
+    left = plan.promise
+    if following.secants is not None and len(following.q.covariance.global_entries):
+        hidden = _hidden_promise(following.q, plan)
+        left = left.maximum(hidden)
+        following = replace(following, promise=following.promise.maximum(hidden))
+    weights, stuck = following.q.weights, following.length * left < following.goal / 100
     numbers = plan.gradient.elbo(following.q), weights @ plan.gradient.missing
     used_up = ((following.promise < goal) | stuck | _is_noise(following, plan)).all()
     elbo, missing, done, promise = torch.stack([*numbers, used_up, plan.promise.min()]).tolist()
@@ -237,6 +246,14 @@ def advance(
         max_age = max(max_age, 2 * _MAX_AGE)
     done = done or state.age + 1 >= max_age
     return replace(following, plan=None if done else plan, age=state.age + 1), Report(elbo, missing)
+
+
+def _hidden_promise(q: Particles, plan: Plan) -> Tensor:
+    """The globals' part of the promise, weighted by how slow they could be. A scale that has
+    collapsed onto its locals shows a slope of a tenth of a nat, with a hundred nats to gain."""
+    entries = q.covariance.global_entries
+    weight = min(_HIDDEN_PER_LOCAL * (q.dim - len(entries)), _MAX_HIDDEN)
+    return weight * plan.newton.shift[:, entries].square().sum(-1) / 2
 
 
 def _test(

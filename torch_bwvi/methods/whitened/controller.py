@@ -35,7 +35,7 @@ _MAX_WORK = 4_000_000
 #: have failed, and while a step's noise is below about the third number in nats.
 _PROFILE_WINDOW, _MAX_PROFILES, _PROFILE_NOISE = 5, 2, 0.5
 #: It is also searched when the approach has taken this many steps, which few do.
-_PROFILE_STEPS = 30
+_PROFILE_STEPS = 60
 #: The first settling step is sized to scatter by this many nats times sqrt(d), but is no shorter
 #: than the second number.
 _FIRST_SCATTER, _SHORTEST_STEP = 0.05, 0.02
