@@ -186,6 +186,12 @@ class Family(ABC):
         """The latents that this form treats as coupled to all others."""
         return torch.zeros(0, dtype=torch.long, device=self.tensors[0].device)
 
+    @property
+    def neighbours(self) -> Tensor | None:
+        """How many others each latent may depend on, ``[d]``; None where Newton's step is too rough
+        for that to be of use."""
+        return None
+
     def columns(self, entries: Tensor) -> Tensor:
         """These columns of the covariance, as rows: ``[K, len(entries), d]``."""
         units = self.tensors[0].new_zeros(self.count, len(entries), self.dim)

@@ -105,6 +105,10 @@ class Sparse(Family):
     def global_entries(self) -> Tensor:
         return self.structure.order[self.structure.size :]
 
+    @property
+    def neighbours(self) -> Tensor:
+        return self.structure.neighbours
+
     @cached_property
     def globals_(self) -> Dense:
         """The globals' marginal covariance."""

@@ -41,10 +41,9 @@ _STRIKES, _FAR_GRADIENT = 2, 1.0
 _LAST = 5.0
 #: After more pairs than this, it must be beaten by that factor instead.
 _FEW_PAIRS = 8
-#: With the locals refitted, a global's curvature can be as many times smaller as there are locals.
-#: The goal already allows for 25 times, so its promise counts this much for each local, up to the
-#: second number. Beyond that, rounding would keep a fit from stopping.
-_HIDDEN_PER_LOCAL, _MAX_HIDDEN = 0.01, 100.0
+#: A collapsed scale's squared slope, times its number of effects, is 0.5 or more. Effects count up
+#: to the second number: more of them tilt the plateau by themselves.
+_LEAST_SLOPE, _MAX_EFFECTS = 0.15, 5000
 #: A step that promises less than this, in nats, and still fails, has met rough or rounded values.
 _STUCK = 1e-3
 #: On inexact nodes, a step that fails at this length is made of noise.
@@ -231,8 +230,8 @@ def advance(
         is_last = (plan.promise < _LAST * state.goal) & (plan.promise * _LAST**2 < state.promise)
         following = replace(following, promise=following.promise.where(~is_last, 0.0))
     left = plan.promise
-    if following.secants is not None and len(following.q.covariance.global_entries):
-        hidden = _hidden_promise(following.q, plan)
+    if following.secants is not None and following.q.covariance.neighbours is not None:
+        hidden = (goal * _hidden_slope(following.q, plan)).clamp(max=1.01 * state.goal)
         left = left.maximum(hidden)
         following = replace(following, promise=following.promise.maximum(hidden))
     weights, stuck = following.q.weights, following.length * left < following.goal / 100
@@ -248,12 +247,16 @@ def advance(
     return replace(following, plan=None if done else plan, age=state.age + 1), Report(elbo, missing)
 
 
-def _hidden_promise(q: Particles, plan: Plan) -> Tensor:
-    """The globals' part of the promise, weighted by how slow they could be. A scale that has
-    collapsed onto its locals shows a slope of a tenth of a nat, with a hundred nats to gain."""
-    entries = q.covariance.global_entries
-    weight = min(_HIDDEN_PER_LOCAL * (q.dim - len(entries)), _MAX_HIDDEN)
-    return weight * plan.newton.shift[:, entries].square().sum(-1) / 2
+def _hidden_slope(q: Particles, plan: Plan) -> Tensor:
+    """Above one, some mean still has a slope that could hide a large gain.
+
+    A scale that has collapsed onto its ``n`` effects lies on a plateau, which rises by one nat for
+    each unit of its logarithm and may end in hundreds. Its standard deviation is ``1 / sqrt(2n)``,
+    so Newton's step promises next to nothing.
+    """
+    family = q.covariance
+    slopes = family.colour(plan.newton.shift.unsqueeze(1))[:, 0] / family.scale_guess
+    return (slopes.square() * family.neighbours.clamp(max=_MAX_EFFECTS)).amax(-1) / _LEAST_SLOPE
 
 
 def _test(

@@ -36,6 +36,8 @@ _MAX_WORK = 4_000_000
 _PROFILE_WINDOW, _MAX_PROFILES, _PROFILE_NOISE = 5, 2, 0.5
 #: It is also searched when the approach has taken this many steps, which few do.
 _PROFILE_STEPS = 60
+#: A scale that collapses again after so many escapes was moved by noise.
+_MAX_ESCAPES = 3
 #: The first settling step is sized to scatter by this many nats times sqrt(d), but is no shorter
 #: than the second number.
 _FIRST_SCATTER, _SHORTEST_STEP = 0.05, 0.02
@@ -70,6 +72,7 @@ class Approaching:
     is_warm: bool = False  # whether a warm-up has come before
     mark: Particles | None = None  # the state when the nodes were last renewed
     profiles: int = 0  # how many searches of a profile have failed in a row
+    escapes: int = 0  # from a collapsed scale
 
     @property
     def q(self) -> Particles:
@@ -189,6 +192,11 @@ def _settle_gaussian(
     assert plan is not None
     numbers = plan.promise, plan.newton.promise, before.promise, plan.gradient.energy
     promise, plain, left, energy, missing = torch.cat([*numbers, plan.gradient.missing]).tolist()
+    if state.escapes < _MAX_ESCAPES:
+        better = profile.leave_collapse(problem, sampler, q, plan.found.nodes, energy - plain)
+        if better is not None:
+            state = replace(state, inner=Approach.at(better), escapes=state.escapes + 1)
+            return state, Report(-energy, missing, scored=q)
     if problem.is_cold and not state.searched:
         state = replace(state, searched=True)
         better = modes.leave_saddle(problem, sampler, q, plan.found)

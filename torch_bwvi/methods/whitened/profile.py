@@ -7,6 +7,8 @@ hold it there, and let Newton's steps refit the rest.
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -23,6 +25,14 @@ _FIRST_MOVE, _MAX_MOVES = 3.0, 6
 _REFITS, _REFITTED = 8, 0.05
 #: A move must gain this many nats.
 _MIN_GAIN = 0.02
+#: A log scale may have collapsed if Newton's step towards the mode would move it this far, and it
+#: is narrower than the second number. The step is half the share by which its effects are pooled.
+#: With fewer latents than the third number, a scale is wide enough to show its slope.
+_POOLED, _NARROW, _MIN_DIM = 0.48, 0.15, 32
+#: So many of those are tried. A move of one unit gains a nat or more, and must show this share.
+_SUSPECTS, _PLATEAU_SHARE = 3, 0.3
+#: The most such moves. Float32 resolves no effects that are smaller still.
+_MAX_UNITS = 16
 
 
 def search(
@@ -39,10 +49,39 @@ def search(
     found, length = None, _FIRST_MOVE * drift[entry].sign()
     for _ in range(_MAX_MOVES):
         start = best.moved(length * _axis(best, entry), best.covariance)
-        trial, reached = _refit(problem, sampler, start, nodes, entry)
+        trial, reached = _refit(problem, sampler, start, nodes, entry, energy)
         if not reached < energy - _MIN_GAIN:
             break
         found, best, energy, length = trial, trial, reached, 2 * length
+    return found
+
+
+def leave_collapse(
+    problem: Problem, sampler: Sampler, q: Particles, nodes: Nodes, energy: float
+) -> Particles | None:
+    """A state with less ``energy`` on these nodes, if a scale has collapsed onto its effects.
+
+    The ELBO then rises by only a nat for each unit of the log scale, which is many standard
+    deviations, until the effects are wide enough for the data to matter.
+    """
+    if q.dim < _MIN_DIM:
+        return None
+    family = q.covariance
+    grads = problem.target.values_and_grads(q.loc.unsqueeze(1))[1]
+    to_mode, scales = family.colour(family.whiten_gradient(grads))[0, 0], family.scale_guess[0]
+    suspicion = (to_mode.abs() / scales).where((to_mode.abs() > _POOLED) & (scales < _NARROW), 0.0)
+    suspicion, entries = suspicion.topk(_SUSPECTS)
+    found = None
+    for entry in entries[suspicion > 0].unsqueeze(-1):
+        away = -to_mode[entry].sign()
+        for _ in range(_MAX_UNITS):
+            axis = _axis(q, entry)
+            start = q.moved(axis * away / _reach(q, axis, entry), q.covariance)
+            goal = energy - _PLATEAU_SHARE
+            trial, reached = _refit(problem, sampler, start, nodes, entry, goal)
+            if not reached < goal:
+                break
+            found, q, energy = trial, trial, reached
     return found
 
 
@@ -53,9 +92,15 @@ def _axis(q: Particles, entry: Tensor) -> Tensor:
 
 
 def _refit(
-    problem: Problem, sampler: Sampler, q: Particles, nodes: Nodes, entry: Tensor
+    problem: Problem,
+    sampler: Sampler,
+    q: Particles,
+    nodes: Nodes,
+    entry: Tensor,
+    goal: float = math.inf,
 ) -> tuple[Particles, float]:
-    """Newton's steps that leave the mean of ``entry`` where it is, and the energy reached."""
+    """Newton's steps that leave the mean of ``entry`` where it is, and the energy reached. They
+    end when twice their promise would not bring that down to ``goal``."""
     eps, h = problem.target.eps, torch.ones_like(q.log_weights)
 
     def evaluate(state: Particles) -> tuple[Gradient, float]:
@@ -67,7 +112,7 @@ def _refit(
         axis = _axis(q, entry)
         free = gradient.mean - (gradient.mean @ axis.T) * axis
         step = q.covariance.newton(free, gradient.curvature, h, q.least_factor(eps), eps)
-        if step.promise < _REFITTED:
+        if not step.promise > max(_REFITTED, (energy - goal) / 2):
             break
         trial = q.moved(step.shift, step.covariance)
         trial = trial.moved(-_excess(q, trial, entry), trial.covariance)
@@ -84,5 +129,8 @@ def _refit(
 def _excess(q: Particles, trial: Particles, entry: Tensor) -> Tensor:
     """The shortest whitened shift of ``trial`` that accounts for its move in ``entry``."""
     axis = _axis(trial, entry)
-    reach = trial.covariance.colour(axis[None])[0][:, entry]
-    return axis * (trial.loc - q.loc)[:, entry] / reach
+    return axis * (trial.loc - q.loc)[:, entry] / _reach(trial, axis, entry)
+
+
+def _reach(q: Particles, axis: Tensor, entry: Tensor) -> Tensor:
+    return q.covariance.colour(axis[None])[0][:, entry]
