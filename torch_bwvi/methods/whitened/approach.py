@@ -229,9 +229,10 @@ def advance(
         # Where the promise falls as Newton's does at the end, nothing slow can be left in it.
         is_last = (plan.promise < _LAST * state.goal) & (plan.promise * _LAST**2 < state.promise)
         following = replace(following, promise=following.promise.where(~is_last, 0.0))
-    left = plan.promise
-    if following.secants is not None and following.q.covariance.neighbours is not None:
-        hidden = (goal * _hidden_slope(following.q, plan)).clamp(max=1.01 * state.goal)
+    left, neighbours = plan.promise, following.q.covariance.neighbours
+    if following.secants is not None and neighbours is not None:
+        hidden = goal * _hidden_slope(following.q, plan, neighbours)
+        hidden = hidden.clamp(max=1.01 * state.goal)  # just enough to go on
         left = left.maximum(hidden)
         following = replace(following, promise=following.promise.maximum(hidden))
     weights, stuck = following.q.weights, following.length * left < following.goal / 100
@@ -247,7 +248,7 @@ def advance(
     return replace(following, plan=None if done else plan, age=state.age + 1), Report(elbo, missing)
 
 
-def _hidden_slope(q: Particles, plan: Plan) -> Tensor:
+def _hidden_slope(q: Particles, plan: Plan, neighbours: Tensor) -> Tensor:
     """Above one, some mean still has a slope that could hide a large gain.
 
     A scale that has collapsed onto its ``n`` effects lies on a plateau, which rises by one nat for
@@ -256,7 +257,7 @@ def _hidden_slope(q: Particles, plan: Plan) -> Tensor:
     """
     family = q.covariance
     slopes = family.colour(plan.newton.shift.unsqueeze(1))[:, 0] / family.scale_guess
-    return (slopes.square() * family.neighbours.clamp(max=_MAX_EFFECTS)).amax(-1) / _LEAST_SLOPE
+    return (slopes.square() * neighbours.clamp(max=_MAX_EFFECTS)).amax(-1) / _LEAST_SLOPE
 
 
 def _test(

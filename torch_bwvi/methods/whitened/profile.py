@@ -31,6 +31,9 @@ _MIN_GAIN = 0.02
 _POOLED, _NARROW, _MIN_DIM = 0.48, 0.15, 32
 #: So many of those are tried. A move of one unit gains a nat or more, and must show this share.
 _SUSPECTS, _PLATEAU_SHARE = 3, 0.3
+#: Steps that see only part of the curvature leave a refit about this many nats short. That hides
+#: one move's gain, so several are made before they are judged.
+_SKETCH_NOISE = 5.0
 #: The most such moves. Float32 resolves no effects that are smaller still.
 _MAX_UNITS = 16
 
@@ -71,17 +74,18 @@ def leave_collapse(
     to_mode, scales = family.colour(family.whiten_gradient(grads))[0, 0], family.scale_guess[0]
     suspicion = (to_mode.abs() / scales).where((to_mode.abs() > _POOLED) & (scales < _NARROW), 0.0)
     suspicion, entries = suspicion.topk(_SUSPECTS)
-    found = None
+    found, noise = None, 0.0 if family.is_complete else _SKETCH_NOISE
     for entry in entries[suspicion > 0].unsqueeze(-1):
-        away = -to_mode[entry].sign()
+        away, trial = -to_mode[entry].sign(), q
         for _ in range(_MAX_UNITS):
-            axis = _axis(q, entry)
-            start = q.moved(axis * away / _reach(q, axis, entry), q.covariance)
-            goal = energy - _PLATEAU_SHARE
+            axis = _axis(trial, entry)
+            start = trial.moved(axis * away / _reach(trial, axis, entry), trial.covariance)
+            goal = energy - _PLATEAU_SHARE + noise
             trial, reached = _refit(problem, sampler, start, nodes, entry, goal)
             if not reached < goal:
                 break
-            found, q, energy = trial, trial, reached
+            if reached < energy - noise:
+                found, q, energy = trial, trial, reached
     return found
 
 
