@@ -140,7 +140,7 @@ class LowRank(Family):
         return sketch.draw_nodes(self._basis, _PROBES, effort, generator)
 
     def follow(self, nodes: Nodes) -> Nodes:
-        return sketch.place_nodes(self._basis, nodes.extra)
+        return sketch.place_nodes(self._basis, sketch.renewed(self._basis, nodes.extra))
 
     def curvature(self, nodes: Nodes, pulls: Tensor, potential: Derivatives) -> Tensor:
         return sketch.measure(self._basis, nodes, pulls)

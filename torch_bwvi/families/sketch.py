@@ -15,6 +15,9 @@ from torch import Tensor
 from .._core.numerics import from_spectrum, spectrum, tame
 from .nodes import Nodes, mirrored, rotations, signs
 
+#: A probe's overlap with the basis may exceed its mean by this many standard deviations.
+_CHANCE = 4.0
+
 
 class _Draws(NamedTuple):
     frames: Tensor  # [n, k + p], with orthonormal columns
@@ -32,12 +35,31 @@ def draw_nodes(
 
 
 def place_nodes(basis: Tensor, draws: _Draws) -> Nodes:
-    half = draws.frames @ torch.cat([basis, _outside(basis, draws.probes)], 1)
+    half = draws.frames @ torch.cat([basis, _placed(basis, draws.probes)], 1)
     return mirrored(half, len(basis), draws)
+
+
+def renewed(basis: Tensor, draws: _Draws) -> _Draws:
+    """The draws with a new probe in place of each that ``basis`` has turned towards.
+
+    Noise in the curvature lies in the probes' span, and idle directions follow it. What they take
+    from a probe, the nodes lose in length, which would shrink a prior's scale at every step.
+    """
+    rank, probes = basis.shape[1], draws.probes
+    overlap = len(probes) * (probes @ basis.mT).square().sum(-1).amax(0)  # by chance, chi-square
+    is_taken = overlap > rank + _CHANCE * math.sqrt(2 * rank)
+    return draws._replace(probes=probes.roll(1, 1).where(is_taken.unsqueeze(-1), probes))
 
 
 def _outside(basis: Tensor, rows: Tensor) -> Tensor:
     return rows - (rows @ basis.mT) @ basis
+
+
+def _placed(basis: Tensor, probes: Tensor) -> Tensor:
+    """The probes outside the basis, at the length that makes the nodes' mean square exact."""
+    outside = _outside(basis, probes)
+    squares = outside.square().sum((1, 2), keepdim=True)
+    return outside * ((basis.shape[2] - basis.shape[1]) / squares.clamp(min=1e-6)).sqrt()
 
 
 def measure(basis: Tensor, nodes: Nodes, pulls: Tensor) -> Tensor:
@@ -45,7 +67,7 @@ def measure(basis: Tensor, nodes: Nodes, pulls: Tensor) -> Tensor:
     frames, probes = nodes.extra
     pairs = len(frames)
     odd = (pulls[:, :pairs] - pulls[:, pairs : 2 * pairs]) / (2 * math.sqrt(pairs + 2))
-    return torch.cat([tame(frames.T @ odd), _outside(basis, probes)], 1)
+    return torch.cat([tame(frames.T @ odd), _placed(basis, probes)], 1)
 
 
 class Sketch(NamedTuple):

@@ -48,6 +48,9 @@ _LEAST_SLOPE, _MAX_EFFECTS = 0.15, 5000
 _STUCK = 1e-3
 #: On inexact nodes, a step that fails at this length is made of noise.
 _SHORTEST_INEXACT = 3e-3
+#: A sketch of the curvature has noise that always promises something. Near the optimum, nodes are
+#: used up when so many steps in a row have not delivered.
+_IDLE_STEPS = 3
 #: A failed step is shortened by this factor.
 _CUT = 3.0
 #: Lengths double up to this, and then grow by the second factor, since a long step that is kept can
@@ -92,6 +95,7 @@ class Approach:
     goal: float = NEAR / 2
     secants: Secants | None = None  # for one Gaussian only
     metric: ParameterMetric | None = None
+    idle: Tensor | int = 0  # steps in a row that have gained less than the goal
 
     @classmethod
     def at(cls, q: Particles) -> Approach:
@@ -229,6 +233,11 @@ def advance(
         # Where the promise falls as Newton's does at the end, nothing slow can be left in it.
         is_last = (plan.promise < _LAST * state.goal) & (plan.promise * _LAST**2 < state.promise)
         following = replace(following, promise=following.promise.where(~is_last, 0.0))
+    if not q.covariance.is_complete and state.secants is not None:
+        gained = state.energy - following.energy > state.goal
+        idle = (state.idle + 1) * (~gained & (plan.newton.promise < NEAR))
+        promise = following.promise.where(idle < _IDLE_STEPS, 0.0)
+        following = replace(following, idle=idle, promise=promise)
     left, neighbours = plan.promise, following.q.covariance.neighbours
     if following.secants is not None and neighbours is not None:
         hidden = goal * _hidden_slope(following.q, plan, neighbours)

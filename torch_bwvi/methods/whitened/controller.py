@@ -60,6 +60,8 @@ _MIN_PATIENCE = 30
 _FAILING, _ROUGH = 0.1, 20.0
 #: A family is asked for a better form this often. A subspace takes two steps to show its worth.
 _REVISION_STEPS = 3
+#: That must be worth this share of the next step's promise. Far away, less may be mere noise.
+_REVISION_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -83,10 +85,14 @@ State = WarmUp | Approaching | Settling | Stage
 
 
 def start(problem: Problem, sampler: Sampler, q: Particles) -> State:
-    if problem.is_cold and q.count == 1 and problem.target.work >= warm_up.COSTLY_WORK:
+    if not problem.is_cold or q.count > 1:
+        return Approaching(Approach.at(q))
+    if problem.target.work >= warm_up.COSTLY_WORK:
         state = warm_up.start(q, sampler.nodes(problem, q).z.shape[1])
         if state is not None:
             return state
+    if not q.covariance.is_complete:
+        q = warm_up.narrowed(problem, q)
     return Approaching(Approach.at(q))
 
 
@@ -118,8 +124,11 @@ def _approach(
         if state.is_warm and not inner.q.covariance.is_complete and inner.length < _FAILING:
             return _in_stages(inner.q) or state, report
         if inner.plan is not None and state.steps % _REVISION_STEPS == 0:
-            revised = _revised(inner.q, inner.plan.gradient, state.steps, tolerance)
-            state = state if revised is None else replace(state, inner=Approach.at(revised))
+            worth = max(tolerance.least, _REVISION_SHARE * float(inner.plan.newton.promise.min()))
+            revised = _revised(inner.q, inner.plan.gradient, state.steps, worth)
+            if revised is not None:  # steps that were too long still are
+                inner = replace(Approach.at(revised), length=inner.length.clamp(max=1))
+                state = replace(state, inner=inner)
         return state, report
 
     if inner.q.count == 1 and inner.secants is None:
@@ -142,7 +151,7 @@ def _approach(
     if ready and inner.plan.newton.promise.max() > _ROUGH and (staged := _in_stages(q)):
         return stages.step(problem, staged)
     if ready:
-        revised = problem.recheck(q) or _revised(q, gradient, 0, tolerance)
+        revised = problem.recheck(q) or _revised(q, gradient, 0, tolerance.least)
         if revised is not None:
             return step(problem, sampler, replace(state, inner=Approach.at(revised)), tolerance)
         if q.count > 1:
@@ -162,10 +171,8 @@ def _in_stages(q: Particles) -> Stage | None:
     return None if covariance is None else Stage(q, q.loc[0], covariance)
 
 
-def _revised(
-    q: Particles, gradient: Gradient, steps: int, tolerance: Tolerance
-) -> Particles | None:
-    covariance = q.covariance.revised(gradient.curvature, steps, tolerance.least)
+def _revised(q: Particles, gradient: Gradient, steps: int, worth: float) -> Particles | None:
+    covariance = q.covariance.revised(gradient.curvature, steps, worth)
     return None if covariance is None else replace(q, covariance=covariance)
 
 
@@ -193,7 +200,7 @@ def _settle_gaussian(
     numbers = plan.promise, plan.newton.promise, before.promise, plan.gradient.energy
     promise, plain, left, energy, missing = torch.cat([*numbers, plan.gradient.missing]).tolist()
     if state.escapes < _MAX_ESCAPES:
-        better = profile.leave_collapse(problem, sampler, q, plan.found.nodes, energy - plain)
+        better = profile.move_scales(problem, sampler, q, plan.found.nodes, energy - plain)
         if better is not None:
             state = replace(state, inner=Approach.at(better), escapes=state.escapes + 1)
             return state, Report(-energy, missing, scored=q)

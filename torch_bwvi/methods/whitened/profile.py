@@ -31,9 +31,8 @@ _MIN_GAIN = 0.02
 _POOLED, _NARROW, _MIN_DIM = 0.48, 0.15, 32
 #: So many of those are tried. A move of one unit gains a nat or more, and must show this share.
 _SUSPECTS, _PLATEAU_SHARE = 3, 0.3
-#: Steps that see only part of the curvature leave a refit about this many nats short. That hides
-#: one move's gain, so several are made before they are judged.
-_SKETCH_NOISE = 5.0
+#: Under a sketch of the curvature, scales are tried from this step on, and by these moves in turn.
+_MOSTLY_POOLED, _SHORT_MOVES = 0.45, (1.0, 0.25, -0.25)
 #: The most such moves. Float32 resolves no effects that are smaller still.
 _MAX_UNITS = 16
 
@@ -59,33 +58,54 @@ def search(
     return found
 
 
-def leave_collapse(
+def move_scales(
     problem: Problem, sampler: Sampler, q: Particles, nodes: Nodes, energy: float
 ) -> Particles | None:
-    """A state with less ``energy`` on these nodes, if a scale has collapsed onto its effects.
+    """A state with less ``energy`` on these nodes, by moving a scale whose effects are pooled.
 
-    The ELBO then rises by only a nat for each unit of the log scale, which is many standard
-    deviations, until the effects are wide enough for the data to matter.
+    If it has collapsed onto them, the ELBO rises by only a nat for each unit of the log scale,
+    which is many standard deviations, until the effects are wide enough for the data to matter.
+    A wide regression's prior scale is nearly as flat, and a sketch's noise hides its slope.
     """
     if q.dim < _MIN_DIM:
         return None
     family = q.covariance
     grads = problem.target.values_and_grads(q.loc.unsqueeze(1))[1]
     to_mode, scales = family.colour(family.whiten_gradient(grads))[0, 0], family.scale_guess[0]
-    suspicion = (to_mode.abs() / scales).where((to_mode.abs() > _POOLED) & (scales < _NARROW), 0.0)
+    pooled, moves = (_POOLED, (1.0,)) if family.is_complete else (_MOSTLY_POOLED, _SHORT_MOVES)
+    suspicion = (to_mode.abs() / scales).where((to_mode.abs() > pooled) & (scales < _NARROW), 0.0)
     suspicion, entries = suspicion.topk(_SUSPECTS)
-    found, noise = None, 0.0 if family.is_complete else _SKETCH_NOISE
+    found = None
     for entry in entries[suspicion > 0].unsqueeze(-1):
-        away, trial = -to_mode[entry].sign(), q
-        for _ in range(_MAX_UNITS):
-            axis = _axis(trial, entry)
-            start = trial.moved(axis * away / _reach(trial, axis, entry), trial.covariance)
-            goal = energy - _PLATEAU_SHARE + noise
-            trial, reached = _refit(problem, sampler, start, nodes, entry, goal)
-            if not reached < goal:
+        for move in moves:
+            further = _walk(
+                problem, sampler, q, nodes, energy, entry, -move * to_mode[entry].sign()
+            )
+            if further is not None:
+                q, energy = further
+                found = q
                 break
-            if reached < energy - noise:
-                found, q, energy = trial, trial, reached
+    return found
+
+
+def _walk(
+    problem: Problem,
+    sampler: Sampler,
+    q: Particles,
+    nodes: Nodes,
+    energy: float,
+    entry: Tensor,
+    move: Tensor,
+) -> tuple[Particles, float] | None:
+    """Repeat a move of one latent, and a refit of the rest, for as long as that gains."""
+    found, least = None, _PLATEAU_SHARE * abs(float(move))
+    for _ in range(_MAX_UNITS):
+        axis = _axis(q, entry)
+        start = q.moved(axis * move / _reach(q, axis, entry), q.covariance)
+        trial, reached = _refit(problem, sampler, start, nodes, entry, energy - least)
+        if not reached < energy - least:
+            break
+        found = q, energy = trial, reached
     return found
 
 

@@ -37,6 +37,9 @@ _MEAN_RATE, _SCALE_RATE = 0.3, 0.15
 #: Progress is judged over this many steps at first. When it ends, the rates are cut to a third,
 #: and at the third time the warm-up is over.
 _PATIENCE, _CUTS = 5, 2
+#: A start is compared with copies that are each this much narrower, so many in all. That covers
+#: the sum of a million latents.
+_NARROWING, _NARROWINGS = 4.0, 6
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,20 @@ class WarmUp:
     def q(self) -> Particles:
         covariance = self.start.covariance.like(self.position[1:].exp())
         return Particles(self.position[:1], covariance, self.start.log_weights)
+
+
+def narrowed(problem: Problem, q: Particles) -> Particles:
+    """The best of ``q`` and ever narrower copies of it, on a few draws.
+
+    A wide model adds up thousands of latents, so a start that suits each of them is far too wide
+    for the sum. Steps that see only part of the curvature do not recover from that.
+    """
+    z = randn((1, _PAIRS, q.dim), q.loc, problem.generator)
+    offsets = q.covariance.colour(torch.cat([z, -z], 1))
+    factors = _NARROWING ** -torch.arange(_NARROWINGS).to(z)
+    values = problem.target.values(q.loc + factors[:, None, None] * offsets)
+    elbos = (values.mean(-1) + q.dim * factors.log()).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    return q.scaled(factors[elbos.argmax()][None])
 
 
 def start(q: Particles, nodes: int) -> WarmUp | None:
