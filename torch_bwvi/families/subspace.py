@@ -59,7 +59,7 @@ class SubspaceDense(Dense):
     def follow(self, nodes: Nodes) -> Nodes:
         # A step has fitted the old probes, so they would hide what is left. Shifted, they are new.
         draws = nodes.extra._replace(probes=nodes.extra.probes.roll(1, 1))
-        return sketch.place_nodes(self.tensors[2], draws)
+        return sketch.place_nodes(self.tensors[2], sketch.renewed(self.tensors[2], draws))
 
     def curvature(self, nodes: Nodes, pulls: Tensor, potential: Derivatives) -> Tensor:
         return sketch.measure(self.tensors[2], nodes, pulls)

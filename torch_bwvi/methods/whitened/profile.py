@@ -128,7 +128,9 @@ def _refit(
     eps, h = problem.target.eps, torch.ones_like(q.log_weights)
 
     def evaluate(state: Particles) -> tuple[Gradient, float]:
-        gradient = estimate(problem.target, state, sampler.again(problem, state, nodes))
+        nonlocal nodes  # a sketch replaces the probes that a step has fitted
+        found = sampler.again(problem, state, nodes)
+        gradient, nodes = estimate(problem.target, state, found), found.nodes
         return gradient, float(gradient.energy.where(gradient.missing == 0, torch.inf))
 
     gradient, energy = evaluate(q)
