@@ -4,6 +4,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from pyro.infer.autoguide import init_to_value
 
 import torch_bwvi as bw
 
@@ -42,6 +43,47 @@ def test_auto_takes_it_for_a_wide_regression_and_grows_its_rank():
     exact = regression_posterior(x, y, 0.1)
     close(result.posterior.stddev, exact.stddev, rtol=0.02)
     close((result.posterior.mean - exact.loc) / exact.stddev, 0, 0.03)
+
+
+@pytest.mark.parametrize("form", ["low_rank", "dense"])
+@pytest.mark.parametrize("start", [1.0, 1e-5], ids=["wide", "collapsed"])
+def test_a_wide_regression_learns_its_prior_scale(form, start):
+    x = torch.randn(20, 600)
+    y = x @ (0.1 * torch.randn(600))
+
+    def model():
+        scale = pyro.sample("scale", dist.LogNormal(0.0, 10.0))
+        beta = pyro.sample("beta", dist.Normal(0.0, scale).expand([600]).to_event(1))
+        pyro.sample("y", dist.Normal(x @ beta, 1.0).to_event(1), obs=y)
+
+    values = {"scale": torch.tensor(start), "beta": torch.zeros(600)}
+    guide = bw.BuresWassersteinGuide(
+        model, init_to_value(values=values), {"beta": min(start, 0.1)}, covariance=form
+    )
+    assert guide.fit(progress=False).converged
+
+    def evidence(scales):
+        marginal = scales[..., None, None] ** 2 * (x @ x.T) + torch.eye(20)
+        return dist.MultivariateNormal(0 * y, marginal).log_prob(y)
+
+    close(evidence(guide.median()["scale"]), evidence(torch.linspace(0.03, 0.3, 200)).max(), 0.3)
+
+
+def test_a_wide_regression_with_an_exponential_link():
+    x = torch.randn(25, 3000)
+    y = torch.poisson((5 + x @ (0.015 * torch.randn(3000))).exp())
+
+    def model():
+        beta = pyro.sample("beta", dist.Normal(0.0, 0.015).expand([3000]).to_event(1))
+        rate = pyro.deterministic("rate", (5 + x @ beta).exp())
+        pyro.sample("y", dist.Poisson(rate).to_event(1), obs=y)
+
+    result = bw.BuresWassersteinGuide(model).fit(max_steps=100, progress=False)
+    assert result.converged
+    # With a latent to spare for each row, a rate is known about as well as its count tells.
+    rate = result.summary()["rate"]
+    close((rate["mean"] - y) / y.sqrt(), 0, 0.6)
+    close(rate["sd"], y.sqrt(), rtol=0.2)
 
 
 def test_a_fixed_rank_keeps_the_stiffest_directions():

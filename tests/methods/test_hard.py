@@ -31,6 +31,39 @@ def test_a_curved_valley_is_crossed():
     close(far.elbo, near.elbo, 0.2)
 
 
+@pytest.mark.parametrize("groups", [60, 1000], ids=["dense", "sparse"])
+def test_a_scale_that_has_collapsed_onto_its_effects_recovers(groups):
+    y = torch.randn(groups) + 0.3 * torch.randn(groups)
+
+    def model():
+        scale = pyro.sample("scale", dist.HalfNormal(2.0))
+        with pyro.plate("groups", groups):
+            pyro.sample("y", dist.Normal(pyro.sample("a", dist.Normal(0.0, scale)), 0.3), obs=y)
+
+    start = init_to_value(values={"scale": torch.tensor(1e-4), "a": torch.zeros(groups)})
+    guide = bw.BuresWassersteinGuide(model, start, {"a": 1e-4})
+    assert guide.fit(progress=False).converged
+    close(guide.median()["scale"], (y.square().mean() - 0.09).sqrt(), rtol=0.03)
+
+
+def test_a_slope_that_multiplies_thousands_of_latents():
+    truth = 2 + torch.randn(5000)
+    w, y = truth + 0.5 * torch.randn(5000), 1 + 2 * truth + torch.randn(5000)
+
+    def model():
+        b = pyro.sample("b", dist.Normal(0.0, 10.0).expand([3]).to_event(1))
+        s = pyro.sample("s", dist.HalfNormal(2.0).expand([2]).to_event(1))
+        with pyro.plate("rows", 5000):
+            x = pyro.sample("x", dist.Normal(b[2], s[0]))
+            pyro.sample("w", dist.Normal(x, 0.5), obs=w)
+            pyro.sample("y", dist.Normal(b[0] + b[1] * x, s[1]), obs=y)
+
+    guide = bw.BuresWassersteinGuide(model)
+    assert guide.fit(max_steps=70, progress=False).converged
+    (variance, covariance), _ = torch.stack([w, y]).cov()
+    close(guide.median()["b"][1], covariance / (variance - 0.25), 0.01)  # corrected for attenuation
+
+
 def test_a_network_stops_and_is_not_called_improper():
     x = torch.linspace(-2, 2, 60)
     y = x.sin() + 0.1 * torch.randn(60)

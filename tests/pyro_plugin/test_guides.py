@@ -123,6 +123,7 @@ def test_every_common_support(Guide):
 
 
 @both_guides
+@pytest.mark.filterwarnings("error:.*density jumps")
 def test_stock_elbo_and_ours_agree_on_every_support(Guide):
     guide = Guide(
         every_support, init_scale=0.3, init_loc_fn=init_to_value(values={}, fallback=init_to_mean)

@@ -32,6 +32,9 @@ _WORKING_COPIES = 24
 _MEMORY_SHARE = 0.25
 #: The Fisher weight of a direction that is neither narrowed nor widened, in place of zero.
 _IDLE_WEIGHT = 0.05
+#: In steps that are averaged, an idle direction holds on as if its curvature were this far from
+#: one. If it jumped with the noise, the average of two bases would span neither.
+_INERTIA = 0.3
 
 
 class Rank(NamedTuple):
@@ -165,8 +168,9 @@ class LowRank(Family):
         curvatures, vectors = spectrum(inverse @ (rows @ images.mT) @ inverse.mT)
         rows, images = vectors.mT @ inverse @ rows, vectors.mT @ inverse @ images
         excess, following = curvatures - 1, images - rows
-        # Rounding must not turn a direction that has nothing to follow.
-        following += 1e3 * eps * torch.where(excess < 0, -1.0, 1.0).unsqueeze(-1) * rows
+        # Neither rounding nor noise must turn a direction that has nothing to follow.
+        inertia = 1e3 * eps + (0.0 if tested else _INERTIA * h[:, None, None])
+        following += inertia * torch.where(excess < 0, -1.0, 1.0).unsqueeze(-1) * rows
         lengths = torch.linalg.vector_norm(following, dim=-1)
         if tested:  # a direction that has just been found is stiffer than its Rayleigh quotient
             turned = (lengths.square() - excess.square()).clamp(min=0)

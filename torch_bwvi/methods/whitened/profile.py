@@ -31,8 +31,13 @@ _MIN_GAIN = 0.02
 _POOLED, _NARROW, _MIN_DIM = 0.48, 0.15, 32
 #: So many of those are tried. A move of one unit gains a nat or more, and must show this share.
 _SUSPECTS, _PLATEAU_SHARE = 3, 0.3
-#: Under a sketch of the curvature, scales are tried from this step on, and by these moves in turn.
-_MOSTLY_POOLED, _SHORT_MOVES = 0.45, (1.0, 0.25, -0.25)
+#: Under a sketch of the curvature, whose noise hides more, a scale is tried from this step on.
+_MOSTLY_POOLED = 0.45
+#: The moves away from the mode that are tried in turn. A family that knows its hubs has already
+#: followed their slopes, and needs only the first.
+_MOVES = (1.0, 0.25, -0.25)
+#: Under a vague prior on the log scale the plateau is level. Whole units go on within these nats.
+_LEVEL = 1.0
 #: The most such moves. Float32 resolves no effects that are smaller still.
 _MAX_UNITS = 16
 
@@ -72,7 +77,8 @@ def move_scales(
     family = q.covariance
     grads = problem.target.values_and_grads(q.loc.unsqueeze(1))[1]
     to_mode, scales = family.colour(family.whiten_gradient(grads))[0, 0], family.scale_guess[0]
-    pooled, moves = (_POOLED, (1.0,)) if family.is_complete else (_MOSTLY_POOLED, _SHORT_MOVES)
+    pooled = _POOLED if family.is_complete else _MOSTLY_POOLED
+    moves = _MOVES if family.neighbours is None else _MOVES[:1]
     suspicion = (to_mode.abs() / scales).where((to_mode.abs() > pooled) & (scales < _NARROW), 0.0)
     suspicion, entries = suspicion.topk(_SUSPECTS)
     found = None
@@ -97,15 +103,17 @@ def _walk(
     entry: Tensor,
     move: Tensor,
 ) -> tuple[Particles, float] | None:
-    """Repeat a move of one latent, and a refit of the rest, for as long as that gains."""
-    found, least = None, _PLATEAU_SHARE * abs(float(move))
+    """Repeat a move of one latent, and a refit of the rest, for as long as that does not lose."""
+    found, length = None, abs(float(move))
+    slack = _LEVEL if length == 1 else -_PLATEAU_SHARE * length
     for _ in range(_MAX_UNITS):
         axis = _axis(q, entry)
         start = q.moved(axis * move / _reach(q, axis, entry), q.covariance)
-        trial, reached = _refit(problem, sampler, start, nodes, entry, energy - least)
-        if not reached < energy - least:
+        q, reached = _refit(problem, sampler, start, nodes, entry, energy + slack)
+        if not reached < energy + slack:
             break
-        found = q, energy = trial, reached
+        if reached < energy - _PLATEAU_SHARE * length:
+            found, energy = (q, reached), reached
     return found
 
 
