@@ -13,7 +13,7 @@ from ...families.pursuit import pursuit_of
 from .._base import Problem, Report
 from .._gradient import Gradient, estimate
 from .._model_parameters import improve_parameters, moves_jointly
-from . import approach, modes, profile, settle, stages, warm_up, windows
+from . import approach, modes, profile, scales, settle, stages, warm_up, windows
 from .approach import Approach
 from .sampler import Sampler
 from .secants import Secants
@@ -36,8 +36,8 @@ _MAX_WORK = 4_000_000
 _PROFILE_WINDOW, _MAX_PROFILES, _PROFILE_NOISE = 5, 2, 0.5
 #: It is also searched when the approach has taken this many steps, which few do.
 _PROFILE_STEPS = 60
-#: A scale that collapses again after so many escapes was moved by noise.
-_MAX_ESCAPES = 3
+#: A scale that is off again after so many corrections was moved by noise.
+_MAX_RESCALINGS = 3
 #: The first settling step is sized to scatter by this many nats times sqrt(d), but is no shorter
 #: than the second number.
 _FIRST_SCATTER, _SHORTEST_STEP = 0.05, 0.02
@@ -74,7 +74,7 @@ class Approaching:
     is_warm: bool = False  # whether a warm-up has come before
     mark: Particles | None = None  # the state when the nodes were last renewed
     profiles: int = 0  # how many searches of a profile have failed in a row
-    escapes: int = 0  # from a collapsed scale
+    rescalings: int = 0  # how often a prior's scale was found to be off
 
     @property
     def q(self) -> Particles:
@@ -199,10 +199,10 @@ def _settle_gaussian(
     assert plan is not None
     numbers = plan.promise, plan.newton.promise, before.promise, plan.gradient.energy
     promise, plain, left, energy, missing = torch.cat([*numbers, plan.gradient.missing]).tolist()
-    if state.escapes < _MAX_ESCAPES:
-        better = profile.move_scales(problem, sampler, q, plan.found.nodes, energy - plain)
+    if state.rescalings < _MAX_RESCALINGS:
+        better = scales.improve(problem, sampler, q, plan.found.nodes, energy - plain)
         if better is not None:
-            state = replace(state, inner=Approach.at(better), escapes=state.escapes + 1)
+            state = replace(state, inner=Approach.at(better), rescalings=state.rescalings + 1)
             return state, Report(-energy, missing, scored=q)
     if problem.is_cold and not state.searched:
         state = replace(state, searched=True)

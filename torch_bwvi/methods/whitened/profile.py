@@ -25,21 +25,6 @@ _FIRST_MOVE, _MAX_MOVES = 3.0, 6
 _REFITS, _REFITTED = 8, 0.05
 #: A move must gain this many nats.
 _MIN_GAIN = 0.02
-#: A log scale may have collapsed if Newton's step towards the mode would move it this far, and it
-#: is narrower than the second number. The step is half the share by which its effects are pooled.
-#: With fewer latents than the third number, a scale is wide enough to show its slope.
-_POOLED, _NARROW, _MIN_DIM = 0.48, 0.15, 32
-#: So many of those are tried. A move of one unit gains a nat or more, and must show this share.
-_SUSPECTS, _PLATEAU_SHARE = 3, 0.3
-#: Under a sketch of the curvature, whose noise hides more, a scale is tried from this step on.
-_MOSTLY_POOLED = 0.45
-#: The moves away from the mode that are tried in turn. A family that knows its hubs has already
-#: followed their slopes, and needs only the first.
-_MOVES = (1.0, 0.25, -0.25)
-#: Under a vague prior on the log scale the plateau is level. Whole units go on within these nats.
-_LEVEL = 1.0
-#: The most such moves. Float32 resolves no effects that are smaller still.
-_MAX_UNITS = 16
 
 
 def search(
@@ -63,58 +48,19 @@ def search(
     return found
 
 
-def move_scales(
-    problem: Problem, sampler: Sampler, q: Particles, nodes: Nodes, energy: float
-) -> Particles | None:
-    """A state with less ``energy`` on these nodes, by moving a scale whose effects are pooled.
-
-    If it has collapsed onto them, the ELBO rises by only a nat for each unit of the log scale,
-    which is many standard deviations, until the effects are wide enough for the data to matter.
-    A wide regression's prior scale is nearly as flat, and a sketch's noise hides its slope.
-    """
-    if q.dim < _MIN_DIM:
-        return None
-    family = q.covariance
-    grads = problem.target.values_and_grads(q.loc.unsqueeze(1))[1]
-    to_mode, scales = family.colour(family.whiten_gradient(grads))[0, 0], family.scale_guess[0]
-    pooled = _POOLED if family.is_complete else _MOSTLY_POOLED
-    moves = _MOVES if family.neighbours is None else _MOVES[:1]
-    suspicion = (to_mode.abs() / scales).where((to_mode.abs() > pooled) & (scales < _NARROW), 0.0)
-    suspicion, entries = suspicion.topk(_SUSPECTS)
-    found = None
-    for entry in entries[suspicion > 0].unsqueeze(-1):
-        for move in moves:
-            further = _walk(
-                problem, sampler, q, nodes, energy, entry, -move * to_mode[entry].sign()
-            )
-            if further is not None:
-                q, energy = further
-                found = q
-                break
-    return found
-
-
-def _walk(
+def displaced(
     problem: Problem,
     sampler: Sampler,
-    q: Particles,
     nodes: Nodes,
-    energy: float,
     entry: Tensor,
-    move: Tensor,
-) -> tuple[Particles, float] | None:
-    """Repeat a move of one latent, and a refit of the rest, for as long as that does not lose."""
-    found, length = None, abs(float(move))
-    slack = _LEVEL if length == 1 else -_PLATEAU_SHARE * length
-    for _ in range(_MAX_UNITS):
-        axis = _axis(q, entry)
-        start = q.moved(axis * move / _reach(q, axis, entry), q.covariance)
-        q, reached = _refit(problem, sampler, start, nodes, entry, energy + slack)
-        if not reached < energy + slack:
-            break
-        if reached < energy - _PLATEAU_SHARE * length:
-            found, energy = (q, reached), reached
-    return found
+    q: Particles,
+    move: float,
+    goal: float,
+) -> tuple[Particles, float]:
+    """``q`` with the mean of ``entry`` moved and the rest refitted, and its energy."""
+    axis = _axis(q, entry)
+    start = q.moved(axis * move / _reach(q, axis, entry), q.covariance)
+    return _refit(problem, sampler, start, nodes, entry, goal)
 
 
 def _axis(q: Particles, entry: Tensor) -> Tensor:
