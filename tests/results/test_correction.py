@@ -82,6 +82,20 @@ def test_a_group_scale_among_thousands_is_diagnosed_and_corrected(covariance):
     close(found.sites["scale"].sd, plain.std() / sd - 1, 0.05)
 
 
+@pytest.mark.parametrize("covariance", ["auto", "diagonal"])
+def test_a_scale_among_many_coefficients(covariance):
+    x, y = torch.randn(1500, 24), 2**0.5 * torch.randn(1500)
+
+    def model():
+        weak_groups(y - x @ pyro.sample("b", dist.Normal(0.0, 10.0).expand([24]).to_event(1)))
+
+    result = bw.BuresWassersteinGuide(model, covariance=covariance).fit(progress=False)
+    draws = result.sample(4000, correct=True)
+    residuals = y - x @ torch.linalg.lstsq(x, y).solution
+    close(draws["scale"].log().std(), exact_log_scale(residuals)[1], rtol=0.1)
+    close(draws["b"].std(0), residuals.std() * (x.T @ x).inverse().diag().sqrt(), rtol=0.1)
+
+
 def test_a_large_fit_that_is_right_does_not_read_poor():
     y = 10 * torch.randn(3000)
     found = bw.BuresWassersteinGuide(weak_groups).fit(y, progress=False).diagnose()

@@ -18,15 +18,22 @@ from torch import Tensor
 
 from .._core.numerics import diagonal, symmetric
 from ..families import Dense, Particles
+from ..families.nodes import signs
 from ..methods._base import Problem
 from ..methods._gradient import estimate, probe
 from ..methods.whitened.sampler import Sampler
+from .selection import SMALL_MODEL
 
 #: A cheap model gets up to this many nodes, while they take no more intermediate entries than the
 #: second number. The response of a small, skewed posterior is noisy on fewer.
 _NODES, _WORK = 4096, 1e6
 #: A column is solved when this share of it is left. The variance's error is about the square.
 _TOLERANCE = 0.03
+#: More columns than this, of a large model, are screened. Fewer cost no more one by one.
+_MANY_ENTRIES = 12
+#: A sum of columns is solved to this share, since each is a small part of it. The screen ends when
+#: so many sums have shown no row whose errors add up to the third number, in variances.
+_SUM_TOLERANCE, _PASSES, _MAX_ERROR = 0.01, 2, 0.15
 #: The most products for all columns: so many each, and the second number more.
 _PRODUCTS_EACH, _MORE_PRODUCTS = 6, 30
 #: Differences are over this length in the Fisher metric, times sqrt(d), within the second pair.
@@ -107,13 +114,16 @@ def respond(problem: Problem, q: Particles, entries: Tensor, go_on: Callable[[],
     units = q.loc.new_zeros(1, len(entries), q.dim)
     units[0, torch.arange(len(entries), device=entries.device), entries] = 1
     tilts = family.whiten_gradient(units)[0]
-    solver = _Krylov(product, _MORE_PRODUCTS + _PRODUCTS_EACH * len(entries), go_on)
-    padding = (0, family.stretch_size)
-    solved = [solver.extend(torch.nn.functional.pad(tilt, padding)) for tilt in tilts]
+    budget = _MORE_PRODUCTS + _PRODUCTS_EACH * len(entries)
+    solver = _Krylov(product, q.dim + family.stretch_size, budget, go_on)
+    if len(entries) > _MANY_ENTRIES and q.dim > SMALL_MODEL:
+        solved = _screen(solver, torch.linalg.qr(tilts.T).Q.T, problem.generator)
+    else:
+        solved = [solver.extend(tilt) for tilt in tilts]
     # Later columns have widened the space, so all are read from it at the end.
     means, shifts = tilts.clone(), tilts.new_zeros(len(tilts))
     for row, tilt in enumerate(tilts if rest else ()):
-        solution = solver.solve(torch.nn.functional.pad(tilt, padding))
+        solution = solver.solve(tilt)
         means[row], shifts[row] = solution[: q.dim], solution @ rest[0]
     columns = family.colour(means[None])[0]
     columns[:, entries] = symmetric(columns[:, entries])
@@ -125,19 +135,43 @@ def respond(problem: Problem, q: Particles, entries: Tensor, go_on: Callable[[],
     return Response(q, entries[good], columns[good], shifts[good], entries[~good])
 
 
+def _screen(solver: _Krylov, basis: Tensor, generator: torch.Generator | None) -> list[bool]:
+    """Which of the orthonormal rows of ``basis`` the solver has been made to serve.
+
+    Most of many globals are coefficients, whose response follows from the few slow directions. So
+    random sums of all rows are solved, and only a row that they show to be mispredicted is solved
+    on its own.
+    """
+    solved: dict[int, bool] = {}
+    passed, is_first = 0, True
+    while passed < _PASSES and len(solved) < len(basis):
+        wanted = signs((len(basis),), basis, generator) @ basis
+        predicted = solver.solve(wanted)
+        if not solver.extend(wanted, _SUM_TOLERANCE):
+            return [solved[i] if i in solved else solver.extend(x) for i, x in enumerate(basis)]
+        errors = (basis @ (solver.solve(wanted) - predicted)[: len(wanted)]).abs()
+        wrong = [i for i, x in enumerate(errors.tolist()) if not x < _MAX_ERROR and i not in solved]
+        passed += not wrong
+        if not is_first:  # the first sum has brought the slow directions in
+            solved.update({i: solver.extend(basis[i]) for i in wrong})
+        is_first = False
+    return [solved.get(i, True) for i in range(len(basis))]
+
+
 class _Krylov:
     """Minimal residuals (GCR) in one growing space, which all right-hand sides share: they have the
-    same few slow directions. The matrix is near the identity in all others."""
+    same few slow directions. The matrix is near the identity in all others. A right-hand side may
+    leave out its last zeros."""
 
     def __init__(
-        self, product: Callable[[Tensor], Tensor], budget: int, go_on: Callable[[], bool]
+        self, product: Callable[[Tensor], Tensor], size: int, budget: int, go_on: Callable[[], bool]
     ) -> None:
-        self._product, self._budget, self._go_on = product, budget, go_on
+        self._product, self._size, self._budget, self._go_on = product, size, budget, go_on
         self._pairs: list[tuple[Tensor, Tensor]] = []  # directions, and their orthonormal images
 
-    def extend(self, wanted: Tensor) -> bool:
+    def extend(self, wanted: Tensor, tolerance: float = _TOLERANCE) -> bool:
         """Widen the space until it solves for ``wanted``. False if it could not."""
-        residual, goal = self._split(wanted)[1], _TOLERANCE * wanted.norm()
+        residual, goal = self._split(wanted)[1], tolerance * wanted.norm()
         while not residual.norm() <= goal:
             if len(self._pairs) >= self._budget or not self._go_on():
                 return False
@@ -155,7 +189,8 @@ class _Krylov:
         return solution + residual
 
     def _split(self, wanted: Tensor) -> tuple[Tensor, Tensor]:
-        solution, residual = torch.zeros_like(wanted), wanted.clone()
+        residual = torch.cat([wanted, wanted.new_zeros(self._size - len(wanted))])
+        solution = torch.zeros_like(residual)
         for direction, image in self._pairs:
             weight = image @ residual
             solution.addcmul_(direction, weight)

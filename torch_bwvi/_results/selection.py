@@ -15,6 +15,8 @@ SMALL_MODEL = 50
 #: In a larger one, sites up to the first size are global, the smallest first, up to the second
 #: number in all.
 _GLOBAL_SITE, _MAX_GLOBALS = 16, 50
+#: So is a larger site, such as a vector of scales, with this many latents for each of its entries.
+_LATENTS_EACH = 50
 #: The most latents that can be asked for: each takes a few columns as long as the fit's state.
 _MAX_ENTRIES = 1000
 
@@ -25,7 +27,10 @@ def global_entries(q: Particles, slices: Mapping[str, slice]) -> Tensor:
     if not chosen:
         for span in sorted(slices.values(), key=lambda span: span.stop - span.start):
             size = span.stop - span.start
-            if size <= _GLOBAL_SITE and len(chosen) + size <= _MAX_GLOBALS:
+            if (
+                size <= max(_GLOBAL_SITE, q.dim / _LATENTS_EACH)
+                and len(chosen) + size <= _MAX_GLOBALS
+            ):
                 chosen += range(span.start, span.stop)
         found = q.covariance.global_entries.tolist()
         # In a model written as a loop, every site is small, and the pattern knows better.
