@@ -101,6 +101,27 @@ def test_constrained_blocks_and_a_scale_match_the_fit_on_all_groups(route):
     assert kl(train(route, model, bw.BuresWassersteinGuide(model), 25, steps=150), whole) < 0.15
 
 
+@pytest.mark.parametrize(("route", "batch"), [("elbo", 100), ("trace", 100), ("elbo", 6)])
+def test_scales_of_unscaled_data_do_not_collapse(route, batch):
+    """The smallest batch is too small to start from, so there the steps alone must cope."""
+    groups, level = (1000, 50.0) if batch == 100 else (60, 3.0)
+    y = level + 5 * torch.randn(groups, 1) + 3 * torch.randn(groups, 4)
+
+    def model():
+        mu = pyro.sample("mu", dist.Normal(0.0, 100.0))
+        scales = pyro.sample("scales", dist.HalfNormal(10.0).expand([2]).to_event(1))
+        with pyro.plate("groups", groups, batch) as rows:
+            effect = pyro.sample("effect", dist.Normal(mu, scales[0]))
+            pyro.sample("y", dist.Normal(effect[..., None], scales[1]).to_event(1), obs=y[rows])
+
+    found = train(route, model, bw.BuresWassersteinGuide(model), steps=200, draws=700).median()
+    within = y.var(1).mean()  # the analysis of variance
+    between = y.mean(1).var() - within / 4
+    close(found["scales"], torch.stack([between, within]).sqrt(), rtol=groups**-0.5 / 2)
+    close(found["mu"], y.mean(), 1.5 * groups**-0.5)
+    close(found["effect"], y.mean().lerp(y.mean(1), between / y.mean(1).var()), 0.3)
+
+
 def linked():
     with pyro.plate("groups", 20, 10):
         x = pyro.sample("x", dist.Normal(0.0, 1.0))

@@ -463,6 +463,25 @@ class Sparse(Family):
         moves = (self.tensors[2] @ (change.unsqueeze(-1) / -_COUPLING_UNIT))[..., 0]
         loc.scatter_add_(1, self.structure.order[: self.structure.size].expand_as(moves), moves)
 
+    def like_average_group(self, other: Sparse) -> Sparse:
+        """This structure, with the globals of ``other`` and its average block in every group."""
+        groups, theirs = self.structure.level_sizes[0], other.structure.level_sizes[0]
+        size = other.structure.size
+
+        def spread(x: Tensor, blocks: int) -> Tensor:
+            mean = x.unflatten(1, (blocks, theirs, -1)).mean(2, keepdim=True)
+            return mean.expand(-1, -1, groups, *mean.shape[3:]).flatten(1, 3)
+
+        levels = other.structure.levels
+        log_scale, factor, coupling, shared = other.tensors
+        return Sparse(
+            torch.cat([spread(log_scale[:, :size], len(levels)), log_scale[:, size:]], 1),
+            torch.cat([factor[:, :0], *(spread(factor[:, x.entries], 1) for x in levels[:-1])], 1),
+            spread(coupling, len(levels)),
+            shared,
+            structure=self.structure,
+        )
+
     @staticmethod
     def group_indices(structure: Structure, rows: Tensor) -> list[Tensor | slice]:
         """Where the groups ``rows`` and the globals lie along the second dimension of each

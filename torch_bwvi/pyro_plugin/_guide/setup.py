@@ -12,14 +12,14 @@ from ..._core.randomness import new_generator
 from ..._fitting.forms import MAX_DENSE_DIM, Chooser, Request, convert
 from ..._targets.checks import find_jump, open_target
 from ..._targets.target import Target
-from ...families import Dense, LowRank, Particles, Sparse
+from ...families import Dense, LowRank, Particles
 from ...families.low_rank import Rank
-from ...families.sparse import Structure
 from .._model.density import ModelDensity
 from .._model.execution import Call
 from .._model.handlers import OuterHandlers
 from .._model.layout import Layout
 from .._model.prototype import Prototype, make_prototype
+from . import group_start
 from .initialization import Start, draw_in
 from .parameters import GuideParameters
 
@@ -82,7 +82,7 @@ class Setup:
             q.loc.to(device), q.covariance.map(lambda x: x.to(device)), q.log_weights.to(device)
         )
         if layout.group_plate is not None:
-            return _in_groups(q, layout), is_cold
+            return group_start.in_groups(q, layout), is_cold
         return self.request.without_search(q) or q, is_cold
 
     def open(
@@ -104,6 +104,11 @@ class Setup:
             _warn_of_blind_spots(target, q.scaled(_FURTHER) if is_cold else q)
         if layout.groups is None and (is_cold or (is_new and self.start.init_from is not None)):
             q = self._in_form(target, q, layout, by_our_loss)
+        if layout.groups is not None and is_cold and is_new:
+            # A start that the user chose is kept for an optimizer that is not ours.
+            may_move = self.start.init_fn is None or by_our_loss or self.parameters.log.is_ours
+            moved = group_start.from_one_batch(q, prototype) if may_move and target else None
+            q = moved or group_start.narrowed(q, layout)
         self.adopt(prototype)
         if is_new or not _is_same(q, self.parameters.read()):  # what was loaded stays bit for bit
             self.parameters.write(q, layout.start)
@@ -166,15 +171,6 @@ def _require_same_sites(known: Layout, layout: Layout) -> None:
                 f"Latent site '{name}' has changed in shape or order since the guide was "
                 f"set up, from {before.get(name)} to {now.get(name)}. Make a new guide."
             )
-
-
-def _in_groups(q: Particles, layout: Layout) -> Particles:
-    """``q`` with a block for each group of the subsampled plate."""
-    structure = Structure.of_groups(layout.dim, layout.members.cpu().numpy(), q.loc.device)
-    saved = q.covariance.saved_structure()
-    if saved is not None and torch.equal(saved, structure.saved):
-        return q
-    return convert(q, Sparse, structure)
 
 
 def _warn_of_blind_spots(target: Target, q: Particles) -> None:
