@@ -60,8 +60,9 @@ _MIN_PATIENCE = 30
 _FAILING, _ROUGH = 0.1, 20.0
 #: A family is asked for a better form this often. A subspace takes two steps to show its worth.
 _REVISION_STEPS = 3
-#: That must be worth this share of the next step's promise. Far away, less may be mere noise.
-_REVISION_SHARE = 0.1
+#: From a cold start that must be worth this share of the next step's promise, and it takes back
+#: one failed step's shortening.
+_REVISION_SHARE, _REVISION_GROWTH = 0.1, 3.0
 
 
 @dataclass(frozen=True)
@@ -124,11 +125,7 @@ def _approach(
         if state.is_warm and not inner.q.covariance.is_complete and inner.length < _FAILING:
             return _in_stages(inner.q) or state, report
         if inner.plan is not None and state.steps % _REVISION_STEPS == 0:
-            worth = max(tolerance.least, _REVISION_SHARE * float(inner.plan.newton.promise.min()))
-            revised = _revised(inner.q, inner.plan.gradient, state.steps, worth)
-            if revised is not None:  # steps that were too long still are
-                inner = replace(Approach.at(revised), length=inner.length.clamp(max=1))
-                state = replace(state, inner=inner)
+            state = _with_better_form(state, tolerance)
         return state, report
 
     if inner.q.count == 1 and inner.secants is None:
@@ -164,6 +161,21 @@ def _approach(
     elbo = float(gradient.elbo(q))
     following, report = _approach(problem, sampler, state, tolerance)
     return following, report._replace(elbo=elbo, scored=q)
+
+
+def _with_better_form(state: Approaching, tolerance: Tolerance) -> Approaching:
+    """After a warm-up, only its form holds a step back. From a cold start, steps that were too long
+    still are, and what the form seems to lack may be noise."""
+    inner, worth = state.inner, tolerance.least
+    assert inner.plan is not None
+    if not state.is_warm:
+        worth = max(worth, _REVISION_SHARE * float(inner.plan.newton.promise.min()))
+    revised = _revised(inner.q, inner.plan.gradient, state.steps, worth)
+    if revised is None:
+        return state
+    fresh = Approach.at(revised)
+    length = fresh.length if state.is_warm else (_REVISION_GROWTH * inner.length).clamp(max=1)
+    return replace(state, inner=replace(fresh, length=length))
 
 
 def _in_stages(q: Particles) -> Stage | None:
