@@ -184,7 +184,8 @@ def _jumps(target: Target, q: Particles, names: list[str], reach: float) -> bool
         marks = torch.linspace(low, high, _PIECES + 1, dtype=centre.dtype, device=centre.device)
         error, allowed = _unexplained(target, centre + marks[:, None] * direction)
         # At the edge of its support a density is steep enough for rounding to look like a jump.
-        error = error.where((error.roll(1) + error.roll(-1)).isfinite(), 0.0)
+        padded = torch.nn.functional.pad(error, (1, 1))
+        error = error.where((padded[:-2] + padded[2:]).isfinite(), 0.0)
         # At first, curvature can hide a jump. Follow the largest error while it is worth it.
         error = error.abs().nan_to_num(0.0, 0.0, 0.0)
         worst = int((error / (allowed + _MIN_JUMP)).nan_to_num(0.0).argmax())

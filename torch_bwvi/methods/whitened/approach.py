@@ -52,7 +52,7 @@ _SHORTEST_INEXACT = 3e-3
 #: used up when so many steps in a row have not delivered.
 _IDLE_STEPS = 3
 #: A failed step is shortened by this factor.
-_CUT = 3.0
+CUT = 3.0
 #: Lengths double up to this, and then grow by the second factor, since a long step that is kept can
 #: overshoot by far.
 _LONG, _LONG_GROWTH = 4.0, 1.25
@@ -313,7 +313,7 @@ def _test(
     length = torch.where(state.length < 1, longer.clamp(max=1), longer.clamp(1, _MAX_LENGTH))
     if plan.accelerated is not None:
         length = length.clamp(max=1)
-    shorter = torch.where(state.length > 1, 1.0, state.length / _CUT)
+    shorter = torch.where(state.length > 1, 1.0, state.length / CUT)
     return replace(
         moved,
         length=length.where(accepted, shorter),

@@ -60,9 +60,8 @@ _MIN_PATIENCE = 30
 _FAILING, _ROUGH = 0.1, 20.0
 #: A family is asked for a better form this often. A subspace takes two steps to show its worth.
 _REVISION_STEPS = 3
-#: From a cold start that must be worth this share of the next step's promise, and it takes back
-#: one failed step's shortening.
-_REVISION_SHARE, _REVISION_GROWTH = 0.1, 3.0
+#: From a cold start that must be worth this share of the next step's promise.
+_REVISION_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -174,7 +173,8 @@ def _with_better_form(state: Approaching, tolerance: Tolerance) -> Approaching:
     if revised is None:
         return state
     fresh = Approach.at(revised)
-    length = fresh.length if state.is_warm else (_REVISION_GROWTH * inner.length).clamp(max=1)
+    # The better form takes back one failed step's shortening.
+    length = fresh.length if state.is_warm else (approach.CUT * inner.length).clamp(max=1)
     return replace(state, inner=replace(fresh, length=length))
 
 
