@@ -94,7 +94,7 @@ def inner(p: MultivariateNormal, u: tuple[Tensor, Tensor], v: tuple[Tensor, Tens
 def clip(p: MultivariateNormal, max_eigenvalue: float) -> MultivariateNormal:
     """``p`` with every eigenvalue of its covariance cut to at most ``max_eigenvalue``."""
     _require_gaussians(p)
-    require_positive("max_eigenvalue", max_eigenvalue)
+    max_eigenvalue = require_positive("max_eigenvalue", max_eigenvalue)
     return _gaussian(p.loc, _clip(p.scale_tril, max_eigenvalue))
 
 

@@ -72,7 +72,7 @@ class BuresWasserstein(Optimizer):
                 "model's arguments before building the optimizer."
             )
         self._fallback: Optimizer | None = None
-        super().__init__([{"params": part} for part in leaves], {"lr": lr})
+        super().__init__([{"params": part} for part in leaves], {"lr": self._stepper.lr})
         self._module, self._is_given = guide, isinstance(fallback, Optimizer)
         self._factory = None if isinstance(fallback, Optimizer) else fallback
         if isinstance(fallback, Optimizer):

@@ -207,7 +207,7 @@ def _entries(result: FitResult, sites: Sequence[str | int] | None) -> list[int]:
     for site in [sites] if isinstance(sites, str) else sites:
         if site not in result.slices and site not in everything:
             raise Refusal(f"sites has {site!r}, but the latent sites are {list(result.slices)}.")
-        entries += everything[result.slices[site]] if isinstance(site, str) else [site]
+        entries += everything[result.slices[site]] if isinstance(site, str) else [int(site)]
     return list(dict.fromkeys(entries))
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._core.errors import Refusal, require_count
+from ._core.errors import Refusal, require_count, require_field
 from ._core.numerics import eye
 from ._core.randomness import randn
 from .families import Nodes
@@ -50,7 +50,7 @@ class SphericalRadial(_Rule):
     min_nodes: int = 32
 
     def __post_init__(self) -> None:
-        require_count("min_nodes", self.min_nodes)
+        require_field(self, "min_nodes", require_count)
 
     def _nodes(self, loc: Tensor, generator: torch.Generator | None, at_least: int = 1) -> Nodes:
         count, dim = loc.shape
@@ -100,7 +100,7 @@ class MonteCarlo(_Rule):
     num_draws: int = 1
 
     def __post_init__(self) -> None:
-        require_count("num_draws", self.num_draws)
+        require_field(self, "num_draws", require_count)
 
     def _nodes(self, loc: Tensor, generator: torch.Generator | None, at_least: int = 1) -> Nodes:
         count, dim = loc.shape

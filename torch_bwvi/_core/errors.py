@@ -1,7 +1,10 @@
 """The package's warnings and errors."""
 
 import inspect
+import math
 import warnings
+from collections.abc import Callable
+from numbers import Integral, Real
 
 
 class ConvergenceWarning(UserWarning):
@@ -28,13 +31,21 @@ def step_too_large(step_size: float, symptom: str) -> Refusal:
     )
 
 
-def require_positive(name: str, value: object) -> None:
-    """Refuse anything but a finite number above zero."""
-    if isinstance(value, bool) or not (isinstance(value, int | float) and 0 < value < float("inf")):
+def require_positive(name: str, value: object) -> float:
+    """A finite number above zero, as Python's own. Anything else is refused."""
+    if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < math.inf):
         raise Refusal(f"{name} must be a positive, finite number, but got {value!r}.")
+    return float(value)
 
 
-def require_count(name: str, value: object, minimum: int = 1) -> None:
-    """Refuse anything but an integer of at least ``minimum``."""
-    if isinstance(value, bool) or not isinstance(value, int) or value < minimum:
+def require_count(name: str, value: object, minimum: int = 1) -> int:
+    """An integer of at least ``minimum``, as Python's own. Anything else is refused."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise Refusal(f"{name} must be an integer of at least {minimum}, but got {value!r}.")
+    return int(value)
+
+
+def require_field(record: object, name: str, require: Callable[..., object], *limits: int) -> None:
+    """Check a field of a frozen dataclass, and keep it as Python's own number. One of NumPy's would
+    reach saved files, which ``torch.load`` then refuses."""
+    object.__setattr__(record, name, require(name, getattr(record, name), *limits))

@@ -37,6 +37,16 @@ def own_autograd() -> Iterator[None]:
         yield
 
 
+def is_transformed(*tensors: Tensor) -> bool:
+    """Whether autograd, ``torch.func`` or a trace follows what is done with these tensors."""
+    return (
+        (torch.is_grad_enabled() and any(x.requires_grad for x in tensors))
+        or torch._C._are_functorch_transforms_active()
+        or torch.autograd.forward_ad._current_level >= 0
+        or torch.jit.is_tracing()
+    )
+
+
 def capped(vector: Tensor, radius: Tensor | float) -> Tensor:
     """Shorten each row to at most ``radius``."""
     norm = torch.linalg.vector_norm(vector, dim=-1)
@@ -53,6 +63,20 @@ def spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
     if matrix.shape[-1] < 2:  # which spares the host a wait
         return diagonal(tame(matrix)), torch.ones_like(matrix)
     return torch.linalg.eigh(tame(symmetric(matrix)))
+
+
+def symmetric_exp(matrix: Tensor) -> Tensor:
+    """The matrix exponential of the symmetric part. MPS has none, so there the CPU takes it."""
+    own = matrix if has_float64(matrix.device) else matrix.cpu()
+    return torch.linalg.matrix_exp(symmetric(own)).to(matrix.device)
+
+
+def median(x: Tensor, dim: int, keepdim: bool = False) -> Tensor:
+    """The lower median. CUDA's own also finds its index, and so refuses to be deterministic."""
+    if not torch.are_deterministic_algorithms_enabled():
+        return x.median(dim, keepdim).values
+    found = x.sort(dim).values.narrow(dim, (x.shape[dim] - 1) // 2, 1)
+    return found if keepdim else found.squeeze(dim)
 
 
 def eye(like: Tensor) -> Tensor:

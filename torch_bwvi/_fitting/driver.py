@@ -9,10 +9,19 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._core.errors import ConvergenceWarning, Refusal, require_count, require_positive, warn
+from .._core.errors import (
+    ConvergenceWarning,
+    Refusal,
+    require_count,
+    require_field,
+    require_positive,
+    warn,
+)
+from .._core.limits import OutOfTime, time_limit
 from .._core.randomness import new_generator
 from .._results.assessment import Score, left_out, score
 from .._results.result import FitResult, Record
@@ -35,6 +44,10 @@ _CANDIDATES = 3
 _ERRORS, _MARGIN = 3.0, 0.5
 #: An approximate form that was not asked for warns if it leaves out more nats than this.
 _MAX_LEFT_OUT = 1.0
+#: Past max_seconds, a step gets this many seconds to finish. The closing checks then get as many,
+#: or the second number's share of max_seconds.
+_GRACE, _CLOSING_SHARE = 0.5, 0.1
+_REPORTED_AS = {"plateau": "converged", "unstable": "diverged", "cut_short": "max_seconds"}
 
 
 @dataclass(frozen=True)
@@ -64,21 +77,24 @@ class Options:
         require_method(self.method)
         self.request.for_method(self.method)
         if self.max_steps is not None:
-            require_count("max_steps", self.max_steps, minimum=0)
+            require_field(self, "max_steps", require_count, 0)
         if self.max_seconds is not None:
-            require_positive("max_seconds", self.max_seconds)
+            require_field(self, "max_seconds", require_positive)
         if self.callback is not None and not callable(self.callback):
             raise Refusal(f"callback must be a function of one step, but got {self.callback!r}.")
+
+    def is_late(self) -> bool:
+        return time.monotonic() - self.began > (self.max_seconds or math.inf)
+
+    def deadline(self, grace: float) -> float:
+        """On the monotonic clock: ``grace`` seconds after max_seconds, or after now if later."""
+        return max(self.began + (self.max_seconds or math.inf), time.monotonic()) + grace
 
 
 class _Seen(NamedTuple):
     elbo: float
     q: Particles
     parameters: Tensor
-
-
-class _OutOfTime(Exception):
-    pass
 
 
 class Run:
@@ -100,27 +116,29 @@ class Run:
         """Step until there is a reason to stop, and warn unless it is convergence."""
         options, target = self._options, self._problem.target
         total = None if options.method._adaptive else options.max_steps
+        closing = max(_GRACE, _CLOSING_SHARE * (options.max_seconds or 0))
         nats = 0.0
         try:
             with tqdm(
                 total=total, desc="Fitting", unit=" steps", disable=not options.progress
             ) as bar:
                 try:
-                    reason = self._loop(bar)
-                except _OutOfTime:
-                    reason = "max_seconds"
+                    with time_limit(options.deadline(_GRACE), target.can_stop_alone):
+                        reason = self._loop(bar)
+                except OutOfTime:
+                    reason = "cut_short"
             self.q = self.q.settled()
-            outcome, elbo = self._conclude(reason)
-            nats = left_out(self._problem, self.q)
+            with time_limit(options.deadline(closing), target.can_stop_alone):
+                outcome, elbo = self._conclude(reason)
+                nats = left_out(self._problem, self.q) if self._history else 0.0
+        except OutOfTime:
+            outcome, elbo = Outcome("cut_short"), self._best_so_far()
         except KeyboardInterrupt:
             if not target.can_stop_alone:
                 raise
-            self.q = self.q.settled()
-            outcome, elbo = self._interrupted()
+            outcome, elbo = Outcome("interrupted"), self._best_so_far()
         message = explain(outcome, len(self._history))
-        reason = {"plateau": "converged", "unstable": "diverged"}.get(
-            outcome.reason, outcome.reason
-        )
+        reason = _REPORTED_AS.get(outcome.reason, outcome.reason)
         if reason not in ("converged", "callback") and not quiet:
             warn(message, ConvergenceWarning)
         form = self.q.covariance.describe(nats > _MAX_LEFT_OUT)
@@ -144,8 +162,6 @@ class Run:
             products += count
             bar.set_postfix_str(f"probing sparsity: {products:,} products", refresh=False)
             bar.update(0)
-            if not self.has_form and self._problem.target.anywhere(self._is_late()):
-                raise _OutOfTime
 
         request = options.request.for_method(method)
         chooser = Chooser(request, self._problem.target, self._problem.generator, tick)
@@ -168,13 +184,9 @@ class Run:
                 return report.stop
             if stop:
                 return "callback"
-            if options.max_seconds is not None and problem.target.anywhere(self._is_late()):
+            if options.max_seconds is not None and problem.target.anywhere(options.is_late()):
                 return "max_seconds"
         return "max_steps"
-
-    def _is_late(self) -> bool:
-        limit = self._options.max_seconds
-        return limit is not None and time.monotonic() - self._options.began > limit
 
     def _record(self, number: int, report: Report, parameters: Tensor | None) -> None:
         self._history.append(report.elbo)
@@ -196,21 +208,25 @@ class Run:
         if callback is not None:
             q, like = self.q, target.density.like
             step = Step(number, report.elbo, lambda: q.to_distribution(like, self._mixture))
-            stop = callback(step) is True
+            with time_limit(math.inf):
+                answer = callback(step)
+            stop = isinstance(answer, bool | np.bool_) and bool(answer)
         return target.anywhere(stop)
 
     def _adopt(self, q: Particles, parameters: Tensor) -> None:
         self.q = q.settled()
         assign_parameters(self._problem.target, parameters)
 
-    def _interrupted(self) -> tuple[Outcome, float]:
-        """The user is waiting, so the estimates that there are must do."""
+    def _best_so_far(self) -> float:
+        """Take the best state and return its ELBO. The user is waiting, so the estimates that there
+        are must do."""
+        self.q = self.q.settled()
         elbo = self._history[-1] if self._history else float("nan")
         best = max(self._best.values(), key=lambda seen: seen.elbo, default=None)
         if best is not None and best.elbo > self._last.elbo + 10 + self.q.dim**0.5:
             self._adopt(best.q, best.parameters)
             elbo = best.elbo
-        return Outcome("interrupted"), elbo
+        return elbo
 
     def _conclude(self, reason: str) -> tuple[Outcome, float]:
         problem = self._problem
@@ -244,12 +260,15 @@ class Run:
             if seen.elbo < found.elbo + _MARGIN + min(_ERRORS * found.error, self.q.dim):
                 break
             q, parameters = self.q, read_parameters(self._problem.target)
-            self._adopt(seen.q, seen.parameters)
-            other = self._score()
-            # One draw on a wall makes the error as large as the loss, and must not excuse it.
-            error = min(found.error, 10 * other.error) + other.error
-            if other.elbo > found.elbo + _MARGIN + _ERRORS * error:
-                found = other
-            else:
-                self._adopt(q, parameters)
+            is_better = False
+            try:
+                self._adopt(seen.q, seen.parameters)
+                other = self._score()
+                # One draw on a wall makes the error as large as the loss, and must not excuse it.
+                error = min(found.error, 10 * other.error) + other.error
+                if is_better := other.elbo > found.elbo + _MARGIN + _ERRORS * error:
+                    found = other
+            finally:
+                if not is_better:
+                    self._adopt(q, parameters)
         return found

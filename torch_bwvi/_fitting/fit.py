@@ -55,7 +55,8 @@ def fit(
         learn_weights: Whether a mixture's weights move. Left out, they do under ``Whitened`` only.
         max_steps: A limit for ``Whitened``, and the exact count for the other methods. Left out,
             the fit runs until it converges, for 5,000 steps at most.
-        max_seconds: Stop after the step in which this much time has passed.
+        max_seconds: Stop after this much time. A step that takes over half a second more is
+            given up.
         progress: Whether to show a progress bar.
         callback: Called after each step with an object that has ``number``, ``elbo`` and
             ``posterior``. It stops the fit by returning True.

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from .._core.errors import Refusal, require_count
+from .._core.errors import Refusal, require_count, require_field
 from .._targets import sparsity
 from .._targets.target import Target
 from ..families import FAMILIES, Dense, Family, LowRank, Particles, Sparse, subspace
@@ -40,7 +40,7 @@ class Request:
             names = ", ".join(f'"{name}"' for name in ("auto", *FAMILIES))
             raise Refusal(f"covariance must be one of {names}, but got {self.covariance!r}.")
         if self.rank is not None:
-            require_count("rank", self.rank)
+            require_field(self, "rank", require_count)
             if self.covariance not in ("auto", LowRank.name):
                 raise Refusal(
                     f'rank is for covariance="low_rank", and covariance is "{self.covariance}". '

@@ -126,6 +126,8 @@ def explain(outcome: Outcome, steps: int) -> str:
         "interrupted": f"{stopped}: it was interrupted. {again}",
         "max_steps": f"{stopped}: it reached max_steps. {again} {detail}",
         "max_seconds": f"{stopped}: it reached max_seconds. {again} {detail}",
+        "cut_short": f"{stopped}: it reached max_seconds in the middle of a long step or check. "
+        "Call fit again with more time.",
         "noise": f"{stopped}: its steps are too noisy to gain more, and this is the best state "
         "that it saw. Use larger minibatches, or less heavy-tailed priors.",
         "diverged": f"{stopped}, and is back at its start. {detail}",

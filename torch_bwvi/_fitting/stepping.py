@@ -60,7 +60,7 @@ class Stepper:
     def __init__(self, container: object, method: Method | None, lr: float, user: str) -> None:
         method = Whitened() if method is None else method
         require_method(method)
-        require_positive("lr", lr)
+        self.lr = require_positive("lr", lr)
         if not isinstance(method, OneEvaluation):
             raise Refusal(
                 f"method={type(method).__name__} evaluates the model several times a step, which "

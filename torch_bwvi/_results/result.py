@@ -107,7 +107,7 @@ class FitResult:
         """
         seconds = max(_DIAGNOSIS_SECONDS, _DIAGNOSIS_FITS * self._record.seconds)
         if num_draws is not None:
-            require_count("num_draws", num_draws, minimum=100)
+            num_draws = require_count("num_draws", num_draws, minimum=100)
             seconds = float("inf")
         trouble = self.message if self.reason in _UNSOUND else None
         with self._evaluating() as problem:
@@ -128,7 +128,7 @@ class FitResult:
                 of a model with up to 50, and else the small sites; a list of site names chooses
                 others. It is computed once, and leaves the guide as it was.
         """
-        require_count("n", n)
+        n = require_count("n", n)
         draws: dict[str, Tensor] = {}
         done = 0
         for chunk in self._draws(n, resample, correct, draw_seed()):

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.func import grad_and_value, vmap
 
+from .._core.limits import check_time
 from .density import Density
 from .graph import survey
 
@@ -81,6 +82,7 @@ def quiet_fallbacks() -> Iterator[None]:
 
 
 def _value_or_nan(density: Density, point: Tensor) -> Tensor:
+    check_time()
     try:
         with density.evaluating():
             return density.log_prob(point)

@@ -13,7 +13,7 @@ from .._core.randomness import new_generator, private_rng, randn, rng_state
 from ..families import Particles
 from . import batching
 from .density import Density
-from .precision import products_are_rounded
+from .precision import convolutions_are_rounded, products_are_rounded
 from .target import Reference, Target
 
 #: How far other starts are drawn from the given one, in turn.
@@ -37,6 +37,9 @@ def open_target(density: Density, q: Particles) -> tuple[Target, Particles]:
     lead = q.heaviest()
     with private_rng(density.like.device):
         reference, moved = _find_start(density, lead)
+        if reference.graph.has_convolution and convolutions_are_rounded(density.like):
+            density.widens_products = True
+            reference = Reference.at(density, reference.points)
         target = Target(density, reference)
         if target.is_slow:  # which is also what follows from randomness that cannot be fixed
             _require_repeatable(density, reference)

@@ -12,6 +12,7 @@ class Survey(NamedTuple):
     entries: int  # of all intermediate results
     leaves: list[Tensor]  # other than the points
     has_mixture: bool  # whether it adds up densities, as a mixture or an enumeration does
+    has_convolution: bool  # or a recurrent layer
 
 
 def survey(output: Tensor, points: Tensor) -> Survey:
@@ -27,5 +28,7 @@ def survey(output: Tensor, points: Tensor) -> Survey:
         if getattr(node, "variable", points) is not points:
             leaves.append(node.variable)
         pending += [parent for parent, _ in node.next_functions]
-    has_mixture = any(node.name().startswith(("Logsumexp", "Logaddexp")) for node in seen)
-    return Survey(entries, leaves, has_mixture)
+    names = {node.name() for node in seen}
+    has_mixture = any(name.startswith(("Logsumexp", "Logaddexp")) for name in names)
+    has_convolution = any("Convolution" in name or "Rnn" in name for name in names)
+    return Survey(entries, leaves, has_mixture, has_convolution)

@@ -19,10 +19,12 @@ from torch.utils._pytree import tree_map_only
 from .._core.numerics import has_float64
 
 _PRODUCTS = frozenset([
-    "matmul", "__matmul__", "__rmatmul__", "mm", "bmm", "mv", "addmm", "addmv", "baddbmm", "linear",
-    "bilinear", "einsum", "tensordot", "inner", "conv1d", "conv2d", "conv3d",
+    "matmul", "__matmul__", "__rmatmul__", "linalg_matmul", "mm", "bmm", "mv", "addmm", "addmv",
+    "addbmm", "baddbmm", "linear", "bilinear", "einsum", "tensordot", "inner", "linalg_multi_dot",
+    "conv1d", "conv2d", "conv3d", "conv_transpose1d", "conv_transpose2d", "conv_transpose3d",
+    "lstm", "gru", "rnn_tanh", "rnn_relu",
 ])  # fmt: skip
-#: cuBLAS uses its tensor cores only on matrices of some size.
+#: cuBLAS and cuDNN use their tensor cores only on arrays of some size.
 _TEST_SIZE = 32
 
 
@@ -34,13 +36,38 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return torch.autocast(device.type, enabled=False) if is_autocasting(device) else nullcontext()
 
 
+def rounding_switches() -> tuple[Any, ...]:
+    """The state of torch's TF32 switches. Its older one cannot be read once a newer one is set."""
+    backends: Any = torch.backends
+    if not hasattr(backends, "fp32_precision"):
+        return torch.get_float32_matmul_precision(), backends.cudnn.allow_tf32
+    cudnn, mkldnn = backends.cudnn, backends.mkldnn
+    parts = backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn
+    return tuple(x.fp32_precision for x in (backends, cudnn, mkldnn, *parts))
+
+
 def products_are_rounded(like: Tensor) -> bool:
     """Whether float32 matrix products on this device drop digits of their factors."""
+    return _drops_digits(like, torch.matmul)
+
+
+def convolutions_are_rounded(like: Tensor) -> bool:
+    """Likewise for convolutions and recurrent layers, which cuDNN rounds by default."""
+    if like.is_cuda and like.dtype == torch.float32:  # where a probe may miss the tensor cores
+        cudnn: Any = torch.backends.cudnn
+        if not hasattr(cudnn, "fp32_precision"):
+            return cudnn.allow_tf32
+        if "tf32" in (cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision):
+            return True
+    return _drops_digits(like, lambda x, weight: torch.conv1d(x[None], weight[..., None])[0])
+
+
+def _drops_digits(like: Tensor, product: Callable[[Tensor, Tensor], Tensor]) -> bool:
     if like.dtype != torch.float32 or not has_float64(like.device):
         return False
     matrix = like.new_full((_TEST_SIZE, _TEST_SIZE), 1 + 2**-14)
     with without_autocast(like.device):
-        return not torch.equal(matrix @ torch.diag(torch.ones_like(matrix[0])), matrix)
+        return not torch.equal(product(matrix, torch.diag(torch.ones_like(matrix[0]))), matrix)
 
 
 class WideProducts(TorchFunctionMode):
@@ -60,4 +87,4 @@ class WideProducts(TorchFunctionMode):
         wide_args, wide_kwargs = tree_map_only(Tensor, widened, (args, kwargs or {}))
         if dtypes != {torch.float32}:
             return func(*args, **(kwargs or {}))
-        return func(*wide_args, **wide_kwargs).float()
+        return tree_map_only(Tensor, Tensor.float, func(*wide_args, **wide_kwargs))

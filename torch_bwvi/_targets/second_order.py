@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.func import grad, jacrev, vmap
 
 from .._core.errors import Refusal
+from .._core.limits import check_time
 from .batching import LOOP, agree, attempt, gradients, is_numerical, quiet_fallbacks
 from .density import Density
 
@@ -40,6 +41,7 @@ class SecondOrder:
         """The Hessian of ``output`` in ``point`` times each vector, ``width`` of them at a time."""
 
         def product(vector: Tensor) -> Tensor:
+            check_time()
             seed[:] = [vector]
             return gradients(total, [point], retain_graph=True)[0]
 

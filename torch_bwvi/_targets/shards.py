@@ -10,6 +10,7 @@ import torch
 import torch.distributed as distributed
 from torch import Tensor
 
+from .._core.limits import check_time
 from .target import Target
 
 
@@ -104,4 +105,5 @@ class ShardedTarget(Target):
         return self._ranks.together()
 
     def _reduce(self, parts: list[Tensor]) -> list[Tensor]:
+        check_time(self.anywhere)
         return self._ranks.sum([part / self._ranks.size for part in parts])

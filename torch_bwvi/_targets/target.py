@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from .._core.limits import check_time
 from .._core.numerics import narrow, widen
 from . import batching, second_order
 from .batching import LOOP, Batching
@@ -165,6 +166,7 @@ class Target:
         """``sum(weights * log density)`` on the current batch, differentiable in all it reads."""
         flat = narrow(points, self.density.like).reshape(-1, points.shape[-1])
         self.num_evaluations += len(flat)
+        check_time()
         parts = flat.split(self._chunk_size())
         evaluate: Callable[[Tensor], Tensor] = self._graph
         if len(parts) > 1:
@@ -239,6 +241,7 @@ class Target:
             self.num_evaluations += len(flat)
             read = flat if batch.columns is None or not select else flat[:, batch.columns]
             for first in range(0, len(flat), size):
+                check_time()
                 yield batch, slice(first, first + size), read[first : first + size].contiguous()
 
     def _nudged(self, points: Tensor) -> Tensor:

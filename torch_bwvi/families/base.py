@@ -83,6 +83,13 @@ class Family(ABC):
     def __init__(self, *tensors: Tensor, structure: Any = None) -> None:
         self.tensors, self.structure = tensors, structure
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, which may be large, or SuperLU's and not picklable."""
+        return {"tensors": self.tensors, "structure": self.structure}
+
+    def __setstate__(self, state: Mapping[str, Any]) -> None:
+        type(self).__init__(self, *state["tensors"], structure=state["structure"])
+
     # Making one
 
     @classmethod

@@ -49,39 +49,50 @@ class StructuredNormal(MultivariateNormal):
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         shape = self._extended_shape(torch.Size(sample_shape))
         z = torch.randn(shape, dtype=self.loc.dtype, device=self.loc.device)
-        offsets = self.family.colour(self._by_component(z))
+        offsets = self._family.colour(self._by_component(z))
         return self.loc + narrow(offsets.transpose(0, 1).reshape(shape), self.loc)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        offsets = value - self.loc
-        found = log_density(self.family, self.family.whiten(self._by_component(offsets)))
+        offsets, family = value - self.loc, self._family
+        found = log_density(family, family.whiten(self._by_component(offsets)))
         return narrow(found.T.reshape(offsets.shape[:-1]), offsets)
 
     def entropy(self) -> Tensor:
-        return self._batched(self.family.log_det + self.family.dim * (0.5 + LOG_SQRT_2PI))
+        return self._batched(self._family.log_det + self.family.dim * (0.5 + LOG_SQRT_2PI))
 
     @property
     def variance(self) -> Tensor:
-        return self._batched(self.family.scales.square())
+        return self._batched(self._family.scales.square())
 
     @lazy_property
     def _unbroadcasted_scale_tril(self) -> Tensor:
         self._require_memory("scale_tril")
-        tril = narrow(self.family.scale_tril(), self.loc)
+        tril = narrow(self._family.scale_tril(), self.loc)
         return tril[0] if len(tril) == 1 else tril
 
     @lazy_property
     def covariance_matrix(self) -> Tensor:
-        root = self.family.colour(self._identity("covariance_matrix"))
+        root = self._family.colour(self._identity("covariance_matrix"))
         return self._batched(root.mT @ root)
 
     @lazy_property
     def precision_matrix(self) -> Tensor:
-        inverse = self.family.whiten(self._identity("precision_matrix"))
+        inverse = self._family.whiten(self._identity("precision_matrix"))
         return self._batched(inverse @ inverse.mT)
 
     def __repr__(self) -> str:
         return f"MultivariateNormal(loc: {self.loc.shape}, {self.family.describe()})"
+
+    @property
+    def _family(self) -> Family:
+        """A family caches what it computes, and that must not outlive the autograd mode that it was
+        computed in: ``sample`` would leave it without gradients. So then each call has a copy."""
+        is_plain = not (
+            any(x.requires_grad for x in self.family.tensors)
+            or torch.is_inference_mode_enabled()
+            or torch._C._are_functorch_transforms_active()
+        )
+        return self.family if is_plain else copy.copy(self.family)
 
     def _by_component(self, x: Tensor) -> Tensor:
         x = x.reshape(-1, self.family.count, self.family.dim).transpose(0, 1)

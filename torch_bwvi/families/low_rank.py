@@ -15,7 +15,15 @@ import torch
 from torch import Tensor
 
 from .._core.memory import require_memory, total_memory
-from .._core.numerics import diagonal, eye, from_spectrum, spectrum, symmetric
+from .._core.numerics import (
+    diagonal,
+    eye,
+    from_spectrum,
+    median,
+    spectrum,
+    symmetric,
+    symmetric_exp,
+)
 from .._core.randomness import new_generator, randn
 from . import sketch
 from .base import BOUNDED_RANGE, NEWTON_RANGE, Derivatives, Family, Proposal
@@ -93,11 +101,11 @@ class LowRank(Family):
 
     @cached_property
     def _stretch(self) -> Tensor:
-        return torch.linalg.matrix_exp(symmetric(self.tensors[2]))
+        return symmetric_exp(self.tensors[2])
 
     @cached_property
     def _squeeze(self) -> Tensor:
-        return torch.linalg.matrix_exp(-symmetric(self.tensors[2]))
+        return symmetric_exp(-self.tensors[2])
 
     def _deform(self, x: Tensor, matrix: Tensor) -> Tensor:
         along = (x @ self._basis.mT) @ (matrix - eye(matrix))
@@ -217,7 +225,7 @@ class LowRank(Family):
         """The lesser of what the probes find, and as much everywhere as in a weak direction."""
         seen = Sketch.read(self._basis, curvature)
         each, off_diagonal = seen.remainder(NEWTON_RANGE[0])
-        level = (1 + each.median(-1, keepdim=True).values).abs().clamp(min=1e-3)
+        level = (1 + median(each, -1, keepdim=True)).abs().clamp(min=1e-3)
         block = self._squeeze @ (seen.basis @ seen.image.mT) @ self._squeeze
         curvatures = spectrum(block)[0].abs().clamp(min=1e-300) / level
         gains = (curvatures - 1 - curvatures.log()).sort(-1).values / 2

@@ -33,7 +33,17 @@ class Rule(Protocol):
 
 def rotations(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:
     """Random orthogonal matrices, ``[*shape, shape[-1]]``."""
-    return torch.linalg.qr(randn((*shape, shape[-1]), like, generator)).Q
+    draws = randn((*shape, shape[-1]), like, generator)
+    if math.prod(shape[:-1]) <= shape[-1]:
+        return torch.linalg.qr(draws).Q
+    # CUDA factorises a batch one matrix at a time. Gram-Schmidt takes one row of all at once, and
+    # is exact to rounding when done twice.
+    for index in range(shape[-1]):
+        done, row = draws[..., :index, :], draws[..., index : index + 1, :]
+        for _ in range(2):
+            row -= (row @ done.mT) @ done
+        row /= torch.linalg.vector_norm(row, dim=-1, keepdim=True)
+    return draws
 
 
 def signs(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.numerics import from_spectrum, spectrum, tame
+from .._core.numerics import from_spectrum, median, spectrum, tame
 from .nodes import Nodes, mirrored, rotations, signs
 
 #: A probe's overlap with the basis may exceed its mean by this many standard deviations.
@@ -108,7 +108,7 @@ class Sketch(NamedTuple):
             # An entry that stands well clear of its noise is kept. The others are pooled, as
             # James and Stein would.
             noise = off_diagonal / self.probes.shape[1] + 1e-300
-            common = each.median(-1, keepdim=True).values
+            common = median(each, -1, keepdim=True)
             excess = each - common
             ratio = excess.square() / noise
             clear = 2 * math.log(each.shape[1])

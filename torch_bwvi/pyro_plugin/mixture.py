@@ -62,7 +62,7 @@ class GaussianParticleMixtureGuide(ParticleGuide):
         rank: int | None = None,
         create_plates: Callable[..., Any] | None = None,
     ) -> None:
-        require_count("num_components", num_components)
+        num_components = require_count("num_components", num_components)
         request = Request(covariance, rank)
         super().__init__(model, init_loc_fn, init_scale, init_from, request, create_plates)
         self.num_components = num_components

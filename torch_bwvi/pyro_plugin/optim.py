@@ -56,7 +56,7 @@ class BuresWassersteinOptim(PyroOptim):
                 "PyTorch loop, or guide.fit."
             )
         self._stepper = Stepper(guide, method, lr, "BuresWassersteinOptim")
-        self._guide, self._lr = guide, lr
+        self._guide, self._lr = guide, self._stepper.lr
         self._fallback = fallback or PyroOptim(torch.optim.Adam, ADAM)
         self._waiting: dict[str, Any] = {}  # loaded fallback state, until its parameter appears
 

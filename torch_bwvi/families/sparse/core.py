@@ -10,8 +10,10 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 from torch import Tensor
 
+from ..._core.limits import check_time
+from ..._core.memory import refusing_memory_errors
 from ..._core.numerics import diagonal
-from .structure import Structure
+from .structure import REMEDY, Structure
 
 
 class DenseCore:
@@ -65,7 +67,7 @@ class SparseCore(DenseCore):
 
     @cached_property
     def _strict(self) -> sparse.csc_matrix:
-        parts = _numpy(self._entries.double()), _numpy(self._rows), self._starts
+        parts = _wide(self._entries), _numpy(self._rows), self._starts
         return sparse.csc_matrix(parts, (self._size,) * 2)
 
     @cached_property
@@ -107,7 +109,7 @@ class SparseCore(DenseCore):
         """Takahashi's recursion, from the roots of the elimination tree down. The covariance among
         a column's rows is part of that among its parent and the parent's rows."""
         starts, rows, entries = self._starts, self._strict.indices, self._strict.data
-        variances, covariances = 1 / _numpy(pivots.double()), np.zeros(len(rows))
+        variances, covariances = 1 / _wide(pivots), np.zeros(len(rows))
         children: list[list[int]] = [[] for _ in range(self._size + 1)]
         for column in range(self._size):
             children[rows[starts[column]] if starts[column] < starts[column + 1] else -1].append(
@@ -115,6 +117,7 @@ class SparseCore(DenseCore):
             )
         pending = [(column, rows[:0], np.zeros((0, 0))) for column in children[-1]]
         while pending:
+            check_time()
             column, known, block = pending.pop()
             span = slice(starts[column], starts[column + 1])
             if len(known) > len(rows[span]):
@@ -131,18 +134,25 @@ class SparseCore(DenseCore):
         return self._tensor(variances), self._tensor(covariances)
 
     def multiply(self, x: Tensor, transpose: bool) -> Tensor:
-        return self._tensor((self._lower.T if transpose else self._lower) @ _numpy(x.double()))
+        return self._tensor((self._lower.T if transpose else self._lower) @ _wide(x))
 
     def solve(self, x: Tensor, transpose: bool) -> Tensor:
         if not x.shape[1]:
             return x
-        return self._tensor(self._solver.solve(_numpy(x.double()), "T" if transpose else "N"))
+        return self._tensor(self._solver.solve(_wide(x), "T" if transpose else "N"))
 
 
 def _in_given_order(matrix: sparse.spmatrix) -> SuperLU:
     options = {"SymmetricMode": True, "Equil": False}
-    return splu(sparse.csc_matrix(matrix), "NATURAL", diag_pivot_thresh=0.0, options=options)
+    check_time()
+    with refusing_memory_errors(f"The sparse factor of {matrix.shape[0]:,} latents", REMEDY):
+        return splu(sparse.csc_matrix(matrix), "NATURAL", diag_pivot_thresh=0.0, options=options)
 
 
 def _numpy(x: Tensor) -> np.ndarray:
     return x.detach().cpu().numpy()
+
+
+def _wide(x: Tensor) -> np.ndarray:
+    """In float64, which the device may lack."""
+    return _numpy(x).astype(np.float64, copy=False)

@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._core.limits import check_time
+from ..._core.numerics import is_transformed
 from .core import DenseCore, SparseCore
 from .structure import Structure
 
@@ -46,11 +48,13 @@ class Factor:
     def _apply(self, x: Tensor, transpose: bool, inverse: bool) -> Tensor:
         if not (len(self.entries) and x.numel()):
             return x
-        if torch.jit.is_tracing() or (
-            torch.is_grad_enabled() and (x.requires_grad or self.entries.requires_grad)
-        ):
-            return _Product.apply(self.entries, x, self.structure, transpose, inverse)
+        if is_transformed(x, self.entries):
+            return _Product.apply(self.entries, x, self, transpose, inverse)
         return self._sweep(x, transpose, inverse)
+
+    def _holding(self, entries: Tensor) -> Factor:
+        """This factor, whose core may be ready, unless a transform has put in other entries."""
+        return self if entries is self.entries else Factor(self.structure, entries)
 
     def _sweep(self, given: Tensor, transpose: bool, inverse: bool) -> Tensor:
         structure, x = self.structure, given.clone(memory_format=torch.contiguous_format)
@@ -115,6 +119,7 @@ def factorise(structure: Structure, matrix: Tensor, floor: Tensor) -> tuple[Tens
         core, diagonal = _core(structure, entries), pivots[start:].abs()
         found, margin = None, diagonal + floor[start:]
         for shift in _SHIFTS:
+            check_time()
             if (found := core.factorise(diagonal + shift * margin)) is not None:
                 # The first shift that works may leave it all but singular.
                 found = core.factorise(diagonal + 2 * shift * margin) if shift else found
@@ -125,27 +130,53 @@ def factorise(structure: Structure, matrix: Tensor, floor: Tensor) -> tuple[Tens
 
 
 class _Product(torch.autograd.Function):
-    """``L x``, ``L^T x`` or their inverses. The derivative in ``L`` stays on its pattern."""
+    """``L x``, ``L^T x`` or their inverses. The derivative in ``L`` stays on its pattern.
+
+    Each derivative is made of such products, and so can be differentiated again.
+    """
 
     @staticmethod
     def forward(
-        ctx: Any, entries: Tensor, x: Tensor, structure: Structure, transpose: bool, inverse: bool
+        entries: Tensor, x: Tensor, factor: Factor, transpose: bool, inverse: bool
     ) -> Tensor:
-        ctx.factor, ctx.options = Factor(structure, entries.detach()), (transpose, inverse)
-        result = ctx.factor._sweep(x, transpose, inverse)
-        ctx.save_for_backward(result if inverse else x)
-        return result
+        return factor._holding(entries)._sweep(x, transpose, inverse)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        entries, x, ctx.factor, ctx.transpose, ctx.inverse = inputs
+        ctx.save_for_backward(entries, output if ctx.inverse else x)
+        ctx.save_for_forward(entries, output if ctx.inverse else x)
+
+    @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor, None, None, None]:
-        (transpose, inverse), structure = ctx.options, ctx.factor.structure
-        by_x = ctx.factor._sweep(grad, not transpose, inverse)
+        (entries, operand), structure = ctx.saved_tensors, ctx.factor.structure
+        by_x = ctx.factor._holding(entries)._apply(grad, not ctx.transpose, ctx.inverse)
         by_entries = None
         if ctx.needs_input_grad[0]:
-            pair = (-by_x if inverse else grad), ctx.saved_tensors[0]
-            by_row, by_column = pair[::-1] if transpose else pair
+            pair = (-by_x if ctx.inverse else grad), operand
+            by_row, by_column = pair[::-1] if ctx.transpose else pair
             width = max(1, _CHUNK_ENTRIES // len(structure.rows))
             chunks = zip(by_row.split(width, 1), by_column.split(width, 1), strict=True)
             by_entries = sum((a[structure.rows] * b[structure.columns]).sum(1) for a, b in chunks)
         return by_entries, by_x, None, None, None  # type: ignore[return-value]
+
+    @staticmethod
+    def jvp(ctx: Any, by_entries: Tensor, by_x: Tensor, *_: None) -> Tensor:
+        (entries, operand), structure = ctx.saved_tensors, ctx.factor.structure
+        factor, ends = ctx.factor._holding(entries), (structure.columns, structure.rows)
+        source, sink = ends[::-1] if ctx.transpose else ends
+        moved = torch.zeros_like(operand).index_add(0, sink, by_entries[:, None] * operand[source])
+        if ctx.inverse:
+            return factor.solve(by_x - moved, ctx.transpose)
+        return factor.multiply(by_x, ctx.transpose) + moved
+
+    @staticmethod
+    def vmap(
+        info: Any, dims: Any, entries: Tensor, x: Tensor, factor: Factor, *options: bool
+    ) -> tuple[Tensor, int]:
+        if dims[0] is None:  # the batch becomes more columns
+            x = x.movedim(dims[1], 1)
+            return factor._holding(entries)._apply(x.flatten(1), *options).view_as(x), 1
+        x = x.expand(info.batch_size, -1, -1) if dims[1] is None else x.movedim(dims[1], 0)
+        pairs = zip(entries.movedim(dims[0], 0), x, strict=True)
+        return torch.stack([factor._holding(a)._apply(b, *options) for a, b in pairs]), 0

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..._core.memory import require_memory
-from ..._core.numerics import diagonal, from_spectrum, spectrum, tame
+from ..._core.numerics import diagonal, from_spectrum, median, spectrum, tame
 from ..base import BOUNDED_RANGE, NEWTON_RANGE, Derivatives, Family, Proposal
 from ..dense import Dense
 from ..nodes import Nodes, Rule, mirrored, rotations, signs
@@ -132,9 +132,9 @@ class Sparse(Family):
         size = len(self.structure.pattern.sums)
         return self.tensors[1][:, len(self.structure.rows) :].reshape(self.count, size, size)
 
-    @cached_property
+    @property
     def _sum_weights(self) -> Tensor:
-        return self._like(self.structure.pattern.sums)
+        return self.structure.sum_tensors(self.tensors[0].dtype)[0]
 
     @cached_property
     def _sums(self) -> sums.Sums | None:
@@ -144,9 +144,6 @@ class Sparse(Family):
         return sums.Sums(
             self._each(Factor.solve, directions) * self._local_scale, self._log_strength
         )
-
-    def _like(self, x: Any) -> Tensor:
-        return torch.from_numpy(x).to(self.tensors[0].dtype).to(self.tensors[0].device)
 
     def _root(self, x: Tensor, inverse: bool = False, transpose: bool = False) -> Tensor:
         """Multiply ``[K, n, N]`` by the root of the locals' covariance given the globals."""
@@ -252,12 +249,9 @@ class Sparse(Family):
         shared = torch.arange(self.dim - structure.size, device=like.device)
         frame = rotations((pairs,), like, generator)
         free = frame[len(shared) :] if pairs > len(shared) + 1 else frame
-        count = min(
-            _FRAMES, _FRAME_ENTRIES // len(free) ** 2 + 1, int(structure.blocks.max(initial=0)) + 1
-        )
-        blocks = structure.tensor(structure.blocks % count)
+        count = min(_FRAMES, _FRAME_ENTRIES // len(free) ** 2 + 1, structure.block_count)
         frames = (rotations((count, len(free)), like, generator) @ free).flatten(0, 1)
-        local = frames[blocks * len(free) + structure.depths % len(free)]
+        local = frames[structure.blocks % count * len(free) + structure.depths % len(free)]
         half = torch.cat([local, frame[shared % pairs]]) * signs((self.dim, 1), like, generator)
         return half[structure.position].T
 
@@ -279,9 +273,9 @@ class Sparse(Family):
             ends = [len(masks), len(masks) + directions.shape[1]]
             products, images, anchored = products.tensor_split(ends, 1)
             if self._sums:
-                chosen, left, right = self.structure.pattern.anchors
+                _, chosen, left, right = self.structure.sum_tensors(products.dtype)
                 anchored = anchored / self.conditional_scales[:, chosen, None]
-                strength = self._like(left) @ anchored @ self._like(right)
+                strength = left @ anchored @ right
                 products = products - probes @ self._sum_weights.T @ strength @ self._sum_weights
             entries = products[:, colours[columns], rows] / units[:, columns]
         parts = [entries, strength.flatten(1), images.flatten(1)]
@@ -290,7 +284,7 @@ class Sparse(Family):
         return torch.cat(parts, 1)
 
     def _anchor_probes(self) -> Tensor:
-        chosen = self.structure.tensor(self.structure.pattern.anchors[0])
+        chosen = self.structure.sum_tensors(self.tensors[0].dtype)[1]
         index = torch.arange(self.dim, device=chosen.device)
         return (index == chosen[:, None]) * self.conditional_scales.unsqueeze(1)
 
@@ -410,7 +404,7 @@ class Sparse(Family):
         pace = (h + (1 - h) * blend / stiffest).clamp(max=1)
         # A scale would collapse onto locals that have not yet spread to their data.
         ratios = pivots / self._pivots
-        too_narrow = 1 + (ratios.median(-1).values - 1) / h < math.exp(-_UNFITTED)
+        too_narrow = 1 + (median(ratios, -1) - 1) / h < math.exp(-_UNFITTED)
         too_narrow &= size > _MANY_LOCALS * shared  # fewer do not force a collapse
         unfitted = too_narrow | (ratios.log().abs().mean(-1) > _UNFITTED)
         return self._proposal(new, mean, h, least, pace.where(~unfitted, 0.0))

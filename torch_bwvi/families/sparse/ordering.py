@@ -7,11 +7,19 @@ cyclic reduction for chains. What is left, the core, goes to LAPACK or to SuperL
 
 from __future__ import annotations
 
+import pickle
+import subprocess
+import sys
+from contextlib import suppress
+from tempfile import TemporaryFile
+
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spilu
+from scipy.sparse.csgraph import dijkstra
 
-from .pattern import Indices, Pattern
+from ..._core.limits import check_time
+from . import minimum_degree
+from .pattern import Indices, Pattern, unique
 
 #: A level takes latents with at most this many neighbours, since its work is their square. The
 #: first levels take more, to remove one side of crossed groups.
@@ -22,6 +30,11 @@ _SMALL_CORE, _MIN_SHARE = 32, 0.02
 _MAX_PAIRS = 2e7
 #: Rounds of Luby's algorithm. Later ones add almost nothing to an independent set.
 _ROUNDS = 4
+#: A graph with this many latents at one distance from its busiest has no small separators. Its
+#: minimum degree order takes a second, and ten times as long at three times the width.
+_WIDE = 3000
+#: Seconds between looks at the clock, while another process finds that order.
+_POLL = 0.05
 
 
 def find_levels(pattern: Pattern) -> tuple[list[Indices], Indices, sparse.csr_array]:
@@ -31,6 +44,7 @@ def find_levels(pattern: Pattern) -> tuple[list[Indices], Indices, sparse.csr_ar
     levels: list[Indices] = []
     pairs = 0.0
     while len(left) > _SMALL_CORE:
+        check_time()
         degrees = np.diff(graph.indptr).astype(np.int64)
         most = _MAX_EARLY_DEGREE if len(levels) < _EARLY_LEVELS else _MAX_DEGREE
         chosen = _independent_set(graph, degrees, min(most, 2 * np.median(degrees) + 2))
@@ -65,17 +79,33 @@ def _independent_set(graph: sparse.csr_array, degrees: Indices, most: float) -> 
 
 
 def minimum_degree_order(graph: sparse.csr_array) -> Indices:
-    """SuperLU's fill-reducing order, from an incomplete factorisation that keeps no fill."""
-    matrix = sparse.diags_array(np.diff(graph.indptr) + 1.0) - graph.astype(np.float64)
-    factor = spilu(
-        sparse.csc_matrix(matrix),
-        drop_tol=1.0,
-        fill_factor=1.0,
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0.0,
-        options={"SymmetricMode": True},
-    )
-    return np.argsort(factor.perm_c)
+    """A fill-reducing order. Nothing can interrupt SuperLU, so where it may take long, it runs in a
+    process that the time limit or Ctrl-C can end."""
+    distances = dijkstra(graph, indices=np.diff(graph.indptr).argmax(), unweighted=True)
+    is_wide = np.unique(distances, return_counts=True)[1].max() > _WIDE
+    if is_wide and sys.executable and not getattr(sys, "frozen", False):
+        with suppress(OSError, subprocess.CalledProcessError):
+            return _in_another_process(graph)
+    return minimum_degree.find_order(graph)
+
+
+def _in_another_process(graph: sparse.csr_array) -> Indices:
+    command = [sys.executable, minimum_degree.__file__]
+    with TemporaryFile() as given, TemporaryFile() as found:
+        pickle.dump(graph, given)
+        given.seek(0)
+        with subprocess.Popen(command, stdin=given, stdout=found, stderr=subprocess.DEVNULL) as job:
+            try:
+                while job.poll() is None:
+                    check_time()
+                    with suppress(subprocess.TimeoutExpired):
+                        job.wait(_POLL)
+            finally:
+                job.kill()
+        if job.returncode:
+            raise subprocess.CalledProcessError(job.returncode, command)
+        found.seek(0)
+        return pickle.load(found)
 
 
 def filled_columns(size: int, keys: Indices, most: float) -> list[Indices] | None:
@@ -87,7 +117,8 @@ def filled_columns(size: int, keys: Indices, most: float) -> list[Indices] | Non
     inherited: list[list[Indices]] = [[] for _ in range(size)]
     columns, total = [], 0
     for rows, more in zip(own, inherited, strict=True):
-        rows = np.unique(np.concatenate([rows, *more])) if more else rows
+        check_time()
+        rows = unique(np.concatenate([rows, *more])) if more else rows
         if (total := total + len(rows)) > most:
             return None
         if len(rows):

@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 
+from ..._core.limits import check_time
+
 Indices = NDArray[np.int64]
 
 
@@ -104,6 +106,7 @@ class Pattern:
         busy = np.flatnonzero(degrees)
         order = busy[np.argsort(-np.log2(degrees[busy] + 3).astype(int), kind="stable")].tolist()
         for vertex in order:
+            check_time()
             taken = 0
             for other in neighbours[starts[vertex] : starts[vertex + 1]]:
                 taken |= bits[other]

@@ -10,8 +10,10 @@ import numpy as np
 import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
-from ..._core.memory import require_memory, total_memory
+from ..._core.limits import check_time
+from ..._core.memory import refusing_memory_errors, require_memory, total_memory
 from . import ordering
 from .pattern import Indices, Pattern, unique
 
@@ -22,7 +24,7 @@ _DENSE_CORE, _MAX_DENSE_CORE, _DENSE_SHARE = 1200, 8000, 0.25
 _BYTES_PER_ENTRY = 400
 #: A variance from this many draws is within a factor of two, which is enough for a metric.
 _DRAWS = 6
-_REMEDY = 'Use covariance="low_rank" or "diagonal"'
+REMEDY = 'Use covariance="low_rank" or "diagonal"'
 
 
 class Level(NamedTuple):
@@ -60,6 +62,7 @@ class Structure:
         keys = np.sort(self._keys(pattern.first, pattern.second))
         found, pairs, bounds = [], [], np.cumsum([0, *level_sizes]).tolist()
         for stop in bounds[1:]:
+            check_time()
             own, keys = np.split(keys, [np.searchsorted(keys, stop * self.size)])
             left, right = _pairs_within_columns(own // self.size)
             rows = own % self.size
@@ -84,22 +87,24 @@ class Structure:
         self.order, self.position = self.tensor(self._order), self.tensor(self._position)
         self._moved: dict[torch.device, Structure] = {}
         self._batches: dict[int, Structure] = {}
+        self._sums: dict[torch.dtype, list[Tensor]] = {}
         #: For a batch of groups, how many times as many there are in all.
         self.multiple = 1.0
 
     @classmethod
     def of(cls, pattern: Pattern, device: torch.device) -> Structure:
-        levels, core, graph = ordering.find_levels(pattern)
-        if len(core) > _DENSE_CORE:
-            core = core[ordering.minimum_degree_order(graph)]
-        return cls(pattern, np.concatenate([*levels, core]), list(map(len, levels)), device)
+        with refusing_memory_errors(f"The sparse factor of {pattern.dim:,} latents", REMEDY):
+            levels, core, graph = ordering.find_levels(pattern)
+            if len(core) > _DENSE_CORE:
+                core = core[ordering.minimum_degree_order(graph)]
+            return cls(pattern, np.concatenate([*levels, core]), list(map(len, levels)), device)
 
     @classmethod
     def of_groups(cls, dim: int, members: Indices, device: torch.device) -> Structure:
         """Independent groups, from the indices ``[groups, size]`` of their latents."""
         groups, size = members.shape
         what = f"{groups:,} groups of {size:,} latents each"
-        require_memory(groups * size**2 * (4 * size + _BYTES_PER_ENTRY / 2), device, what, _REMEDY)
+        require_memory(groups * size**2 * (4 * size + _BYTES_PER_ENTRY / 2), device, what, REMEDY)
         a, b = np.triu_indices(size, 1)
         globals_ = np.delete(np.arange(dim), members.ravel())
         pattern = Pattern.of(dim, globals_, members[:, a].ravel(), members[:, b].ravel())
@@ -116,10 +121,15 @@ class Structure:
         return self._batches[count]
 
     def on(self, device: torch.device) -> Structure:
+        """The same structure, with its indices on ``device``."""
         if device == self.device:
             return self
         if device not in self._moved:
-            self._moved[device] = Structure.load(self.saved, device)
+            twin = object.__new__(Structure)
+            own = {k: v for k, v in vars(self).items() if k not in ("saved", "_sums", "_batches")}
+            vars(twin).update(tree_map_only(Tensor, lambda x: x.to(device), own))
+            twin.device, twin._moved, twin._sums, twin._batches = device, {}, {}, {}
+            self._moved[device] = twin
         return self._moved[device]
 
     @cached_property
@@ -150,8 +160,21 @@ class Structure:
     def __reduce__(self) -> tuple[object, ...]:
         return Structure.load, (self.saved, torch.device("cpu"))
 
+    def __deepcopy__(self, memo: object) -> Structure:
+        return self  # it never changes
+
     def tensor(self, indices: np.ndarray) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(indices, dtype=np.int64)).to(self.device)
+
+    @torch.inference_mode(False)
+    def sum_tensors(self, dtype: torch.dtype) -> list[Tensor]:
+        """The pattern's ``sums`` and its three ``anchors``, copied to the device once."""
+        if dtype not in self._sums:
+            chosen, *matrices = self.pattern.anchors
+            parts = map(torch.from_numpy, (self.pattern.sums, *matrices))
+            sums, left, right = (x.to(dtype).to(self.device) for x in parts)
+            self._sums[dtype] = [sums, self.tensor(chosen), left, right]
+        return self._sums[dtype]
 
     @cached_property
     def readings(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -191,15 +214,23 @@ class Structure:
         return self.tensor(np.concatenate([levels, core]))
 
     @cached_property
-    def blocks(self) -> Indices:
-        """For each local in order, the number of its block. Given the globals, blocks are
-        independent."""
+    def _blocks(self) -> Indices:
         labels = connected_components(self.pattern.graph(), directed=False)[1]
         return np.unique(labels[self._order[: self.size]], return_inverse=True)[1]
 
+    @cached_property
+    def blocks(self) -> Tensor:
+        """For each local in order, the number of its block. Given the globals, blocks are
+        independent."""
+        return self.tensor(self._blocks)
+
+    @cached_property
+    def block_count(self) -> int:
+        return int(self._blocks.max(initial=0)) + 1
+
     def describe(self) -> str:
         pattern, count = self.pattern, len(self.pattern.globals_)
-        sizes = np.bincount(self.blocks)
+        sizes = np.bincount(self._blocks)
         band = int((pattern.second - pattern.first).max(initial=0))
         parts = [f"{count:,} global{'s' * (count != 1)}"]
         if len(sizes) > 1:
@@ -237,7 +268,7 @@ class Structure:
                 columns = np.repeat(np.arange(size), list(map(len, filled)))
                 return False, (columns + start) * self.size + np.concatenate(filled) + start
         what = f"The sparse factor of {size:,} entangled latents, with its fill,"
-        require_memory(whole * _BYTES_PER_ENTRY, self.device, what, _REMEDY)
+        require_memory(whole * _BYTES_PER_ENTRY, self.device, what, REMEDY)
         columns, rows = np.triu_indices(size, 1)
         return True, (columns + start) * self.size + rows + start
 

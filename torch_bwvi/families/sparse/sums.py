@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._core.numerics import diagonal, eye, from_spectrum, spectrum, symmetric
+from ..._core.numerics import diagonal, eye, from_spectrum, spectrum, symmetric_exp
 
 #: A strength stays above this share of the largest, and of one, so that its logarithm exists.
 _LEAST_STRENGTH = 1e-12
@@ -35,7 +35,7 @@ class Sums:
 
 
 def strength(log_strength: Tensor) -> Tensor:
-    return torch.linalg.matrix_exp(symmetric(log_strength))
+    return symmetric_exp(log_strength)
 
 
 def logarithm(strength: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.errors import Refusal, require_positive, step_too_large
+from ..._core.errors import Refusal, require_field, require_positive, step_too_large
 from ..._core.numerics import symmetric
 from ...families import Nodes, Particles
 from ...families.particles import RUNAWAY
@@ -38,7 +38,7 @@ class Flow(Method):
     curvature: Curvature
 
     def __post_init__(self) -> None:
-        require_positive("step_size", self.step_size)
+        require_field(self, "step_size", require_positive)
         _require_rule(self.quadrature)
         require_curvature(self.curvature)
 

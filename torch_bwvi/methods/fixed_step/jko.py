@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ... import geometry
-from ..._core.errors import Refusal, require_positive, step_too_large
+from ..._core.errors import Refusal, require_field, require_positive, step_too_large
 from ..._core.numerics import eye, symmetric
 from ...families import Dense, Nodes, Particles
 from ...quadrature import Cubature, _Rule
@@ -43,7 +43,7 @@ class JKO(Flow):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_positive("tolerance", self.tolerance)
+        require_field(self, "tolerance", require_positive)
 
     def _learns_weights(self, requested: bool | None, count: int) -> bool:
         if requested and count > 1:

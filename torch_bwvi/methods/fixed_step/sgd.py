@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ... import geometry
-from ..._core.errors import require_positive, step_too_large
+from ..._core.errors import require_field, require_positive, step_too_large
 from ..._core.numerics import lower_factor
 from ...families import Particles
 from ...quadrature import MonteCarlo, _Rule
@@ -39,7 +39,7 @@ class SGD(ExplicitFlow):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.alpha is not None:
-            require_positive("alpha", self.alpha)
+            require_field(self, "alpha", require_positive)
 
     def _move(self, q: Particles, gradient: Gradient, step_size: float, strict: bool) -> Particles:
         a, S = euclidean(q, gradient)

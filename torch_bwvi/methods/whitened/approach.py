@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.numerics import capped, choose
+from ..._core.numerics import capped, choose, median
 from ...families import Particles, Proposal, interaction
 from .._base import Problem, Report
 from .._gradient import Gradient, Probe, estimate
@@ -392,5 +392,5 @@ def _fall(
         return fall, torch.zeros_like(fall)
     # The median deviation, so that one node on a wall is not its own excuse.
     pairs = rise[:, :-1].unflatten(1, (2, -1)).mean(1)
-    deviation = (pairs - pairs.median(-1, keepdim=True).values).abs().median(-1).values
+    deviation = median((pairs - median(pairs, -1, keepdim=True)).abs(), -1)
     return fall, 1.5 * deviation / pairs.shape[1] ** 0.5

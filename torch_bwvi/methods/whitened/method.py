@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..._core.errors import require_positive
+from ..._core.errors import require_field, require_positive
 from ...families import Particles
 from ...quadrature import SphericalRadial, _require_rule, _Rule
 from .._base import LossInfo, OneEvaluation, Problem, Report
@@ -58,7 +58,7 @@ class Whitened(OneEvaluation):
             _require_rule(self.quadrature)
         require_curvature(self.curvature)
         if self.tolerance is not None:
-            require_positive("tolerance", self.tolerance)
+            require_field(self, "tolerance", require_positive)
 
     @property
     def _is_unbiased(self) -> bool:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..._core.errors import Refusal, warn
 from ..._core.formats import FORMAT_VERSION, require_format
-from ..._core.numerics import diagonal, own_autograd
+from ..._core.numerics import diagonal, narrow, own_autograd
 from ..._fitting.driver import Options, Step
 from ..._fitting.forms import Request
 from ..._results.result import FitResult
@@ -112,7 +112,8 @@ class ParticleGuide(AutoContinuous):
             method: One of ``torch_bwvi.methods``. The default is ``Whitened()``.
             max_steps: A limit for ``Whitened``, and the exact count for the other methods. Left
                 out, the fit runs until it converges, for 5,000 steps at most.
-            max_seconds: Stop after the step in which this much time has passed.
+            max_seconds: Stop after this much time. A step that takes over half a second more is
+                given up.
             progress: Whether to show a progress bar.
             callback: Called after each step with an object that has ``number``, ``elbo`` and
                 ``posterior``. It stops the fit by returning True.
@@ -176,8 +177,10 @@ class ParticleGuide(AutoContinuous):
         return _quantiles.quantiles(self._view.read(), layout, constrain, quantiles)
 
     def _loc_scale(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
-        q = self._snapshot(args, kwargs)
-        return (q.loc[0], q.scales[0]) if q.count == 1 else q.moments()
+        given = self._snapshot(args, kwargs)
+        q = posterior.widened(given)
+        loc, scale = (q.loc[0], q.scales[0]) if q.count == 1 else q.moments()
+        return narrow(loc, given.loc), narrow(scale, given.loc)
 
     def _snapshot(
         self, args: tuple[Any, ...] = (), kwargs: Mapping[str, Any] | None = None
@@ -297,13 +300,14 @@ class ParticleGuide(AutoContinuous):
 
     def _other_plates(self, made: dict[str, pyro.plate], subsample: bool) -> dict[str, pyro.plate]:
         assert self._layout is not None
-        groups, device = self._layout.groups, self._layout.start.device
+        groups = self._layout.groups
         for name, frame in self._prototype_frames.items():
             if name in made:
                 continue
             if (own := self._layout.own_groups) is not None and name == own.plate:
                 made[name] = pyro.plate(name, own.size, subsample=own.rows, dim=frame.dim)
                 continue
+            device = self._layout.device_of(name)
             size, batch_size = None if frame.size == -1 else frame.size, None
             if groups is not None and name == groups.plate:
                 size, batch_size = groups.size, groups.batch_size if subsample else None
@@ -323,6 +327,12 @@ class ParticleGuide(AutoContinuous):
     def _rows(layout: Layout, plates: Mapping[str, pyro.plate]) -> Tensor | None:
         """The groups of the subsampled plate in this call, if it holds latents."""
         return None if layout.groups is None else plates[layout.groups.plate].indices
+
+    def _unpack_latent(self, latent: Tensor) -> Iterator[tuple[Any, Tensor]]:
+        """For ``NeuTraReparam``. Pyro expects the entries that the flat vector leaves out, too."""
+        assert self._layout is not None
+        parts = [free.reshape(*latent.shape[:-1], -1) for _, free in self._layout.unpack(latent)]
+        return super()._unpack_latent(torch.cat(parts, -1))
 
     def _sample_flat(self, rows: Tensor | None) -> Tensor:
         q, baseline = self._view.differentiable(rows)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 from torch.distributions import LowRankMultivariateNormal, MixtureSameFamily, MultivariateNormal
 
 from ..._core.errors import Refusal
-from ..._core.numerics import choose, widen
+from ..._core.numerics import choose, median, widen
 from ..._core.randomness import draw_seed, new_generator, private_rng, randn
 from ..._targets.target import Target
 from ...families import Diagonal, Particles
@@ -91,7 +92,7 @@ def require_scale(init_scale: Any) -> None:
     for name, scale in (
         init_scale.items() if isinstance(init_scale, Mapping) else [("", init_scale)]
     ):
-        numeric = isinstance(scale, int | float | Tensor) and not isinstance(scale, bool)
+        numeric = isinstance(scale, Real | Tensor) and not isinstance(scale, bool)
         if not numeric or not all(0 < x < math.inf for x in _numbers(scale)):
             where = f" for site '{name}'" if name else ""
             raise Refusal(
@@ -100,8 +101,8 @@ def require_scale(init_scale: Any) -> None:
             )
 
 
-def _numbers(scale: float | Tensor) -> list[float]:
-    return scale.flatten().tolist() if isinstance(scale, Tensor) else [scale]
+def _numbers(scale: Any) -> list[float]:
+    return scale.flatten().tolist() if isinstance(scale, Tensor) else [float(scale)]
 
 
 def initial_scales(layout: Layout, init_scale: InitScale) -> Tensor:
@@ -164,7 +165,7 @@ def _offsets(
         spread = torch.full_like(centre, _FLAT_SPREAD if is_real else _LOG_SPREAD / 2)
         return spread * randn((count, len(centre)), centre, generator), spread
     offsets = site.pack(widen(draws).to(centre.device)) - centre
-    spread = 1.5 * offsets.abs().median(0).values + 1e-300
+    spread = 1.5 * median(offsets.abs(), 0) + 1e-300
     limit = 4 * spread if is_real else (4 * spread).clamp(max=2 * _LOG_SPREAD)
     return offsets[:count].clamp(-limit, limit), spread.minimum(limit)
 

@@ -75,7 +75,9 @@ class Latent(TorchDistribution):
             value, choice = each.reshape(shape), None
         else:
             uniform = torch.rand_like(z[0, :, :1])
-            choice = (q.log_weights.detach().exp().cumsum(0)[:-1] < uniform).sum(-1)
+            # Not cumsum, which CUDA refuses under deterministic algorithms.
+            edges = q.log_weights.detach().exp().expand(len(q.loc) - 1, -1).tril().sum(-1)
+            choice = (edges < uniform).sum(-1)
             value = each.take_along_dim(choice[None, :, None], 0).reshape(shape)
         self._drawn = value, z, choice
         return value

@@ -18,6 +18,7 @@ from ..._core.numerics import narrow
 from ..._core.randomness import new_generator, private_rng
 from ..._fitting.forms import Chooser
 from ..._targets.checks import open_target
+from ..._targets.precision import rounding_switches
 from ..._targets.target import Target
 from ...families import Dense, Particles, Sparse
 from ...families.distribution import log_density
@@ -102,7 +103,7 @@ class LossTargets:
     ) -> tuple[_Known, bool]:
         """What calls of these shapes have shown, and whether the data differ from their last."""
         key = (
-            torch.get_float32_matmul_precision(),
+            rounding_switches(),
             *map(_kind, tree_leaves((call.args, dict(call.kwargs), given))),
         )
         arguments = [(x, x._version) for x in call.tensors()]

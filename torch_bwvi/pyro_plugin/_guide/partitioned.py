@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from ..._core.errors import ConvergenceWarning, Refusal, warn
-from ..._core.numerics import from_spectrum, narrow, spectrum
+from ..._core.numerics import eye, from_spectrum, narrow, spectrum
 from ..._fitting.driver import Options, Run
 from ..._results.response import Response, respond
 from ..._results.result import FitResult
@@ -87,9 +87,9 @@ def fit_own_groups(
         is_paused = record.reason == "max_steps" and left > _ROUND_STEPS
         outcomes = ranks.gather(("converged" if is_paused else record.reason, record.message))
         reason, message = next((x for x in outcomes if x[0] != "converged"), outcomes[0])
-        response = (
-            respond(problem, q, entries, lambda: True) if record.reason == "converged" else None
-        )
+        response = None
+        if record.reason == "converged":
+            response = respond(problem, q, entries, lambda: not options.is_late())
         q, cavity, total, gap = _exchange(ranks, q, cavity, response)
         if reason != "converged" or not ranks.anywhere(
             is_paused or gap > _AGREEMENT * len(entries)
@@ -128,8 +128,10 @@ def _exchange(
     centre = centre + move * (_MAX_MOVE / (move @ ascent).abs().sqrt()).clamp(max=1)
     (others,) = ranks.sum([slope - refitted @ (centre - mean)])
     others = others - (slope - refitted @ (centre - mean))
-    ratios = spectrum(covariance @ common.inverse() - torch.diag(torch.ones_like(mean)))[0]
-    gap = (centre - mean) @ corrected.inverse() @ (centre - mean) / 2 + ratios.square().sum() / 4
+    # The squared eigenvalues of a matrix that is not symmetric add up to the trace of its square.
+    excess = covariance @ common.inverse() - eye(common)
+    gap = (centre - mean) @ corrected.inverse() @ (centre - mean) / 2
+    gap = gap + (excess * excess.T).sum() / 4
     following = _Cavity(centre, others, common.inverse() - held)
     return _with_globals(q, centre, common), following, corrected, float(gap)
 
@@ -177,7 +179,7 @@ def _require_partition(ranks: Ranks, problem: Problem, shared: int) -> None:
             f"With the groups of plate '{own.plate}' split among ranks, fit cannot train the "
             "model's own parameters. Give them priors, so that they are global latents."
         )
-    rows = own.rows.double()
+    rows = own.rows.cpu().double()
     sums = [float(rows.pow(power).sum()) for power in range(3)]
     everyone = ranks.gather((own.size, shared, sums))
     n = own.size

@@ -18,9 +18,18 @@ class PyroStructuredNormal(StructuredNormal, dist.MultivariateNormal):  # type: 
 def components(q: Particles, batched: bool) -> dist.MultivariateNormal:
     """Differentiable in ``q``. A sum over many latents needs float64, so the algebra gets it."""
     like = q.loc
-    if not isinstance(q.covariance, Dense) and has_float64(like.device):
-        q = Particles(q.loc, q.covariance.map(Tensor.double), q.log_weights)
+    if not isinstance(q.covariance, Dense):
+        q = widened(q)
     return q.components(like, batched, dist.MultivariateNormal, PyroStructuredNormal)  # type: ignore[return-value]
+
+
+def widened(q: Particles) -> Particles:
+    """In float64, on the CPU if the device has none, and still differentiable."""
+
+    def wide(x: Tensor) -> Tensor:
+        return (x if has_float64(x.device) else x.cpu()).double()
+
+    return Particles(wide(q.loc), q.covariance.map(wide), wide(q.log_weights))
 
 
 def transform(q: Particles) -> Transform:

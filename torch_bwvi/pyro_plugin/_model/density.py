@@ -157,7 +157,7 @@ class ModelDensity(Density):
                         unsteady.add(name)
                 elif swept:
                     axes = [
-                        self._rows[plate]
+                        self._rows[plate].to(values.device)
                         if plate in sizes
                         else torch.arange(n, device=values.device)
                         for plate, n in zip(plates, values.shape, strict=True)

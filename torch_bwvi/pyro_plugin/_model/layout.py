@@ -184,6 +184,8 @@ class Layout:
     #: Whether the model is handed some of a plate's rows, and so may see others in another call.
     sees_part: bool = False
     own_groups: OwnGroups | None = None
+    #: The plates whose rows the model has on the CPU, while its latents lie elsewhere.
+    host_plates: frozenset[str] = frozenset()
 
     @property
     def group_plate(self) -> str | None:
@@ -198,6 +200,10 @@ class Layout:
     @property
     def has_moving_latents(self) -> bool:
         return not self.moving.isdisjoint(self.sites)
+
+    def device_of(self, plate: str) -> torch.device:
+        """Where the model expects a plate's rows, by which it may index data on the CPU."""
+        return torch.device("cpu") if plate in self.host_plates else self.start.device
 
     def unpack(self, latent: Tensor) -> Iterator[tuple[Site, Tensor]]:
         """Split points ``[..., d]`` by site, with the batch dimensions in front."""

@@ -122,6 +122,7 @@ def _describe(run: FirstRun, sites: dict[str, Site], start: Tensor) -> Layout:
         parameter_names=tuple(run.parameters),
         minibatches=tuple(x._replace(sequential=x.plate in loops) for x in run.minibatches),
         sees_part=not drawn.issuperset(run.rows),
+        host_plates=frozenset(run.host_plates if start.device.type != "cpu" else ()),
     )
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent
 
+from ..._core.numerics import median
 from .layout import bijection, tensors_in
 from .messages import Message
 
@@ -30,18 +31,16 @@ def init_near_prior(site: Message, device: torch.device | None) -> Tensor:
         shape = transform.inverse_shape(fn.batch_shape + fn.event_shape)
         dtype = like.dtype if like.is_floating_point() else None
         return transform(torch.zeros(shape, dtype=dtype, device=like.device))
-    median = draws.median(0).values
+    middle = median(draws, 0)
     # Not zero itself: exchangeable entries, such as a network's, would start on a saddle.
-    near_zero = (
-        torch.randn_like(median) * _JITTER * (draws - median).abs().median(0).values.clamp(max=1)
-    )
-    free = torch.stack([near_zero, median])
+    near_zero = torch.randn_like(middle) * _JITTER * median((draws - middle).abs(), 0).clamp(max=1)
+    free = torch.stack([near_zero, middle])
     values = transform(free)
     plausibility = fn.log_prob(values).reshape(2, -1).sum(-1)
     plausibility += transform.log_abs_det_jacobian(free, values).reshape(2, -1).sum(-1)
     at_zero, at_median = plausibility.tolist()
     return values[
-        int(math.isfinite(at_median) and not at_zero >= at_median - 1 - median.numel() / 2)
+        int(math.isfinite(at_median) and not at_zero >= at_median - 1 - middle.numel() / 2)
     ]
 
 

@@ -41,6 +41,8 @@ class FirstRun(Messenger):
         self.rows: dict[str, Tensor] = {}
         self.guide_rows: dict[str, Tensor] = {}
         self.model_rows: dict[str, Tensor] = {}
+        #: The plates whose rows lie on the CPU.
+        self.host_plates: set[str] = set()
         self._init_fn, self._dtype, self._device = init_fn, dtype, device
         self.in_block = False
 
@@ -91,13 +93,14 @@ class FirstRun(Messenger):
         if not site_is_subsample(msg):
             return
         name, size, batch_size = msg["name"], msg["fn"].size, msg["fn"].subsample_size
+        if (device := torch.device(msg["fn"].device)).type == "cpu":
+            self.host_plates.add(name)
         if msg["value"] is not None and len(msg["value"]) < size:
             self.model_rows[name] = msg["value"]
         if name in self.guide_rows:
             msg["value"] = self.guide_rows[name]
         elif msg["value"] is None and batch_size is not None and batch_size < size:
-            device = torch.device(msg["fn"].device)
-            self.minibatches.append(Minibatch(name, size, batch_size, device))
+            self.minibatches.append(Minibatch(name, int(size), int(batch_size), device))
 
     def _pyro_post_sample(self, msg: Message) -> None:
         if site_is_subsample(msg):
