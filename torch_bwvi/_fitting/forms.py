@@ -4,24 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 
 from .._core.errors import Refusal, require_count, require_field
-from .._targets import sparsity
+from .._targets.completeness import is_complete
+from .._targets.hessian import Hessian, check_hessians
+from .._targets.sparsity import find_pattern
 from .._targets.target import Target
-from ..families import FAMILIES, Dense, Family, LowRank, Particles, Sparse, subspace
+from ..families import FAMILIES, Dense, LowRank, Particles, Sparse, subspace
 from ..families.low_rank import Rank
 from ..families.sparse import Pattern, Structure
 from ..methods._base import Method, not_dense
+from .conversion import convert
 
 #: Below this many latents a dense fit is done before a pattern would be found.
 _MIN_SPARSE_DIM = 200
 #: Up to this many, a model with no sparsity is fitted whole, which is as quick as a low rank.
 MAX_DENSE_DIM = 2048
-#: The pattern is checked at this many fresh points. One check misses one entry in twenty.
-_CHECKS = 2
+#: Terms that are flat at a draw are looked for this many standard deviations away. They are then
+#: searched for at the second distance, so that no later check finds one more at its edge.
+_CHECKED_REACH, _SEARCHED_REACH = 6.0, 24.0
+#: Differences cannot leave out a pattern's sums, so that is checked at a draw this much wider.
+_WIDER = 3.0
 #: How often a pattern is widened before the dependence is taken to move with the point.
 _MAX_WIDENINGS = 8
 
@@ -65,22 +70,16 @@ class Request:
         return convert(q, Dense) if q.dim < _MIN_SPARSE_DIM else None
 
 
-def convert(q: Particles, kind: type[Family], structure: Any = None) -> Particles:
-    """``q`` in another form. Only the dense one keeps its correlations: Newton's first step
-    restores the others'."""
-    old = q.covariance
-    if isinstance(old, LowRank) and kind is LowRank and structure.fixed in (None, old.rank):
-        return replace(q, covariance=LowRank(*old.tensors, structure=structure))
-    if isinstance(old, kind) and kind not in (LowRank, Sparse):
-        return q
-    new = kind.independent(old.conditional_scales, structure if kind is not Dense else None)
-    if kind is Dense and old.tangent_size > old.dim:
-        new = Dense.from_tril(old.scale_tril())
-    return replace(q, covariance=new)
-
-
 class Chooser:
-    """Puts a state into the form that was asked for, or the quickest that loses nothing."""
+    """The rule by which any state, however it came about, meets a target.
+
+    A form that was asked for is taken. Under "auto" that is the quickest that loses nothing. A
+    sparse state keeps its pattern, which is checked and widened. Every change carries the
+    covariance over.
+
+    Args:
+        dense_up_to: The most latents for which a target with no sparsity becomes dense.
+    """
 
     def __init__(
         self,
@@ -91,23 +90,19 @@ class Chooser:
         dense_up_to: int = MAX_DENSE_DIM,
     ) -> None:
         self._request, self._target, self._generator, self._tick = request, target, generator, tick
-        self._dense_up_to, self._widenings = dense_up_to, 0
+        self._dense_up_to, self._widenings, self._looks_far = dense_up_to, 0, True
 
     def choose(self, q: Particles) -> Particles:
-        request = self._request
-        if (plain := request.without_search(q)) is not None:
+        if (plain := self._request.without_search(q)) is not None:
             return plain
         if isinstance(q.covariance, Sparse):
             return self.recheck(q) or q
-        if isinstance(q.covariance, LowRank) and request.covariance == "auto":
-            return convert(q, LowRank, Rank(request.rank))
         # A minibatch would hide the entries of the other rows.
         swept = self._target.use_all_data()
-        sparsity.check_hessians(self._target, q, self._generator)
-        pattern = sparsity.find_pattern(self._hessian(q))
+        check_hessians(self._target, q, self._generator)
+        pattern = find_pattern(self._hessian(q))
         if pattern is not None and len(pattern.sums):  # whose weights must be the same everywhere
-            is_fixed = sparsity.is_complete(self._hessian(q).follow(pattern), pattern)
-            pattern = pattern if is_fixed else None
+            pattern = pattern if is_complete(self._hessian(q).follow(pattern), pattern) else None
         q = self._with_pattern(q, pattern)
         if swept and not isinstance(q.covariance, Sparse):
             self._target.density.use_all_data(False)
@@ -121,31 +116,53 @@ class Chooser:
             return replace(q, covariance=subspace.SubspaceDense.of(q.covariance))
         return q
 
-    def recheck(self, q: Particles) -> Particles | None:
-        """A state in a wider form, if the target has entries or kinks that this one has missed."""
+    def recheck(self, q: Particles, spread: float = 1.0) -> Particles | None:
+        """A state in a wider form, if the target has entries or kinks that this one has missed.
+
+        They are looked for where ``q`` would reach if it were ``spread`` times as wide.
+        """
         if not isinstance(q.covariance, Sparse):
             return None
-        if self._target.density.has_groups:  # whose blocks are whole, and known to be independent
-            trusted = self._target.trusts_hessians
-            sparsity.check_hessians(self._target, q, self._generator)
-            return q if trusted != self._target.trusts_hessians else None
-        target, pattern = self._target, q.covariance.structure.pattern
+        target, known = self._target, q.covariance.structure.pattern
+        trusted, around = target.trusts_hessians, q if spread == 1 else q.scaled(spread)
         target.use_all_data()
-        trusted = target.trusts_hessians
-        sparsity.check_hessians(target, q, self._generator)
-        for _ in range(_CHECKS):
-            hessian = self._hessian(q)
-            if not sparsity.is_complete(hessian.follow(pattern), pattern):
-                self._widenings += 1
-                found = (
-                    sparsity.find_pattern(hessian) if self._widenings <= _MAX_WIDENINGS else None
-                )
-                return self._with_pattern(q, found and pattern.union(found))
+        check_hessians(target, around, self._generator)
+        # The blocks of groups are whole, and known to be independent.
+        pattern = known if target.density.has_groups else self._widened(around, known)
+        if pattern is not known:
+            self._widenings += 1
+            return self._with_pattern(q, pattern if self._widenings <= _MAX_WIDENINGS else None)
         return q if trusted != target.trusts_hessians else None
 
-    def _hessian(self, q: Particles) -> sparsity.Hessian:
+    def _widened(self, q: Particles, known: Pattern) -> Pattern | None:
+        """``known`` itself if it lacks nothing, and None if the target is not sparse after all."""
+        pattern = known
+        for around in (q, q.scaled(_WIDER)) if len(known.sums) else (q,):
+            if not is_complete((hessian := self._hessian(around)).follow(pattern), pattern):
+                if (found := find_pattern(hessian)) is None:
+                    return None
+                pattern = pattern.union(found)
+        if len(pattern.sums) or not self._looks_far:
+            return pattern
+        if is_complete(self._hessian(q, _CHECKED_REACH), pattern):
+            return pattern
+        for reach in (_SEARCHED_REACH, _CHECKED_REACH):
+            found = find_pattern(self._hessian(q, reach))
+            if found is not None and self._takes(wider := pattern.union(found)):
+                return wider
+        # So far out, all is linked. What of that matters shows at the draws of later checks.
+        self._looks_far = False
+        return pattern
+
+    def _hessian(self, q: Particles, reach: float = 0.0) -> Hessian:
         self._target.density.refresh(self._generator)
-        return sparsity.Hessian(self._target, q, self._generator, self._tick)
+        return Hessian(self._target, q, self._generator, self._tick, reach)
+
+    def _takes(self, pattern: Pattern) -> bool:
+        """If asked to, or if a sparse step needs fewer products than a dense one gradients."""
+        if self._request.covariance == Sparse.name:
+            return True
+        return 3 * (len(pattern.globals_) + pattern.colouring.size) < pattern.dim
 
     def _with_pattern(self, q: Particles, pattern: Pattern | None) -> Particles:
         asked = self._request.covariance == Sparse.name
@@ -154,17 +171,21 @@ class Chooser:
                 'covariance="sparse" found no sparsity: most latents share a factor of the density '
                 'with hundreds of others. Use covariance="auto", "dense" or "low_rank".'
             )
-        if pattern is not None and (asked or _pays(pattern)):
+        if pattern is not None and self._takes(pattern):
             try:
                 return convert(q, Sparse, Structure.of(pattern, q.loc.device))
             except Refusal:  # its factor does not fit in memory
                 if asked:
                     raise
-        if q.dim <= self._dense_up_to and Dense.fits(q.count, q.dim, q.loc.device):
-            return convert(q, Dense)
-        return convert(q, LowRank, Rank(self._request.rank))
+        return without_sparsity(q, self._request, self._dense_up_to)
 
 
-def _pays(pattern: Pattern) -> bool:
-    """Whether a sparse step needs fewer products than a dense one needs gradients."""
-    return 3 * (len(pattern.globals_) + pattern.colouring.size) < pattern.dim
+def without_sparsity(q: Particles, request: Request, dense_up_to: int) -> Particles:
+    """The form that "auto" takes where it has no pattern. A dense state is never given up, and a
+    low-rank one only for a dense one that is as quick."""
+    limit = MAX_DENSE_DIM if isinstance(q.covariance, LowRank) else dense_up_to
+    if isinstance(q.covariance, Dense) or (
+        q.dim <= limit and Dense.fits(q.count, q.dim, q.loc.device)
+    ):
+        return convert(q, Dense)
+    return convert(q, LowRank, Rank(request.rank))

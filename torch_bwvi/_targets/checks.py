@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from .._core.errors import Refusal
-from .._core.numerics import choose, is_usable, narrow, widen
+from .._core.numerics import choose, has_float64, is_usable, narrow, widen
 from .._core.randomness import new_generator, private_rng, randn, rng_state
 from ..families import Particles
 from . import batching
@@ -163,7 +164,7 @@ def _missing_slopes(
 def find_jump(target: Target, q: Particles, reach: float = 2.5) -> str | None:
     """A message that names a site in which the density jumps within ``reach`` deviations."""
     q, names = q.heaviest(), list(target.density.slices)
-    if not _jumps(target, q, names, reach):
+    if not _jumps(target, q, names, reach) or _is_rounding(target, q, reach):
         return None
     while len(names) > 1:
         guilty = next((x for x in _site_groups(names) if _jumps(target, q, x, reach)), None)
@@ -176,6 +177,17 @@ def find_jump(target: Target, q: Particles, reach: float = 2.5) -> str | None:
         "make the site discrete and enumerate it. If the model rounds to bfloat16 or float16, "
         "run it in float32."
     )
+
+
+def _is_rounding(target: Target, q: Particles, reach: float) -> bool:
+    """Whether the jumps vanish in float64. An ill-conditioned factorisation, as of a Gaussian
+    process, magnifies float32's rounding to whole nats, far more than the values' size suggests."""
+    like = target.density.like
+    if like.dtype != torch.float32 or not has_float64(like.device):
+        return False
+    wide = copy.copy(target)
+    wide.density, wide.batching = target.density.in_float64(), batching.LOOP
+    return batching.attempt(lambda: not _jumps(wide, q, list(target.density.slices), reach))
 
 
 def _jumps(target: Target, q: Particles, names: list[str], reach: float) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from .._core.errors import Refusal
 from .._core.randomness import draw_seed, private_rng
-from .precision import WideProducts, without_autocast
+from .precision import InFloat64, WideProducts, without_autocast
 from .validation import TORCH_SWITCHES, Switch, without_validation
 
 
@@ -28,6 +29,7 @@ class Density(ABC):
     """A log density over flat vectors with the length, dtype and device of ``like``."""
 
     _switches: ClassVar[tuple[Switch, ...]] = TORCH_SWITCHES
+    _runs_in_float64 = False
 
     def __init__(self, like: Tensor) -> None:
         self.like = like
@@ -95,13 +97,21 @@ class Density(ABC):
         """
         return None
 
+    def in_float64(self) -> Density:
+        """The same density with less rounding, at several times the cost."""
+        twin = copy.copy(self)
+        twin.like, twin._runs_in_float64 = self.like.double(), True
+        return twin
+
     @contextmanager
     def evaluating(self) -> Iterator[None]:
         """Surround an evaluation: no validation, full precision, and fixed randomness."""
         with ExitStack() as stack:
             stack.enter_context(without_validation(self._switches))
             stack.enter_context(without_autocast(self.like.device))
-            if self.widens_products:
+            if self._runs_in_float64:
+                stack.enter_context(InFloat64())
+            elif self.widens_products:
                 stack.enter_context(WideProducts())
             if self.draws_randomly:
                 stack.enter_context(private_rng(self.like.device, self._seed))

@@ -24,6 +24,7 @@ _PRODUCTS = frozenset([
     "conv1d", "conv2d", "conv3d", "conv_transpose1d", "conv_transpose2d", "conv_transpose3d",
     "lstm", "gru", "rnn_tanh", "rnn_relu",
 ])  # fmt: skip
+_IN_PLACE = ("__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__set__")
 #: cuBLAS and cuDNN use their tensor cores only on arrays of some size.
 _TEST_SIZE = 32
 
@@ -88,3 +89,23 @@ class WideProducts(TorchFunctionMode):
         if dtypes != {torch.float32}:
             return func(*args, **(kwargs or {}))
         return tree_map_only(Tensor, Tensor.float, func(*wide_args, **wide_kwargs))
+
+
+class InFloat64(TorchFunctionMode):
+    """Runs all float32 arithmetic in float64, whatever dtype the model's own tensors have."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name = getattr(func, "__name__", "")
+        if name == "float" or (name == "to" and any(x is torch.float32 for x in args)):
+            return args[0].double()
+        # What is written in place must stay the tensor that it is.
+        kept = int(name in _IN_PLACE or (name.endswith("_") and not name.endswith("__")))
+        rest, kwargs = tree_map_only(Tensor, _wide, (args[kept:], kwargs or {}))
+        result = func(*args[:kept], *rest, **kwargs)
+        return _wide(result) if isinstance(result, Tensor) and not kept else result
+
+
+def _wide(x: Tensor) -> Tensor:
+    return x.double() if x.dtype == torch.float32 else x

@@ -1,4 +1,4 @@
-"""Find which entries of a target's Hessian are not zero, from the target alone, and check them.
+"""Find which entries of a target's Hessian are not zero, from the target alone.
 
 A product of the Hessian with the indicator of some columns is non-zero in just the rows that touch
 one of them. Rows that touch nearly any few columns are the globals. For the rest, a regular pattern
@@ -10,19 +10,15 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from .._core.randomness import randn
-from ..families import Particles
-from ..families.nodes import signs
 from ..families.sparse import Pattern
 from ..families.sparse.pattern import Indices
 from . import dense_directions
-from .target import Target
+from .completeness import is_complete
+from .hessian import Hessian
 
 #: Up to this dimension every column is probed alone.
 _EXHAUSTIVE = 200
@@ -34,115 +30,11 @@ _MAX_GLOBALS, _MAX_DEGREE = 300, 200
 #: Rows that touch this many sets may belong to a dense term of low rank. So many such terms are
 #: looked for, until the third number of searches has failed.
 _SUSPECT, _MAX_TERMS, _SUM_TRIES = 2, 8, 3
-#: What is left of such a term, once subtracted, is rounding below this many units of it; or
-#: the second number, where its weights were measured at another point.
-_SUM_ROUNDING, _FOLLOWED_ROUNDING = 8, 40
 #: Columns from which the diagonals of a regular pattern are guessed, and the most diagonals.
 _SAMPLE, _MAX_DIAGONALS = 12, 24
 #: The most candidate entries, and primes. Each prime leaves a third of the false candidates or
 #: less.
 _MAX_CANDIDATES, _MAX_PRIMES = 3e7, 8
-#: The most entries of the products that are held at once.
-_CHUNK_ENTRIES = 2**22
-#: What a pattern may leave unexplained of a row, relative to the rest of the row: for
-#: second derivatives, and for differences of gradients, whose rounding is worse.
-_EXACT, _DIFFERENCED = 1e-4, 1e-3
-#: Second derivatives miss a kink if, along a chord, they miss this share of the change in gradient.
-_KINK = 0.02
-
-
-class Hessian:
-    """Products with the Hessian at one random point of ``q``, in units of its conditional
-    scales."""
-
-    def __init__(
-        self,
-        target: Target,
-        q: Particles,
-        generator: torch.Generator,
-        tick: Callable[[int], object],
-    ) -> None:
-        q = q.heaviest()
-        self.target, self.dim, self.generator, self._tick = target, q.dim, generator, tick
-        self.point = q.place(randn((1, 1, q.dim), q.loc, generator))[0]
-        self.units = q.covariance.conditional_scales[0]
-        self.terms: list[tuple[np.ndarray, np.ndarray]] = []
-        self._rounding = _SUM_ROUNDING
-        self.rng = np.random.default_rng(
-            int(torch.randint(2**31, (), generator=generator, device=generator.device))
-        )
-
-    def deflate(self, sums: np.ndarray, strength: np.ndarray) -> None:
-        """From now on, leave out the term ``-sums^T strength sums``."""
-        self.terms.append((sums, strength))
-
-    def follow(self, pattern: Pattern) -> Hessian:
-        """Leave out the sums of a known pattern, and no others."""
-        self.terms, self._rounding = [], _FOLLOWED_ROUNDING
-        if len(pattern.sums):
-            (chosen, left, right), units = pattern.anchors, self.units.cpu().numpy()
-            self.deflate(
-                pattern.sums * units,
-                -left @ (self.read(chosen) / units[chosen, None] / units) @ right,
-            )
-        return self
-
-    def read(self, chosen: Indices) -> np.ndarray:
-        """These columns, as rows."""
-        index = torch.arange(self.dim, device=self.units.device)
-        return (
-            self((index == torch.from_numpy(chosen).to(index)[:, None]).to(self.units))
-            .cpu()
-            .numpy()
-        )
-
-    def __call__(self, vectors: Tensor) -> Tensor:
-        self._tick(len(vectors))
-        steps, target = vectors * self.units, self.target
-        if target.trusts_hessians:
-            products = target.hessian_products(self.point, torch.ones_like(self.units[:1]), steps)
-            if products is not None:
-                return self._deflated(vectors, (products * self.units).nan_to_num(0.0))
-            target.trusts_hessians = False
-        # A step long enough to cross any kink nearby. What rounding could explain counts as zero.
-        ahead, behind = (target.values_and_grads(self.point + k * steps)[1] for k in (4, -4))
-        rounding = 30 * target.eps * (ahead.abs() + behind.abs())
-        change = (ahead - behind).where((ahead - behind).abs() > rounding, 0.0)
-        return (change * self.units / 8).nan_to_num(0.0)
-
-    def _deflated(self, vectors: Tensor, products: Tensor) -> Tensor:
-        rounding = torch.zeros_like(products[:1])
-        for term in self.terms:
-            sums, strength = (torch.from_numpy(x).to(products) for x in term)
-            products = products + vectors @ sums.T @ strength @ sums
-            sizes = (vectors.square() @ sums.square().T).sqrt()
-            rounding = rounding + sizes @ strength.abs() @ sums.abs()
-        slack = self._rounding * max(self.target.eps, 1e-12)
-        return products.where(products.abs() > slack * rounding, 0.0) if self.terms else products
-
-    def of_sets(self, labels: Indices, count: int) -> Iterator[Tensor]:
-        """Products with random weights on the columns labelled 0, 1, ..., a chunk at a time."""
-        like, given = self.units, torch.from_numpy(labels).to(self.units.device)
-        weights = 1 + torch.rand(
-            self.dim, generator=self.generator, dtype=like.dtype, device=like.device
-        )
-        weights = weights * signs((self.dim,), like, self.generator) / 1.5
-        width = max(4, _CHUNK_ENTRIES // self.dim)
-        for first in range(0, count, width):
-            chunk = torch.arange(first, min(first + width, count), device=like.device)
-            yield self((given == chunk.unsqueeze(-1)) * weights)
-
-    def touching(self, labels: Indices, count: int) -> np.ndarray:
-        """Which rows touch each set of columns, ``[count, d]``."""
-        parts = [(x != 0).cpu().numpy() for x in self.of_sets(labels, count)]
-        return np.concatenate([np.zeros((0, self.dim), dtype=bool), *parts])
-
-    def columns(self, chosen: Indices) -> tuple[Indices, Indices]:
-        """The rows and the columns of all entries in the chosen columns."""
-        labels = np.full(self.dim, -1)
-        labels[chosen] = np.arange(len(chosen))
-        which, rows = self.touching(labels, len(chosen)).nonzero()
-        return rows, chosen[which]
 
 
 def find_pattern(hessian: Hessian) -> Pattern | None:
@@ -158,7 +50,7 @@ def find_pattern(hessian: Hessian) -> Pattern | None:
         # The latents of a dense term are the busiest, apart from the few globals.
         least = max(_SUSPECT, np.sort(counts)[-dense_directions.MIN_COVERED] - 1)
         suspects = np.flatnonzero(counts >= least)
-        if len(suspects) < dense_directions.MIN_COVERED or not hessian.target.trusts_hessians:
+        if len(suspects) < dense_directions.MIN_COVERED or not hessian.is_exact:
             break
         if (
             term := dense_directions.find(hessian.read, suspects, hessian.rng, hessian.target.eps)
@@ -268,45 +160,3 @@ def _pruned(hessian: Hessian, pattern: Pattern) -> Pattern:
     if keep.all():
         return pattern
     return Pattern(pattern.dim, pattern.globals_, pattern.first[keep], pattern.second[keep])
-
-
-def is_complete(hessian: Hessian, pattern: Pattern) -> bool:
-    """Whether the Hessian has no entry outside the pattern.
-
-    Each check probes a random set of columns, and looks at the rows that the pattern says touch
-    none of them. No value is compared with another, so it holds for differences of gradients too.
-    """
-    dim, graph, rng = pattern.dim, pattern.graph().astype(np.float32), hessian.rng
-    count = int(min(4 * (pattern.degrees.mean() + 1), 64)) + 2
-    labels = rng.integers(count, size=dim)
-    labels[pattern.globals_] = -1
-    worst, scale = np.zeros(dim), np.zeros(dim)
-    products = (x for chunk in hessian.of_sets(labels, count) for x in chunk.abs().cpu().numpy())
-    for label, found in enumerate(products):
-        chosen = labels == label
-        expected = chosen | (graph @ chosen.astype(np.float32) > 0)
-        worst, scale = np.maximum(worst, found * ~expected), np.maximum(scale, found)
-    worst[pattern.globals_] = 0
-    slack = _EXACT if hessian.target.trusts_hessians else _DIFFERENCED
-    return bool((worst <= slack * scale).all())
-
-
-def check_hessians(target: Target, q: Particles, generator: torch.Generator) -> None:
-    """Stop trusting second derivatives that miss part of the change in gradient along a chord."""
-    if not target.trusts_hessians:
-        return
-    q = q.heaviest()
-    offsets = q.covariance.colour(randn((1, 2, q.dim), q.loc, generator))[0]
-    centre, chord = q.loc + offsets[:1], 0.3 * offsets[1:]
-    # Two-point Gauss-Legendre quadrature, which is exact for a gradient of degree four.
-    inner = centre + torch.cat([chord, -chord]) / math.sqrt(3)
-    products = target.hessian_products(inner, torch.ones_like(inner[:, 0]), chord)
-    if products is not None:
-        ahead, behind = target.values_and_grads(centre + torch.cat([chord, -chord]))[1]
-        missed, size = (ahead - behind - products[0]) * chord[0], (products[0] * chord[0]).abs()
-        rounding = 100 * target.eps * ((ahead.abs() + behind.abs()) * chord[0].abs() + size)
-        missed = (missed.abs() - rounding - _KINK * size).clamp(min=0).nan_to_num(0.0, 0.0)
-        # Against the curvature of one latent, which is what a missed kink would distort.
-        if not missed.sum() > _KINK * math.sqrt(q.dim) * size.nan_to_num(0.0, 0.0).mean():
-            return
-    target.trusts_hessians = False

@@ -79,7 +79,7 @@ class Target:
         #: Entries of intermediate results at one point: a measure of cost that, unlike time, is the
         #: same in every run.
         self.work = reference.graph.entries + 1
-        #: False where torch has no second derivative, or where that misses a kink.
+        #: False where torch has no second derivative, or where that misses a kink or is NaN.
         self.trusts_hessians = True
         self._watch: list[bool] | None = None
         self._second_order = second_order.SecondOrder()
@@ -145,7 +145,7 @@ class Target:
 
     def hessian_products(self, points: Tensor, weights: Tensor, vectors: Tensor) -> Tensor | None:
         """``sum_n weights[n] H(points[n]) v`` for each row ``v`` of ``vectors``, or None if the
-        density has no second derivative."""
+        density has no second derivative, or no finite one at these points."""
         total, given = torch.zeros_like(vectors), narrow(vectors, self.density.like)
         try:
             for batch, rows, part in self._chunks(self._nudged(points), _SECOND_ORDER_COST):
@@ -160,7 +160,11 @@ class Target:
             failed = False
         except second_order.NoSecondDerivative:
             failed = True
-        return None if self.anywhere(failed) else self._reduce([total])[0]
+        if self.anywhere(failed):
+            self.trusts_hessians = False
+            return None
+        (total,) = self._reduce([total])
+        return total if total.sum().isfinite() else None
 
     def weighted_sum(self, points: Tensor, weights: Tensor) -> Tensor:
         """``sum(weights * log density)`` on the current batch, differentiable in all it reads."""

@@ -48,7 +48,7 @@ class Derivatives(Protocol):
 
     def products(self, offsets: Tensor, weights: Tensor, vectors: Tensor) -> Tensor | None:
         """The weighted mean of ``hess V`` over offsets, times vectors ``[K, M, d]``. None if the
-        target's second derivatives are missing or not to be trusted."""
+        target's second derivatives are missing, not finite or not to be trusted."""
 
 
 class Proposal(NamedTuple):
@@ -129,6 +129,11 @@ class Family(ABC):
         """Multiply each component's standard deviations by ``factor [K]``."""
         first, *rest = self.tensors
         return type(self)(first + factor.log().unsqueeze(-1), *rest, structure=self.structure)
+
+    def rescaled(self, factors: Tensor) -> Family:
+        """Multiply each latent by its entry of ``factors [K, d]``. A form needs this if it has
+        correlations, but not all of them."""
+        raise NotImplementedError
 
     def canonical(self: F) -> F:
         """The same covariances, in a form whose tensors may be averaged."""

@@ -82,6 +82,10 @@ class LowRank(Family):
         fresh = self.independent(scales, Rank(self.rank))
         return LowRank(*fresh.tensors, structure=self.structure)
 
+    def rescaled(self, factors: Tensor) -> LowRank:
+        log_scale, directions = self.tensors[0] + factors.log(), self.tensors[1] / factors[:, None]
+        return LowRank(log_scale, directions, self.tensors[2], structure=self.structure)
+
     @property
     def rank(self) -> int:
         return self.tensors[1].shape[1]

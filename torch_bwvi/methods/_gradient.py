@@ -105,7 +105,6 @@ class _Potential:
         for parts in zip(self.loc.unsqueeze(1) + offsets, -weights, vectors, strict=True):
             products = self.target.hessian_products(*parts) if self.target.trusts_hessians else None
             if products is None:
-                self.target.trusts_hessians = False
                 return None
             found.append(products)
         return torch.stack(found)

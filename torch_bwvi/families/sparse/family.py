@@ -88,6 +88,18 @@ class Sparse(Family):
         log_scale = scales[:, structure.on(scales.device).order].log()
         return cls(log_scale, torch.cat([entries, weak], 1), *rest, structure=structure)
 
+    def rescaled(self, factors: Tensor) -> Sparse:
+        """Exact, except that any sums keep their weights."""
+        structure, (log_scale, factor, coupling, shared) = self.structure, self.tensors
+        factors, factor = factors[:, structure.order], factor.clone()
+        factor[:, : len(structure.rows)] *= (
+            factors[:, structure.columns] / factors[:, structure.rows]
+        )
+        coupling = (
+            coupling * factors[:, : structure.size, None] / factors[:, None, structure.size :]
+        )
+        return Sparse(log_scale + factors.log(), factor, coupling, shared, structure=structure)
+
     def saved_structure(self) -> Tensor:
         return self.structure.saved
 
@@ -316,14 +328,13 @@ class Sparse(Family):
         Latents of one colour are independent given the rest, so mirroring them about their
         conditional means leaves the Gaussian as it is. Stein's identity then holds for each.
         """
-        colours, rows, columns, _ = self.structure.readings
+        _, rows, columns, _ = self.structure.readings
         diagonals = torch.cat([self._precision[:, : self.structure.size], self.globals_.scales], 1)
         deviations = self.colour_gradient(nodes.z) / diagonals[:, None, self.structure.position]
         offsets, weighted = self.colour(nodes.z), deviations * nodes.weights.unsqueeze(-1)
         entries = offsets.new_zeros(self.count, len(rows))
-        for colour, mask in enumerate(masks):
-            change = potential.at_nodes - potential.gradients(offsets - 2 * deviations * mask)
-            own = (colours[columns] == colour).nonzero()[:, 0]
+        for mask, own in zip(masks, self.structure.readings_by_colour, strict=True):
+            change = self._change(potential, offsets, 2 * deviations * mask)
             entries[:, own] = (change[..., rows[own]] * weighted[..., columns[own]]).sum(1)
         return entries / (2 * (weighted * deviations).sum(1)[:, columns])
 
@@ -332,11 +343,18 @@ class Sparse(Family):
     ) -> Tensor:
         """Likewise for the globals' whitened ``directions``, by mirroring each in turn."""
         offsets, images = self.colour(nodes.z), torch.empty_like(directions)
-        for index, entry in enumerate(self.global_entries.tolist()):
-            z, direction = nodes.z[..., entry, None], directions[:, index, None]
-            change = potential.at_nodes - potential.gradients(offsets - 2 * z * direction)
+        for index, z in enumerate(nodes.z[..., self.global_entries, None].unbind(2)):
+            change = self._change(potential, offsets, 2 * z * directions[:, index, None])
             images[:, index] = (z * nodes.weights.unsqueeze(-1) * change).sum(1) / 2
         return images
+
+    def _change(self, potential: Derivatives, offsets: Tensor, moves: Tensor) -> Tensor:
+        """How much larger the gradient is at the nodes than ``moves`` back from them. Where that is
+        not finite, this Gaussian's own stands in, which asks for no step."""
+        change = potential.at_nodes - potential.gradients(offsets - moves)
+        if change.sum().isfinite():
+            return change
+        return change.where(change.isfinite(), self.colour_gradient(self.whiten(moves)))
 
     def _pathwise(self, nodes: Nodes, grads: Tensor) -> Tensor:
         """The tangent of the mean over the nodes of a function with these gradients."""

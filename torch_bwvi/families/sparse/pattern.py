@@ -51,11 +51,14 @@ class Pattern:
         return cls(dim, np.flatnonzero(~is_local), keys // dim, keys % dim)
 
     def union(self, other: Pattern) -> Pattern:
+        """With the sums of ``other``. If neither has any and nothing is new, this very object."""
         globals_, rows, columns = (
             np.concatenate([getattr(self, name), getattr(other, name)])
             for name in ("globals_", "first", "second")
         )
-        return Pattern.of(self.dim, globals_, rows, columns).with_sums(other.sums)
+        both = Pattern.of(self.dim, globals_, rows, columns).with_sums(other.sums)
+        sizes = [(len(x.globals_), len(x.first), len(x.sums)) for x in (self, both)]
+        return self if sizes[0] == sizes[1] and not len(both.sums) else both
 
     def with_sums(self, sums: NDArray[np.float64]) -> Pattern:
         if not len(sums):

@@ -187,6 +187,13 @@ class Structure:
         return tuple(map(self.tensor, parts))  # type: ignore[return-value]
 
     @cached_property
+    def readings_by_colour(self) -> tuple[Tensor, ...]:
+        """Which of those entries each colour's product holds."""
+        colours, _, columns, _ = self.readings
+        counts = colours[columns].bincount(minlength=self.colour_count)
+        return colours[columns].argsort(stable=True).split(counts.tolist())
+
+    @cached_property
     def colour_count(self) -> int:
         return self.pattern.colouring.size
 

@@ -12,8 +12,9 @@ from pyro import poutine
 from ..._core.errors import Refusal
 from ..._core.numerics import narrow, own_autograd, widen
 from ..._core.randomness import draw_seed, new_generator
+from ..._fitting.conversion import convert
 from ..._fitting.driver import Options, Run, Step
-from ..._fitting.forms import MAX_DENSE_DIM, convert
+from ..._fitting.forms import MAX_DENSE_DIM
 from ..._results.result import FitResult
 from ..._targets.shards import Ranks, ShardedTarget
 from ..._targets.target import Target

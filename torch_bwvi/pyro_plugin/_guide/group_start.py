@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..._core.errors import Refusal
 from ..._core.randomness import draw_seed, new_generator, private_rng
-from ..._fitting.forms import convert
+from ..._fitting.conversion import convert
 from ..._targets.checks import open_target
 from ...families import Particles, Sparse
 from ...families.particles import RUNAWAY

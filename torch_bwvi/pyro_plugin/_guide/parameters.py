@@ -14,7 +14,8 @@ from torch import Tensor
 from ..._core.errors import Refusal
 from ..._core.formats import require_format
 from ..._core.numerics import choose, narrow, widen
-from ..._fitting.forms import Request, convert
+from ..._fitting.conversion import convert
+from ..._fitting.forms import Request
 from ..._targets.density import name_entry
 from ...families import FAMILIES, Dense, Family, Particles, Sparse
 from ...methods._base import LossInfo

@@ -9,7 +9,8 @@ import torch
 
 from ..._core.errors import Refusal, warn
 from ..._core.randomness import new_generator
-from ..._fitting.forms import MAX_DENSE_DIM, Chooser, Request, convert
+from ..._fitting.conversion import convert
+from ..._fitting.forms import MAX_DENSE_DIM, Chooser, Request
 from ..._targets.checks import find_jump, open_target
 from ..._targets.target import Target
 from ...families import Dense, LowRank, Particles
