@@ -112,6 +112,10 @@ class Run:
         self._last = Score(-math.inf, 0.0, math.inf)
         self._first_parameters = read_parameters(problem.target)
 
+    @property
+    def has_stepped(self) -> bool:
+        return bool(self._history)
+
     def finish(self, quiet: bool = False) -> FitResult:
         """Step until there is a reason to stop, and warn unless it is convergence."""
         options, target = self._options, self._problem.target

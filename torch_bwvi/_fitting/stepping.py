@@ -85,6 +85,12 @@ class Stepper:
         loss, (rows, groups) = view.take_loss_info(), view.rows_with_gradient() or (None, 0)
         if lr == 0 or (rows is not None and not len(rows)):
             return
+        if rows is not None and loss.weighs_draws:
+            raise Refusal(
+                "This loss gives its draws importance weights, as RenyiELBO does. With latents in "
+                "a subsampled plate, a batch of it does not estimate the whole. Use "
+                "BuresWassersteinELBO or Trace_ELBO, or do not subsample."
+            )
         q = view.read(rows)
         if (gradient := view.gradient(q, rows)) is None:
             return

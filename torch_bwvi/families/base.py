@@ -109,6 +109,11 @@ class Family(ABC):
         """:meth:`independent`, in the same form as this one."""
         return self.independent(scales, self.structure)
 
+    @classmethod
+    def parameter_shapes(cls, dim: int, structure: Any, last: int) -> list[tuple[int, ...]]:
+        """Of one component's parameters, given the last dimension of the last of them."""
+        return [(dim,), (dim, dim)][: len(cls.PARAMETERS)]
+
     def saved_structure(self) -> Tensor | None:
         """``structure`` as one vector of integers, if the parameters do not show it."""
         return None

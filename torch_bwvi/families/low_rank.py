@@ -66,6 +66,10 @@ class LowRank(Family):
         super().__init__(*tensors, structure=structure or Rank())
 
     @classmethod
+    def parameter_shapes(cls, dim: int, structure: Any, last: int) -> list[tuple[int, ...]]:
+        return [(dim,), (last, dim), (last, last)]
+
+    @classmethod
     def independent(cls, scales: Tensor, structure: Any = None) -> LowRank:
         structure, (count, dim) = structure or Rank(), scales.shape
         rank = min(structure.fixed or _FIRST_RANK, dim)

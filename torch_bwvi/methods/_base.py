@@ -49,6 +49,7 @@ class LossInfo(NamedTuple):
     draws: float  # how many draws it averaged; infinite for a full set of nodes
     scale: float  # the multiple of the negative ELBO that it was
     eps: float  # its relative rounding error
+    weighs_draws: bool = False  # whether it gave them importance weights
 
 
 class Method(ABC):

@@ -32,9 +32,11 @@ from ..methods._gradient import (
 )
 from ..methods.whitened.approach import TOO_MANY_MISSING
 from ..quadrature import SphericalRadial, _require_rule, _Rule
+from ._guide import meeting
 from ._guide.backward_log import Counted
 from ._guide.base import ParticleGuide
 from ._guide.loss_targets import LossTargets
+from ._guide.meeting import Arguments
 from ._model.execution import Call
 from ._model.handlers import PYRO_LOCK, OuterHandlers
 
@@ -97,8 +99,8 @@ class BuresWassersteinELBO(ELBO):
     def _loss(self, call: Call, guide: Any) -> Tensor:
         ours, outer = _find_ours(guide), OuterHandlers.active()
         is_plain = self._rule == SphericalRadial() and self._curvature == "stein"
-        if guide is ours:
-            ours._ready(call.args, call.kwargs, by_our_loss=is_plain)
+        if guide is ours or ours._layout is not None:  # a list sets its parts up itself
+            meeting.before_our_loss(ours, Arguments(call.args, call.kwargs), is_plain)
         given, others_log_q = _draw_others(ours, guide, call)
         view, weight = ours._view, outer.entropy_weight(ours._latent_name)
         view.declare()

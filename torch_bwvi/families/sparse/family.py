@@ -100,6 +100,12 @@ class Sparse(Family):
         )
         return Sparse(log_scale + factors.log(), factor, coupling, shared, structure=structure)
 
+    @classmethod
+    def parameter_shapes(cls, dim: int, structure: Any, last: int) -> list[tuple[int, ...]]:
+        entries, shared = len(structure.rows), dim - structure.size
+        sums = len(structure.pattern.sums)
+        return [(dim,), (entries + sums**2,), (structure.size, shared), (shared, shared)]
+
     def saved_structure(self) -> Tensor:
         return self.structure.saved
 

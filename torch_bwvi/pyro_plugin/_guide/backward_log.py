@@ -22,6 +22,9 @@ class BackwardLog:
     _is_uneven = False
     _extremes: Tensor | None = None
     _version: int | None = None
+    #: The last backward pass with its extremes, and the widest range of weights within any one.
+    _pass: tuple[int, Tensor] | None = None
+    _range: Tensor | None = None
 
     def __init__(self) -> None:
         self._draws = 0.0
@@ -33,21 +36,32 @@ class BackwardLog:
         self._weights = [weight.sum() + sum(self._weights)]
         extremes = torch.stack([weight.max(), -weight.min()])
         self._extremes = extremes if self._extremes is None else extremes.maximum(self._extremes)
+        number = torch._C._current_graph_task_id()
+        if self._pass is not None and self._pass[0] == number:
+            extremes = extremes.maximum(self._pass[1])
+        self._pass, own = (number, extremes), extremes.sum()
+        self._range = own if self._range is None else own.maximum(self._range)
 
     def take(self, eps: float) -> LossInfo:
-        scale = 0.0
-        if self._weights and self._extremes is not None:
-            scale, most, least = torch.cat([self._weights[0].abs()[None], self._extremes]).tolist()
-            self._is_uneven = most + least > _UNEVEN * scale
-        found = LossInfo(self._draws or 1.0, scale if 0 < scale < math.inf else 1.0, eps)
-        self._draws, self._weights, self._extremes, self.is_ours = 0.0, [], None, True
+        scale = within = 0.0
+        if self._weights and self._extremes is not None and self._range is not None:
+            parts = self._weights[0].abs(), self._extremes.sum(), self._range
+            scale, overall, within = torch.stack(parts).tolist()
+            self._is_uneven = overall > _UNEVEN * scale
+        usable = scale if 0 < scale < math.inf else 1.0
+        found = LossInfo(self._draws or 1.0, usable, eps, within > _UNEVEN * scale)
+        self._forget(is_ours=True)
         return found
+
+    def _forget(self, is_ours: bool) -> None:
+        self._draws, self._weights, self.is_ours = 0.0, [], is_ours
+        self._extremes = self._pass = self._range = None
 
     def notice(self, version: int) -> None:
         """Note the parameters' version. If it has moved while gradients lay untaken, another
         optimizer is at work."""
         if self._weights and version != self._version:
-            self._draws, self._weights, self._extremes, self.is_ours = 0.0, [], None, False
+            self._forget(is_ours=False)
         self._version = version
 
     @property

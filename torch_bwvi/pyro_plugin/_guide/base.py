@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..._core.errors import Refusal, warn
 from ..._core.formats import FORMAT_VERSION, require_format
-from ..._core.numerics import diagonal, narrow, own_autograd
+from ..._core.numerics import diagonal, narrow
 from ..._fitting.driver import Options, Step
 from ..._fitting.forms import Request
 from ..._results.result import FitResult
@@ -23,26 +23,27 @@ from ...families import Particles
 from ...methods import Whitened
 from ...methods._base import Method
 from .._model.density import ModelDensity
-from .._model.execution import Call
-from .._model.handlers import PYRO_LOCK
+from .._model.execution import Call, require_same_size
 from .._model.layout import Layout, map_tensors
 from .._model.prototype import Prototype
 from .._model.tracing import InitFn
-from . import posterior
+from . import meeting, posterior
 from . import quantiles as _quantiles
 from .backward_log import BackwardLog
 from .epochs import Epochs
 from .fitting import fit_guide
 from .initialization import InitScale, Start, require_scale
 from .latent import Constrained, Latent
-from .parameters import PATTERN, Form, GuideParameters
+from .meeting import Arguments, Watch
+from .parameters import GuideParameters
 from .portable import Portable
+from .saved import PATTERN, Form
 from .setup import Setup
 
 
 class ParticleGuide(AutoContinuous):
-    """The module and its public methods. :class:`Setup` learns the model, and
-    :class:`GuideParameters` reads and writes the state."""
+    """The module and its public methods. :mod:`meeting` says when it looks at its model,
+    :class:`Setup` does that, and :class:`GuideParameters` reads and writes the state."""
 
     num_components: int
     learn_weights: bool | None
@@ -52,6 +53,10 @@ class ParticleGuide(AutoContinuous):
     _tried_float64 = False
     #: The parameters that our loss last saw in the whole model.
     _seen_names: tuple[str, ...] = ()
+    #: None while the state, which was set from outside, has not been brought into the guide's form.
+    _watch: Watch | None = None
+    #: Weak references to the means that were replaced, with their versions.
+    _retired: Sequence[tuple[Any, int]] = ()
 
     def __init__(
         self,
@@ -130,7 +135,7 @@ class ParticleGuide(AutoContinuous):
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Draw every latent site, and return the draws by name."""
-        layout = self._ready(args, kwargs)
+        layout = meeting.before_draw(self, arguments := Arguments(args, kwargs))
         if torch.is_grad_enabled() and is_autocasting(layout.start.device):
             warn(
                 "Under autocast, Pyro's losses round the model's products to a few digits, which "
@@ -140,6 +145,7 @@ class ParticleGuide(AutoContinuous):
         plates = self._create_plates(*args, **kwargs)
         rows = self._rows(layout, plates)
         latent = self._sample_flat(rows)
+        meeting.after_draw(self, latent, arguments, rows)
         layout = layout if rows is None else layout.batch(len(rows))
         result = {}
         for site, value, log_jacobian in self._constrained(layout, latent, args, kwargs):
@@ -227,37 +233,14 @@ class ParticleGuide(AutoContinuous):
         request = self._request if method is None else self._request.for_method(method)
         return Setup(self._view, start, request, self._adopt)
 
-    def _ready(
-        self, args: tuple[Any, ...], kwargs: Mapping[str, Any], by_our_loss: bool = False
-    ) -> Layout:
-        if self._layout is None or self._meets_float64(args, kwargs):
-            try:
-                with PYRO_LOCK, own_autograd(), poutine.block():
-                    self._setup().for_training(self._call(args, kwargs), by_our_loss)
-            except TypeError as error:
-                if args or kwargs:
-                    raise
-                raise Refusal(
-                    "The guide has not seen the model yet. Call guide.fit(...), or pass the "
-                    "model's arguments to this call."
-                ) from error
-        assert self._layout is not None
-        return self._layout
-
-    def _meets_float64(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> bool:
-        """Whether a narrower guide is called with float64 data, for the first time."""
-        assert self._layout is not None
-        if self._tried_float64 or self._layout.start.dtype == torch.float64:
-            return False
-        given = (*args, *kwargs.values())
-        self._tried_float64 = any(getattr(x, "dtype", None) is torch.float64 for x in given)
-        return self._tried_float64 and self._model.value is not None
+    def _ready(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> Layout:
+        return meeting.ready(self, Arguments(args, kwargs))
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
         self._ready(args, kwargs)
 
-    def _adopt(self, prototype: Prototype) -> None:
-        layout = prototype.layout
+    def _adopt(self, prototype: Prototype, has_form: bool) -> None:
+        layout, self._watch = prototype.layout, Watch(has_met=True) if has_form else None
         for leaf in self._view.leaves():
             if leaf.dtype != layout.start.dtype:  # in place, for the optimizers that hold it
                 leaf.grad, leaf.data = None, leaf.data.to(layout.start.dtype)
@@ -326,7 +309,11 @@ class ParticleGuide(AutoContinuous):
     @staticmethod
     def _rows(layout: Layout, plates: Mapping[str, pyro.plate]) -> Tensor | None:
         """The groups of the subsampled plate in this call, if it holds latents."""
-        return None if layout.groups is None else plates[layout.groups.plate].indices
+        if layout.groups is None:
+            return None
+        plate = plates[layout.groups.plate]
+        require_same_size(plate.name, layout.groups.size, plate.size)
+        return plate.indices
 
     def _unpack_latent(self, latent: Tensor) -> Iterator[tuple[Any, Tensor]]:
         """For ``NeuTraReparam``. Pyro expects the entries that the flat vector leaves out, too."""
@@ -385,6 +372,7 @@ class ParticleGuide(AutoContinuous):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> ParticleGuide:
         self._view.sync()
+        self._watch = None
         super()._apply(fn, *args, **kwargs)
         if self._layout is not None:
             self._set_layout(map_tensors(self._layout, fn))
@@ -396,7 +384,7 @@ class ParticleGuide(AutoContinuous):
             self._view.sync()
         super()._save_to_state_dict(destination, prefix, *args, **kwargs)
         if self._form.saved is not None and not torch.jit.is_tracing():
-            destination[prefix + PATTERN] = self._form.saved
+            destination[prefix + PATTERN] = self._form.saved.clone()
 
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
@@ -415,7 +403,8 @@ class ParticleGuide(AutoContinuous):
         self._view.sync()
         for leaf in self._view.leaves():
             vars(leaf).pop("unconstrained", None)  # a weak reference, which Pyro sets again
-        return {**vars(self), "master": None, "_store": None, "_format": FORMAT_VERSION}
+        left_out = {"master": None, "_store": None, "_watch": None, "_retired": ()}
+        return {**vars(self), **left_out, "_format": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         require_format(state.pop("_format"), "saved guide")

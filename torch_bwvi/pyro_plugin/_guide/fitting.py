@@ -9,6 +9,7 @@ from typing import Any
 
 from pyro import poutine
 
+from ..._core.atomic import all_at_once
 from ..._core.errors import Refusal
 from ..._core.numerics import narrow, own_autograd, widen
 from ..._core.randomness import draw_seed, new_generator
@@ -50,8 +51,7 @@ def fit_guide(setup: Setup, call: Call, site: str, options: Options, group: Any)
             if ranks is not None and layout.own_groups is not None:
                 problem = Problem(target, new_generator(q.loc, draw_seed()), is_cold=is_cold)
                 q, result = fit_own_groups(ranks, problem, q, options)
-                setup.adopt(prototype)
-                setup.parameters.write(q, layout.start)
+                setup.keep(prototype, q, has_form=True)
                 return result
             if ranks is not None:
                 target, q, layout = _share(ranks, target, q, layout)
@@ -104,25 +104,26 @@ def _share(
 def _run(
     setup: Setup, prototype: Prototype, problem: Problem, q: Particles, options: Options
 ) -> FitResult:
-    parameters, like = setup.parameters, prototype.layout.start
-    was_set_up = bool(parameters.leaves())
-    before, own = parameters.read() if was_set_up else None, read_parameters(problem.target)
+    parameters = setup.parameters
+    before = parameters.held(q.dim)
+    own = read_parameters(problem.target)
     # Optimizers and programs may hold a dense guide's tensors, so those stay what they are.
-    stays_dense = was_set_up and parameters.kind is Dense and q.dim <= MAX_DENSE_DIM
-    stays_dense &= options.request.covariance == "auto"
-    adopted = False
+    stays_dense = bool(parameters.leaves()) and parameters.kind is Dense and q.dim <= MAX_DENSE_DIM
+    stays_dense &= options.request.covariance == "auto" and prototype.layout.group_plate is None
+    is_changed = False
 
-    def keep(state: Particles) -> None:
-        nonlocal adopted
-        if not adopted:
-            setup.adopt(prototype)
-        adopted = True
-        parameters.write(convert(state, Dense) if stays_dense else state, like)
+    def keep() -> None:
+        nonlocal is_changed
+        is_changed = True
+        if before is not None and not run.has_stepped:  # no reason to give up what it held
+            setup.keep(prototype, before, has_form=False)
+        else:
+            setup.keep(prototype, convert(run.q, Dense) if stays_dense else run.q, run.has_form)
 
     if (callback := options.callback) is not None:
 
         def show_and_call(step: Step) -> Any:
-            keep(run.q)
+            keep()
             return callback(step)
 
         options = replace(options, callback=show_and_call)
@@ -131,13 +132,12 @@ def _run(
         result = run.finish()
     except Refusal:
         assign_parameters(problem.target, own)
-        if adopted:
-            parameters.write(before or q)
+        if is_changed:
+            setup.keep(prototype, before or q, has_form=False)
         raise
     except BaseException:
         if run.has_form:
-            keep(run.q)
+            keep()
         raise
-    if run.has_form or not was_set_up:
-        keep(run.q)
+    all_at_once(keep)
     return result

@@ -12,7 +12,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._core.errors import Refusal
 from ..._core.randomness import draw_seed, new_generator, private_rng
 from ..._fitting.conversion import convert
 from ..._targets.checks import open_target
@@ -61,10 +60,7 @@ def from_one_batch(q: Particles, prototype: Prototype) -> Particles | None:
             return None
         batch, columns = whole.batch(len(rows)), whole.columns(rows).to(q.loc.device)
         start = in_groups(at_points(q.loc[:, columns], q.scales[0, columns]), batch)
-        try:
-            fitted = _fit(prototype, batch, {**prototype.supplied, plate.plate: rows}, start)
-        except Refusal:  # the loss will meet the same fault, and name it
-            return None
+        fitted = _fit(prototype, batch, {**prototype.supplied, plate.plate: rows}, start)
     if not fitted.extent().max() < RUNAWAY:
         return None
     return _with_narrower_globals(_spread(fitted, batch, q, whole), len(rows) / plate.size)

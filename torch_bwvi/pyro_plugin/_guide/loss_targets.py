@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from pyro import poutine
 from torch import Tensor
@@ -30,6 +31,7 @@ from .._model.handlers import OuterHandlers
 from .._model.layout import Layout
 from .._model.prototype import layout_within
 from .base import ParticleGuide
+from .meeting import Arguments, is_scheduled
 
 #: Kinds of call that are remembered: a training batch, a short last one, validation and so on.
 _REMEMBERED = 16
@@ -42,7 +44,9 @@ class _Known:
     model: Any
     guide_layout: Layout
     target: Target
-    arguments: list[tuple[Tensor, int]]  # the tensors last checked, with their versions
+    #: Fingerprints of the data that were last checked, and that the pattern last was checked on.
+    data: list[Any] | None = None
+    trained_on: list[Any] | None = None
 
 
 class LossTargets:
@@ -64,7 +68,8 @@ class LossTargets:
         rows = None if whole.groups is None else given[whole.groups.plate]
         q = view.read(rows)
         layout = whole if rows is None else whole.batch(len(rows))
-        known, is_new = self._recall(call, layout, given, q)
+        known = self._recall(call, layout, given, q)
+        data = Arguments(call.args, call.kwargs).fingerprint()
         guide._seen_names = known.target.density.layout.parameter_names  # type: ignore[attr-defined]
 
         def bound() -> Target:
@@ -75,7 +80,7 @@ class LossTargets:
 
         target, multiple = bound(), 1.0
         density: ModelDensity = target.density  # type: ignore[assignment]
-        if is_new:
+        if data != known.data:
             point = narrow(q.heaviest().loc[0], layout.start)
             with private_rng(layout.start.device):
                 if fault := density.explain(point, finite=True):
@@ -84,12 +89,15 @@ class LossTargets:
                     with torch.no_grad(), density.evaluating():
                         own = density.run(point).own_rows.get(whole.groups.plate)
                     require_same_rows(whole.groups.plate, own, rows)
+        known.data = data
         if torch.is_grad_enabled():
             self._calls += 1
-            if rows is None and (is_new or self._calls & (self._calls - 1) == 0):
+            is_new = [guide._watch, *data] != known.trained_on  # a load makes a new watch
+            if rows is None and (is_new or is_scheduled(self._calls, layout)):
                 checked = bound()
                 q = self._rechecked(guide, checked, q)
                 known.target.trusts_hessians = target.trusts_hessians = checked.trusts_hessians
+            known.trained_on = [guide._watch, *data]
         if whole.groups is not None and rows is not None:
             # The batch counts once, and the globals' entropy by the batch's share of the groups.
             multiple = whole.groups.size / len(rows)
@@ -98,24 +106,19 @@ class LossTargets:
         density.refresh(None)
         return target, q, rows, multiple
 
-    def _recall(
-        self, call: Call, layout: Layout, given: dict[str, Tensor], q: Particles
-    ) -> tuple[_Known, bool]:
-        """What calls of these shapes have shown, and whether the data differ from their last."""
+    def _recall(self, call: Call, layout: Layout, given: dict[str, Tensor], q: Particles) -> _Known:
+        """What calls of these shapes have shown."""
         key = (
             rounding_switches(),
             *map(_kind, tree_leaves((call.args, dict(call.kwargs), given))),
         )
-        arguments = [(x, x._version) for x in call.tensors()]
         known = self._known.pop(key, None)
         if known is None or known.model != call.model or known.guide_layout is not layout:
             with poutine.block():
                 density = ModelDensity(call, layout_within(call, layout, given), given)
-                known = _Known(call.model, layout, open_target(density, q)[0], [])
+                known = _Known(call.model, layout, open_target(density, q)[0])
         self._known = dict([*self._known.items(), (key, known)][-_REMEMBERED:])
-        is_new = [(id(x), v) for x, v in arguments] != [(id(x), v) for x, v in known.arguments]
-        known.arguments = arguments
-        return known, is_new
+        return known
 
     def _rechecked(self, guide: ParticleGuide, target: Target, q: Particles) -> Particles:
         """Widen a sparsity pattern that the posterior's place, or new data, show to be too
@@ -127,12 +130,6 @@ class LossTargets:
             wider = chooser.recheck(q)
         if wider is None or wider is q:
             return q
-        if self._calls > 1 and not guide._view.log.is_ours:
-            raise Refusal(
-                "The model couples latents that the guide's sparsity pattern lacks, and only "
-                "BuresWassersteinOptim and optim.BuresWasserstein can follow a change of its "
-                'parameters. Use one of them, call guide.fit first, or pass covariance="dense".'
-            )
         guide._view.write(wider)
         return guide._view.read()
 
@@ -151,8 +148,8 @@ class LossTargets:
 def _kind(argument: Any) -> Any:
     """What of an argument may change the model's structure. A float, such as a temperature, is
     taken not to."""
-    if isinstance(argument, Tensor):
-        return argument.shape, argument.dtype, argument.device
+    if isinstance(argument, Tensor | np.ndarray):
+        return argument.shape, argument.dtype, getattr(argument, "device", None)
     return argument if isinstance(argument, bool | str | None) else type(argument)
 
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import pyro
 import torch
@@ -11,9 +12,10 @@ from pyro import poutine
 from pyro.distributions import constraints
 from torch import Tensor
 
+from ..._core.atomic import all_at_once
 from ..._core.errors import Refusal
 from ..._core.formats import require_format
-from ..._core.numerics import choose, narrow, widen
+from ..._core.numerics import choose, narrow, own_autograd, widen
 from ..._fitting.conversion import convert
 from ..._fitting.forms import Request
 from ..._targets.density import name_entry
@@ -24,31 +26,14 @@ from .._model.blocks import modules_of
 from .._model.layout import Layout
 from . import store
 from .backward_log import BackwardLog
+from .saved import PATTERN, SUFFIX, Expected, Form, form_among  # pickles look for Form here
 
 #: A dense factor is ``scale[..., None] * scale_tril``, as in AutoMultivariateNormal. All other
 #: parameters are unconstrained.
 _CONSTRAINTS = {"scale": constraints.positive, "scale_tril": constraints.unit_lower_cholesky}
-SUFFIX = "_unconstrained"
-#: The name under which a family's structure is saved.
-PATTERN = "pattern"
-_WEIGHTS = ("logits", "baseline")
-_ALL_NAMES = (
-    "loc",
-    *(x for kind in FAMILIES.values() for x in kind.PARAMETERS),
-    *_WEIGHTS,
-    PATTERN,
-)
 #: Log weights are this multiple of ``logits``. Adam moves every parameter at one speed, and at that
 #: speed the first component to arrive would take all the weight from those still on their way.
 _LOGIT_SCALE = 0.5
-
-
-class Form(NamedTuple):
-    """What a guide's parameters do not show of its covariance."""
-
-    name: str = Dense.name
-    structure: Any = None
-    saved: Tensor | None = None
 
 
 class GuideParameters:
@@ -62,6 +47,10 @@ class GuideParameters:
     @property
     def layout(self) -> Layout | None:
         return self._guide._layout
+
+    @property
+    def form(self) -> Form:
+        return self._guide._form
 
     @property
     def kind(self) -> type[Family]:
@@ -96,14 +85,12 @@ class GuideParameters:
     def declare(self) -> list[Tensor]:
         """The constrained values, by ``pyro.param`` statements that handlers and the store see."""
         guide = self._guide
-        if store.uses_store() and not torch.jit.is_tracing():
-            self._follow_store(self.leaves()[0].shape[-1])
+        self.follow_store()
         with guide._pyro_context:
             values = [getattr(guide, name) for name in guide._pyro_params]
-        store.mark_owner(guide, self.leaves()[0])
-        if guide._form.saved is not None and store.uses_store():
-            store.put_integers(guide, PATTERN, guide._form.saved)
         if not torch.jit.is_tracing():
+            if store.uses_store():
+                store.mark(guide, self.leaves(), guide._form)
             self.log.notice(self.leaves()[0]._version)
         return values
 
@@ -113,21 +100,22 @@ class GuideParameters:
             with poutine.block():
                 self.declare()
 
-    def stored(self, dim: int) -> Particles | None:
-        """What the store holds for a guide that has no parameters yet."""
+    def held(self, dim: int) -> Particles | None:
+        """The guide's state; or if it has no parameters yet, what the store holds for it."""
+        if self.leaves():
+            return self.read()
         if not store.uses_store():
             return None
-        store.claim_name(self._guide, _ALL_NAMES, (*self._lead(), dim))
-        found = store.entries(self._guide, _ALL_NAMES)
+        store.claim_name(self._guide, (*self._lead(), dim))
+        name, found = store.loaded(self._guide)
         if "loc" not in found:
             return None
-        form = self._checked_form(found, dim, "the param store")
-        values = [widen(found[name]) for name in self._names(form)]
-        return self._particles(values, clamp=True, form=form)
+        form, values = self._expected(dim, "the param store").check(name, found)
+        return self._particles([widen(x) for x in values.values()], clamp=True, form=form)
 
     @torch.no_grad()
     def write(self, q: Particles, like: Tensor | None = None) -> None:
-        """Set the parameters, in place if their form and shapes allow. ``like`` makes new ones."""
+        """Set the parameters. ``like`` gives the dtype and device of a guide's first ones."""
         guide, family = self._guide, q.covariance
         values = {"loc": q.loc, **family.parameters()}
         values = {name: x if guide._is_mixture else x[0] for name, x in values.items()}
@@ -136,77 +124,108 @@ class GuideParameters:
             if not guide._pyro_params and store.uses_store():
                 baseline = store.entries(guide, ["baseline"]).get("baseline", baseline)
             values.update(logits=q.log_weights / _LOGIT_SCALE, baseline=baseline)
-        leaves, structure = self.leaves(), None if isinstance(family, Dense) else family.structure
-        form = guide._form
-        if form.structure is not structure or form.name != family.name:
-            form = Form(family.name, structure, family.saved_structure())
-        if list(guide._pyro_params) == list(values) and all(
-            leaf.shape == value.shape for leaf, value in zip(leaves, values.values(), strict=True)
-        ):
-            for leaf, value in zip(leaves, values.values(), strict=True):
-                leaf.copy_(narrow(value, leaf))
-            if form is not guide._form:
-                guide._form = form
-                self.sync()
-            return
-        like = leaves[0] if like is None else like
-        self._replace({name: narrow(x, like).clone() for name, x in values.items()}, form)
+        self._set(values, Form.of(family), self.leaves()[0] if like is None else like)
 
-    def _replace(self, values: Mapping[str, Tensor], form: Form) -> None:
-        guide, trained = self._guide, all(leaf.requires_grad for leaf in self.leaves())
-        if store.uses_store():
-            store.claim_name(guide, _ALL_NAMES, values["loc"].shape)
-            store.remove(guide, _ALL_NAMES)
-        leaves = {k: torch.nn.Parameter(v.contiguous(), trained) for k, v in values.items()}
-        self._register(leaves, form)
-        self.sync()
-
-    def _register(self, leaves: Mapping[str, Tensor], form: Form) -> None:
-        guide = self._guide
-        guide._pyro_params.clear()
-        guide._parameters.clear()
-        guide._form = form
-        for name, leaf in leaves.items():
-            guide._pyro_params[name] = (_CONSTRAINTS.get(name, constraints.real), None)
-            guide._parameters[name + SUFFIX] = leaf
-
-    def _follow_store(self, dim: int) -> None:
-        """Take on the form of what was loaded into the store over this guide's own entries."""
-        guide, own = self._guide, self.leaves()
-        store.claim_name(guide, _ALL_NAMES, own[0].shape)
-        if store.entries(guide, ["loc"]).get("loc", own[0]) is own[0]:
-            return
-        found = store.entries(guide, _ALL_NAMES)
-        loaded = {
-            k: v for k, v in found.items() if all(v is not x for x in (*own, guide._form.saved))
-        }
-        if any(set(kind.PARAMETERS) <= loaded.keys() for kind in FAMILIES.values()):
-            form = self._checked_form(
-                {**store.entries(guide, (*_WEIGHTS, PATTERN)), **loaded}, dim, "the param store"
-            )
-            store.remove(guide, found.keys() - {*self._names(form), PATTERN})
-            self._register({name: found[name] for name in self._names(form)}, form)
+    def update(self, q: Particles, like: Tensor) -> None:
+        """:meth:`write`, but parameters that hold ``q`` already stay as they are, bit for bit."""
+        if not (self.leaves() and _has_same_numbers(q, self.read())):
+            return self.write(q, like)
+        self._set(self._named_leaves(), Form.of(q.covariance), like)
 
     def load(self, saved: Mapping[str, Tensor]) -> None:
-        """Check a state dict, and make parameters of its form for torch to copy it into."""
+        """Check a state dict, and take it on with its form."""
         require_format(saved.get("format_version"), "state dict")
-        found = {name.removesuffix(SUFFIX): value for name, value in saved.items()}
+        found = {name.removesuffix(SUFFIX): value.detach() for name, value in saved.items()}
         if "loc" not in found:
             return
         self.sync()
-        leaves = self.leaves()
-        form = self._checked_form(found, (leaves or [found["loc"]])[0].shape[-1], "the state dict")
+        like = (self.leaves() or [found["loc"]])[0]
+        expected = self._expected(like.shape[-1], "the state dict")
+        form, values = expected.check(form_among(found), found)
         if not all(value.isfinite().all() for value in saved.values()):
             raise Refusal("The state dict holds NaN or infinite numbers. Load an earlier one.")
-        names = self._names(form)
-        shapes = [found[name].shape for name in names]
-        if list(self._guide._pyro_params) == names and [x.shape for x in leaves] == shapes:
-            self._guide._form = form
-        else:
-            like = (leaves or [found["loc"]])[0]
-            self._replace(
-                {name: narrow(found[name].detach(), like).clone() for name in names}, form
-            )
+        self._guide._watch = None
+        self._set(values, form, like)
+
+    def follow_store(self) -> None:
+        """Take on what was loaded into the store over this guide's own entries, with its form."""
+        guide, own = self._guide, self._named_leaves()
+        if not own or not store.uses_store() or torch.jit.is_tracing():
+            return
+        store.claim_name(guide, (like := own["loc"]).shape)
+        if all(x is own[name] for name, x in store.entries(guide, own).items()):
+            return
+        name, found = store.loaded(guide)
+        if name in (None, guide._form.name):  # perhaps only some entries were set
+            name, found = guide._form.name, {**own, PATTERN: guide._form.saved, **found}
+        form, values = self._expected(like.shape[-1], "the param store").check(name, found)
+        guide._watch = None
+        self._replace(values, form, like)
+
+    @torch.no_grad()
+    def _set(self, values: Mapping[str, Tensor], form: Form, like: Tensor) -> None:
+        """In place, if the names and shapes allow."""
+        guide, own = self._guide, self._named_leaves()
+        if [(k, x.shape) for k, x in own.items()] != [(k, x.shape) for k, x in values.items()]:
+            with own_autograd():
+                return self._replace({k: x.clone() for k, x in values.items()}, form, like)
+        is_new = form.name != guide._form.name or form.structure is not guide._form.structure
+        values = {name: narrow(x, own[name]) for name, x in values.items() if x is not own[name]}
+
+        def change() -> None:
+            for name, value in values.items():
+                own[name].copy_(value)
+            if is_new:
+                guide._form = form
+                self.sync()
+
+        all_at_once(change)
+
+    def _replace(self, values: Mapping[str, Tensor], form: Form, like: Tensor) -> None:
+        guide, old = self._guide, self.leaves()
+        with own_autograd():
+            trained = all(leaf.requires_grad for leaf in old)
+            leaves = {name: _as_parameter(x, like, trained) for name, x in values.items()}
+        if store.uses_store():
+            store.claim_name(guide, leaves["loc"].shape)
+
+        def change() -> None:
+            if store.uses_store():
+                store.vacate(guide, old)
+            guide._pyro_params.clear()
+            guide._parameters.clear()
+            guide._form = form
+            for name, leaf in leaves.items():
+                guide._pyro_params[name] = (_CONSTRAINTS.get(name, constraints.real), None)
+                guide._parameters[name + SUFFIX] = leaf
+            self._retire(old[:1], leaves["loc"])
+            self.sync()
+
+        all_at_once(change)
+
+    def _retire(self, old: list[Tensor], new: Tensor) -> None:
+        """Give replaced means a zero gradient. An optimizer that still holds them then gives itself
+        away, by clearing it or by taking a step."""
+        known = [*self._guide._retired, *((weakref.ref(x), x._version) for x in old)]
+        self._guide._retired = [x for x in known if x[0]() is not None and x[0]() is not new]
+        for leaf in old:
+            if leaf is not new:
+                leaf.grad = torch.zeros_like(leaf)
+
+    def require_no_stale_optimizer(self) -> None:
+        for reference, version in self._guide._retired:
+            leaf = reference()
+            if leaf is not None and (leaf.grad is None or leaf._version != version):
+                self._guide._retired = ()
+                raise Refusal(
+                    "The guide has new parameters, because its covariance changed in form or "
+                    "pattern, and an optimizer still holds the old ones. Build it again from "
+                    "guide.parameters(), or use optim.BuresWasserstein or one of Pyro's, which "
+                    'follow such a change. With covariance="dense" there is none.'
+                )
+
+    def _named_leaves(self) -> dict[str, Tensor]:
+        return dict(zip(self._guide._pyro_params, self.leaves(), strict=True))
 
     def _lead(self) -> tuple[int, ...]:
         return (self._guide.num_components,) if self.is_mixture else ()
@@ -214,25 +233,8 @@ class GuideParameters:
     def _is_weighted(self) -> bool:
         return self._guide.num_components > 1 and self._guide.learn_weights is not False
 
-    def _names(self, form: Form) -> list[str]:
-        return ["loc", *FAMILIES[form.name].PARAMETERS, *_WEIGHTS * self._is_weighted()]
-
-    def _checked_form(self, found: Mapping[str, Tensor], dim: int, source: str) -> Form:
-        kind = next((x for x in FAMILIES.values() if set(x.PARAMETERS) <= found.keys()), Dense)
-        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(self._names(Form(kind.name)), ())
-        shapes.update({"loc": (*self._lead(), dim), kind.PARAMETERS[0]: (*self._lead(), dim)})
-        if kind is Sparse:
-            shapes[PATTERN] = ()
-        for name, shape in shapes.items():
-            if name not in found or (shape and found[name].shape != shape):
-                got = f"shape {tuple(found[name].shape)}" if name in found else "none"
-                raise Refusal(
-                    f"The guide needs '{name}'{f' of shape {shape}' * bool(shape)}, but {source} "
-                    f"has {got}. It is for another model or number of components; "
-                    "pyro.clear_param_store() empties the store."
-                )
-        saved = found[PATTERN] if PATTERN in shapes else None
-        return Form(kind.name, kind.load_structure(saved), saved)
+    def _expected(self, dim: int, source: str) -> Expected:
+        return Expected(self._lead(), dim, self._is_weighted(), source)
 
     def _particles(
         self, values: list[Tensor], clamp: bool = False, form: Form | None = None
@@ -354,8 +356,26 @@ class GuideParameters:
         leaves = [x.data if self.is_mixture else x.data.unsqueeze(0) for x in self.leaves()]
         whole = Sparse(*leaves[1:], structure=self._guide._form.structure)
         moved = narrow(q.loc[:, q.covariance.global_entries], leaves[0])
-        whole.carry_locals(leaves[0], moved - leaves[0][:, whole.global_entries])
-        for leaf, index, value in zip(
-            leaves, self._indices(rows), (q.loc, *q.covariance.tensors), strict=True
-        ):
-            leaf[:, index] = narrow(value, leaf)
+        loc = leaves[0].clone()
+        whole.carry_locals(loc, moved - loc[:, whole.global_entries])
+        values = [narrow(x, loc) for x in (q.loc, *q.covariance.tensors)]
+        indices = self._indices(rows)
+
+        def change() -> None:
+            leaves[0].copy_(loc)
+            for leaf, index, value in zip(leaves, indices, values, strict=True):
+                leaf[:, index] = value
+
+        all_at_once(change)
+
+
+def _has_same_numbers(q: Particles, other: Particles) -> bool:
+    first, second = ((x.loc, x.log_weights, *x.covariance.tensors) for x in (q, other))
+    return len(first) == len(second) and all(map(torch.equal, first, second))
+
+
+def _as_parameter(value: Tensor, like: Tensor, trained: bool) -> Tensor:
+    """The very tensor if it will do, since others may hold it."""
+    if isinstance(value, torch.nn.Parameter) and narrow(value, like) is value:
+        return value
+    return torch.nn.Parameter(narrow(value.detach(), like).contiguous(), trained)

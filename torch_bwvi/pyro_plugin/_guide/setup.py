@@ -1,4 +1,5 @@
-"""How a guide learns its model: its sites, its start, and the form of its covariance."""
+"""What a guide does when it meets its model: it learns the sites, and the form of its covariance
+is chosen or checked."""
 
 from __future__ import annotations
 
@@ -7,14 +8,14 @@ from dataclasses import dataclass
 
 import torch
 
+from ..._core.atomic import all_at_once
 from ..._core.errors import Refusal, warn
-from ..._core.randomness import new_generator
-from ..._fitting.conversion import convert
-from ..._fitting.forms import MAX_DENSE_DIM, Chooser, Request
+from ..._core.randomness import new_generator, private_rng
+from ..._fitting.conversion import convert, nats_lost
+from ..._fitting.forms import MAX_DENSE_DIM, Chooser, Request, without_sparsity
 from ..._targets.checks import find_jump, open_target
 from ..._targets.target import Target
-from ...families import Dense, LowRank, Particles
-from ...families.low_rank import Rank
+from ...families import Dense, Particles, Sparse
 from .._model.density import ModelDensity
 from .._model.execution import Call
 from .._model.handlers import OuterHandlers
@@ -38,8 +39,20 @@ class Setup:
     parameters: GuideParameters
     start: Start
     request: Request
-    #: Hands the guide a checked prototype. Nothing before this call changes the guide.
-    adopt: Callable[[Prototype], None]
+    adopt: Callable[[Prototype, bool], None]
+
+    def keep(self, prototype: Prototype, q: Particles, has_form: bool) -> None:
+        """Hand the guide a checked prototype, and a state. Nothing before this changes it.
+
+        Args:
+            has_form: Whether the state's form was held against the model.
+        """
+
+        def change() -> None:
+            self.adopt(prototype, has_form)
+            self.parameters.update(q, prototype.layout.start)
+
+        all_at_once(change)
 
     def look(self, call: Call) -> Prototype:
         """Look at the model anew."""
@@ -70,21 +83,19 @@ class Setup:
 
     def first_state(self, prototype: Prototype) -> tuple[Particles, bool]:
         """Where the guide is, or would start; and whether that is only a guess."""
-        layout = prototype.layout
-        q = (
-            self.parameters.read()
-            if self.parameters.leaves()
-            else self.parameters.stored(layout.dim)
-        )
-        is_cold = q is None and self.start.init_from is None
-        q = q or self.start.particles(prototype)
+        held = self.parameters.held(prototype.layout.dim)
+        is_cold = held is None and self.start.init_from is None
+        return self._conformed(held or self.start.particles(prototype), prototype.layout), is_cold
+
+    def _conformed(self, q: Particles, layout: Layout) -> Particles:
+        """``q`` in the form that is called for, as far as that shows without running the model."""
         device = layout.start.device if layout.start.device.type != "mps" else q.loc.device
         q = Particles(
             q.loc.to(device), q.covariance.map(lambda x: x.to(device)), q.log_weights.to(device)
         )
         if layout.group_plate is not None:
-            return group_start.in_groups(q, layout), is_cold
-        return self.request.without_search(q) or q, is_cold
+            return group_start.in_groups(q, layout)
+        return self.request.without_search(q) or q
 
     def open(
         self, prototype: Prototype, q: Particles, is_cold: bool, outer: OuterHandlers, weight: float
@@ -94,74 +105,118 @@ class Setup:
         target, q = open_target(density, q)
         return target, draw_in(target, q) if is_cold else q
 
-    def for_training(self, call: Call, by_our_loss: bool) -> None:
-        """Set the guide up for SVI or a PyTorch loop."""
+    def conform(self, layout: Layout) -> None:
+        """Bring a state that was loaded into the form that is called for."""
+        q = self._conformed(held := self.parameters.read(), layout)
+        _warn_of_loss(held, q)
+        self.parameters.update(q, layout.start)
+
+    def needs_search(self) -> bool:
+        """Whether the form of a state that is conformed depends on the model's Hessian."""
+        asked, layout = self.request.covariance, self.parameters.layout
+        if layout is not None and layout.group_plate is not None:
+            return False
+        return asked == Sparse.name or (asked == "auto" and self.parameters.kind is not Dense)
+
+    def meet(self, call: Call, by_our_loss: bool, searches: bool) -> bool:
+        """Look at the model and its data, outside a fit. True if the guide's form was changed.
+
+        Args:
+            by_our_loss: Whether the steps will come from a full set of nodes, in any form.
+            searches: Whether to check a state's form against the Hessian. A new guide's always is.
+        """
+        known, form = self.parameters.layout, self.parameters.form
         prototype = self.look(call)
-        layout, is_new = prototype.layout, not self.parameters.leaves()
+        layout = prototype.layout
+        if known is not None and known.group_plate and known.start.dtype == layout.start.dtype:
+            return False  # its blocks suit any batch, and all the groups at once too
+        held = self.parameters.held(layout.dim)
         q, is_cold = self.first_state(prototype)
+        searches = layout.groups is None and (held is None or searches)
         target = None
-        if not prototype.hidden:
-            target, q = self.open(prototype, q, is_cold, OuterHandlers(), 1.0)
-            _warn_of_blind_spots(target, q.scaled(_FURTHER) if is_cold else q)
-        if layout.groups is None and (is_cold or (is_new and self.start.init_from is not None)):
-            q = self._in_form(target, q, layout, by_our_loss)
-        if layout.groups is not None and is_cold and is_new:
+        if not prototype.hidden and (known is None or (searches and self.needs_search())):
+            target, usable = self.open(prototype, q, is_cold, OuterHandlers(), 1.0)
+            if known is None:
+                q = usable
+                _warn_of_blind_spots(target, q.scaled(_FURTHER) if is_cold else q)
+        if searches:
+            q = self._searched(target, q, layout, by_our_loss, is_new=held is None)
+        elif layout.groups is not None and is_cold:
             # A start that the user chose is kept for an optimizer that is not ours.
             may_move = self.start.init_fn is None or by_our_loss or self.parameters.log.is_ours
             moved = group_start.from_one_batch(q, prototype) if may_move and target else None
             q = moved or group_start.narrowed(q, layout)
-        self.adopt(prototype)
-        if is_new or not _is_same(q, self.parameters.read()):  # what was loaded stays bit for bit
-            self.parameters.write(q, layout.start)
+        if held is not None:
+            _warn_of_loss(held, q)
+        if known is None or _differ(known, layout):
+            self.keep(prototype, q, searches)
+        else:
+            self.parameters.update(q, layout.start)
+        return self.parameters.form is not form
 
-    def _in_form(
-        self, target: Target | None, q: Particles, layout: Layout, by_our_loss: bool
+    def _searched(
+        self, target: Target | None, q: Particles, layout: Layout, by_our_loss: bool, is_new: bool
     ) -> Particles:
-        request = self.request
+        request, was_sparse = self.request, isinstance(q.covariance, Sparse)
         if (plain := request.without_search(q)) is not None:
             return plain
         is_blind = target is None or layout.sees_part or target.density.draws_randomly
-        limit = _MAX_DENSE_SVI_DIM if is_blind else 0 if by_our_loss else MAX_DENSE_DIM
-        if (
-            request.covariance == "auto"
-            and q.dim <= limit
-            and Dense.fits(q.count, q.dim, q.loc.device)
-        ):
-            return convert(q, Dense)
-        if target is None and request.covariance == "sparse":
+        if request.covariance == "auto" and not was_sparse:
+            limit = _MAX_DENSE_SVI_DIM if is_blind else 0 if by_our_loss else MAX_DENSE_DIM
+            # Optimizers and programs may hold a dense guide's tensors.
+            is_held = isinstance(q.covariance, Dense) and not is_new
+            if is_held or (q.dim <= limit and Dense.fits(q.count, q.dim, q.loc.device)):
+                return convert(q, Dense)
+        if target is not None:
+            generator = new_generator(q.loc, 0)
+            chooser = Chooser(request, target, generator, dense_up_to=_MAX_DENSE_SVI_DIM)
+            with private_rng(layout.start.device):
+                q = chooser.choose(q)
+                q = (chooser.recheck(q, _FURTHER) if is_new else None) or q
+        elif request.covariance == Sparse.name and not was_sparse:
             raise Refusal(
                 'covariance="sparse" needs the whole model to find its pattern, and poutine.block '
                 'hides part of it. Use "dense" or "low_rank" for this guide.'
             )
-        if target is None:
-            q = convert(q, LowRank, Rank(request.rank))
-        else:
-            chooser = Chooser(
-                request, target, new_generator(q.loc, 0), dense_up_to=_MAX_DENSE_SVI_DIM
-            )
-            q = chooser.choose(q)
-            wider = chooser.recheck(q.scaled(_FURTHER))
-            q = (
-                q
-                if wider is None
-                else convert(q, type(wider.covariance), wider.covariance.structure)
-            )
+        elif not was_sparse:
+            q = without_sparsity(q, request, _MAX_DENSE_SVI_DIM)
         if request.covariance == "auto" and not q.covariance.is_complete:
             warn(
                 f'covariance="auto" found no sparsity in {q.dim:,} latents, and took an '
                 'approximate form. Pass covariance="low_rank" to accept that.'
             )
-        elif is_blind and q.covariance.is_complete and not by_our_loss:
+        elif is_blind and isinstance(q.covariance, Sparse) and not by_our_loss:
             warn(
-                "The sparsity pattern comes from one minibatch, and other rows may couple other "
-                "latents. BuresWassersteinELBO checks every batch; Pyro's losses cannot."
+                "The sparsity pattern comes from part of the model or of its data, and the rest "
+                "may couple other latents. BuresWassersteinELBO checks every batch; Pyro's losses "
+                "cannot."
             )
         return q
 
 
-def _is_same(q: Particles, other: Particles) -> bool:
-    first, second = ((x.loc, *x.covariance.tensors) for x in (q, other))
-    return len(first) == len(second) and all(map(torch.equal, first, second))
+def _warn_of_loss(old: Particles, new: Particles) -> None:
+    if _has_same_family(old, new) or not (nats := nats_lost(old.covariance, new.covariance)):
+        return
+    warn(
+        f"The guide held a {old.covariance.name} covariance, and the {new.covariance.name} one "
+        f"that it now takes drops correlations worth about {nats:.2g} nats. The means and standard "
+        f'deviations are kept. To keep all, make the guide with covariance="{old.covariance.name}".'
+    )
+
+
+def _has_same_family(old: Particles, new: Particles) -> bool:
+    pairs = zip(old.covariance.tensors, new.covariance.tensors, strict=False)
+    return old.covariance.name == new.covariance.name and all(torch.equal(*x) for x in pairs)
+
+
+def _differ(known: Layout, layout: Layout) -> bool:
+    """Whether the same sites now have another dtype, other groups or other bounds."""
+    first, second = known.bounds, layout.bounds
+    return (
+        (known.start.dtype, known.group_plate) != (layout.start.dtype, layout.group_plate)
+        or len(first) != len(second)
+        or not all(torch.equal(a, b.to(a.device)) for a, b in zip(first, second, strict=True))
+    )
 
 
 def _require_same_sites(known: Layout, layout: Layout) -> None:

@@ -161,6 +161,8 @@ class Execution(Messenger):
                 f"{_SAME_LATENTS}"
             )
         self._placed.add(site.name)
+        if site.group_dim is not None:
+            _require_same_groups(site, msg)
         if site.is_real and (site.unused is None or site.kept is not None):
             return free
         transform = site.transform if site.is_fixed else bijection(msg["fn"].support)
@@ -170,3 +172,26 @@ class Execution(Messenger):
             log_jacobian = log_jacobian * (frame.full_size / frame.size)
         self.log_jacobians[site.name] = log_jacobian
         return value
+
+
+def require_same_size(plate: str, known: int, size: int) -> None:
+    if size != known:
+        raise Refusal(
+            f"The plate '{plate}' had {known:,} groups of latents, and now has {size:,}. "
+            f"{_SAME_LATENTS}"
+        )
+
+
+def _require_same_groups(site: Site, msg: Message) -> None:
+    """The layout of all groups was made from one batch, which had the shape of any other."""
+    sizes = {frame.name: frame.full_size for frame in msg["cond_indep_stack"]}
+    for frame in site.frames:
+        require_same_size(frame.name, frame.full_size, sizes.get(frame.name, frame.full_size))
+    if site.is_fixed:
+        return
+    for known, live in zip(*(tensors_in(x.support) for x in (site.prior, msg["fn"])), strict=False):
+        if not live.isclose(known.flatten()[0].to(live), atol=0.0).all():
+            raise Refusal(
+                f"Latent site '{site.name}' lies in a subsampled plate, and its support changes "
+                "with the batch. Sample it on fixed bounds and rescale it, or do not subsample."
+            )

@@ -150,7 +150,7 @@ class Minibatch(NamedTuple):
     size: int
     batch_size: int
     device: torch.device
-    #: Whether it is a loop, and not entered by `with`.
+    #: Not read. Pickled guides of format 2 hold it.
     sequential: bool = False
     #: Whether the user passes its rows, and it draws none.
     supplied: bool = False
@@ -200,6 +200,17 @@ class Layout:
     @property
     def has_moving_latents(self) -> bool:
         return not self.moving.isdisjoint(self.sites)
+
+    @cached_property
+    def bounds(self) -> list[Tensor]:
+        """The tensors in the supports that no latent moves. They may come from the data."""
+        fixed = (site for name, site in self.sites.items() if name not in self.moving)
+        return [x for site in fixed for x in tensors_in(site.prior.support)]
+
+    @property
+    def has_bounded_groups(self) -> bool:
+        grouped = (site for site in self.sites.values() if site.group_dim is not None)
+        return any(not site.is_fixed and tensors_in(site.prior.support) for site in grouped)
 
     def device_of(self, plate: str) -> torch.device:
         """Where the model expects a plate's rows, by which it may index data on the CPU."""
@@ -277,7 +288,7 @@ def map_tensors(thing: Any, function: Callable[[Tensor], Tensor]) -> Any:
     twin = copy.copy(thing) if isinstance(thing, Layout | Site) else object.__new__(type(thing))
     state = dict(vars(thing))
     if isinstance(thing, Layout):
-        for cache in ("_entries", "_batches"):
+        for cache in ("_entries", "_batches", "bounds"):
             state.pop(cache, None)
             vars(twin).pop(cache, None)
     if isinstance(thing, Transform) and not isinstance(thing, _InverseTransform):

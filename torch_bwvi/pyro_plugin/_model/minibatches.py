@@ -5,7 +5,9 @@ from __future__ import annotations
 import itertools
 import math
 import zlib
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -13,7 +15,10 @@ from torch import Tensor
 from .layout import Minibatch
 
 #: Several plates are swept in all combinations of their batches, up to this many.
-_MAX_COMBINATIONS = 500
+_MAX_COMBINATIONS = 2000
+
+#: A batch, as the ranges that make it up.
+_Rows = tuple[range, ...]
 
 
 def draw(seed: int, name: str, size: int, batch_size: int, device: torch.device | str) -> Tensor:
@@ -23,7 +28,8 @@ def draw(seed: int, name: str, size: int, batch_size: int, device: torch.device 
 
 
 def can_sweep(plates: Sequence[Minibatch]) -> bool:
-    return len(plates) < 2 or math.prod(map(_count, plates)) <= _MAX_COMBINATIONS
+    counts = (len(_cover(plate.size, plate.batch_size)) for plate in plates)
+    return len(plates) < 2 or math.prod(counts) <= _MAX_COMBINATIONS
 
 
 def sweep(plates: Sequence[Minibatch]) -> Iterator[tuple[float, dict[str, Tensor]]]:
@@ -33,20 +39,54 @@ def sweep(plates: Sequence[Minibatch]) -> Iterator[tuple[float, dict[str, Tensor
         yield math.prod(part[0] for part in parts), rows
 
 
-def _count(plate: Minibatch) -> int:
-    if plate.sequential:
-        return plate.size // math.gcd(plate.size, plate.batch_size)
-    return math.ceil(plate.size / plate.batch_size) + bool(plate.size % plate.batch_size)
-
-
 def _sweep(plate: Minibatch) -> Iterator[tuple[float, Tensor]]:
-    size, batch_size, device = plate.size, plate.batch_size, plate.device
-    if plate.sequential:  # its sites are named by row, so no batch may hold a row twice
-        rows = torch.arange(_count(plate) * batch_size, device=device) % size
-        yield from ((1 / _count(plate), part) for part in rows.split(batch_size))
-        return
-    padding = -size % batch_size
-    rows = torch.arange(size + padding, device=device)
-    yield from ((batch_size / size, part) for part in rows.where(rows < size, 0).split(batch_size))
-    if padding:  # the last batch was filled with copies of row 0: take those out again
-        yield -padding / size, torch.zeros_like(rows[:batch_size])
+    for rows, weight in _cover(plate.size, plate.batch_size).items():
+        parts = [torch.arange(x.start, x.stop, device=plate.device) for x in rows]
+        yield weight * plate.batch_size / plate.size, torch.cat(parts)
+
+
+@lru_cache(maxsize=16)
+def _cover(size: int, batch: int) -> dict[_Rows, float]:
+    """Batches with weights, some of them negative, under which every row counts once.
+
+    Each is one that Pyro could have drawn. A model may rely on that: on the size of a batch, and on
+    no row being in it twice.
+    """
+    if batch < size < 2 * batch:  # cover by the rows that a batch leaves out
+        left_out = _cover(size, size - batch)
+        return {_without(x, size): w * (size - batch) / batch for x, w in left_out.items()}
+    rest = size % batch
+    whole: dict[_Rows, float] = {(range(x, x + batch),): 1.0 for x in range(rest, size, batch)}
+    for rows, weight in _first_rows(rest, batch).items() if rest else ():
+        whole[rows] = whole.get(rows, 0.0) + weight
+    return {rows: weight for rows, weight in whole.items() if weight}
+
+
+def _first_rows(count: int, batch: int) -> dict[_Rows, float]:
+    """The first ``count`` rows, as a weighted sum of batches from the first ``2 * batch``.
+
+    Two runs of rows from 0 add up to one longer run and a difference of two batches. So doubling
+    and adding take a multiple of these rows to whole batches, in a logarithmic number of steps.
+    """
+    found: Counter[_Rows] = Counter()
+
+    def add(first: int, second: int) -> int:
+        total = first + second
+        found[range(first), range(total, second + batch)] += 1
+        found[(range(second, second + batch),)] -= 1
+        if total < batch:
+            return total
+        found[(range(total - batch, total),)] += 1
+        return total - batch
+
+    length, multiple = count, batch // math.gcd(count, batch)
+    for digit in f"{multiple:b}"[1:]:
+        found.update(found.copy())
+        length = add(length, length)
+        length = add(length, count) if digit == "1" else length
+    return {rows: times / multiple for rows, times in found.items()}
+
+
+def _without(rows: _Rows, size: int) -> _Rows:
+    edges = [0, *(edge for part in rows for edge in (part.start, part.stop)), size]
+    return tuple(map(range, edges[::2], edges[1::2]))

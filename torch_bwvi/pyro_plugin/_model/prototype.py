@@ -110,7 +110,6 @@ def _lay_out(run: FirstRun) -> Layout:
 def _describe(run: FirstRun, sites: dict[str, Site], start: Tensor) -> Layout:
     everything = run.sites.values()
     frames = tuple(f for site in everything for f in site["cond_indep_stack"] if f.vectorized)
-    loops = {f.name for site in everything for f in site["cond_indep_stack"] if not f.vectorized}
     drawn = {plate.plate for plate in run.minibatches}
     return Layout(
         sites=sites,
@@ -120,7 +119,7 @@ def _describe(run: FirstRun, sites: dict[str, Site], start: Tensor) -> Layout:
         deterministic={s["name"]: s["value"].shape for s in everything if is_deterministic(s)},
         plates={site["name"]: _plate_names(site) for site in everything},
         parameter_names=tuple(run.parameters),
-        minibatches=tuple(x._replace(sequential=x.plate in loops) for x in run.minibatches),
+        minibatches=tuple(run.minibatches),
         sees_part=not drawn.issuperset(run.rows),
         host_plates=frozenset(run.host_plates if start.device.type != "cpu" else ()),
     )
