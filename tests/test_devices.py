@@ -1,5 +1,8 @@
 """What can be tested of accelerators without one."""
 
+import pickle
+
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -10,11 +13,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_bwvi as bw
 from torch_bwvi._core import numerics as _numerics
+from torch_bwvi.families import Sparse
+from torch_bwvi.families.sparse import Structure
 from torch_bwvi.pyro_plugin._model import density as _model
 
 from .support import (
     Mixture,
     both_guides,
+    chain,
     close,
     every_route,
     fit,
@@ -147,6 +153,50 @@ def test_a_device_without_float64_is_never_given_it(Guide, route, monkeypatch):
     given = [*guide.state_dict().values(), *guide(*args).values(), guide.get_posterior().mean]
     assert not watch.faults and torch.float64 not in {x.dtype for x in given}
     close(guide.median()["beta"], regression_posterior(*args).loc, 0.1)
+
+
+class Refusing(TorchDispatchMode):
+    """Fails on the operations that a device lacks."""
+
+    def __init__(self, *names):
+        super().__init__()
+        self.names = names
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        assert not str(func).startswith(self.names), func
+        return func(*args, **(kwargs or {}))
+
+
+@unconverged
+@pytest.mark.parametrize("form", ["dense", "sparse", "low_rank", "diagonal"])
+@both_guides
+def test_deterministic_algorithms_suffice_and_change_no_result(Guide, form):
+    def run():
+        pyro.clear_param_store()
+        pyro.set_rng_seed(0)
+        y, guide = torch.randn(3), Guide(chain, covariance=form)
+        run_svi(chain, guide, (y,), 3)
+        run_svi(chain, guide, (y,), 3, bw.BuresWassersteinELBO())
+        return guide.fit(y, max_steps=15, progress=False).posterior.mean
+
+    # The operations that CUDA then refuses, by torch's documentation.
+    names = "median.dim", "nanmedian.dim", "kthvalue", "cumsum", "put", "histc", "scatter_reduce"
+    expected = run()
+    torch.use_deterministic_algorithms(True)
+    try:
+        with Refusing(*(f"aten.{name}" for name in names)):
+            close(run(), expected, 0.01)
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+def test_a_structure_keeps_all_it_knows_on_another_device():
+    whole = Structure.of_groups(13, np.arange(1, 13).reshape(6, 2), torch.device("cpu"))
+    batch = whole.for_groups(2, lambda: np.arange(1, 5).reshape(2, 2))
+    moved = batch.on(torch.device("meta"))
+    assert moved.multiple == 3 and moved.order.is_meta and moved.levels[0].left.is_meta
+    family = Sparse.independent(torch.ones(1, 13), whole).map(lambda x: x.to("meta"))
+    assert pickle.loads(pickle.dumps(family)).structure.order.is_meta
 
 
 class Synchronisations(TorchFunctionMode):

@@ -2,6 +2,7 @@ import copy
 import io
 from pathlib import Path
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -287,3 +288,15 @@ def test_every_form_saves_as_plain_tensors_and_moves(name):
     expected = guide.get_posterior().variance
     assert guide.to(torch.float64).get_posterior().mean.dtype == torch.float64
     close(guide.get_posterior().variance, expected, rtol=1e-4)
+
+
+def test_numpy_integers_are_taken_and_saved_as_plain_ones():
+    two, args = np.int64(2), regression_data()
+    guide = bw.GaussianParticleMixtureGuide(
+        regression, num_components=two, covariance="low_rank", rank=np.int32(1)
+    )
+    result = guide.fit(*args, max_steps=np.int64(500), max_seconds=np.int64(600), progress=False)
+    assert result.sample(two)["beta"].shape == (2, 2)
+    assert result.diagnose(num_draws=np.int64(500)).verdict
+    optimizer = bw.optim.BuresWasserstein(guide, np.float32(1))
+    assert through_a_file(optimizer.state_dict())["param_groups"][0]["lr"] == 1

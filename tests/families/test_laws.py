@@ -1,10 +1,14 @@
 """What every family must satisfy, against plain dense algebra."""
 
+import copy
+import pickle
+
 import numpy as np
 import pytest
 import torch
 from torch.distributions import MultivariateNormal, kl_divergence
 
+from torch_bwvi._fitting.conversion import convert, nats_lost
 from torch_bwvi.families import FAMILIES, Particles
 from torch_bwvi.families.distribution import StructuredNormal
 from torch_bwvi.families.low_rank import Rank
@@ -75,7 +79,53 @@ def test_its_distribution_is_the_dense_one(family):
     close(kl_divergence(found, exact), 0, 1e-7)
 
 
+def test_its_log_density_has_second_derivatives_under_every_transform(family):
+    first = family.map(lambda x: x[:1])
+    found, x = StructuredNormal(torch.randn(DIM), first), torch.randn(DIM)
+    precision = gaussians(family).precision_matrix[0]
+    close(torch.autograd.functional.hessian(found.log_prob, x), -precision, 1e-5, 1e-6)
+    close(torch.func.hessian(found.log_prob)(x), -precision, 1e-5, 1e-6)
+    slopes = torch.func.vmap(torch.func.grad(found.log_prob))(x.expand(3, -1))
+    close(slopes, precision @ (found.loc - x), 1e-5, 1e-6)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_its_distribution_is_copied_also_after_use(family, duplicate):
+    found = StructuredNormal(torch.randn(COUNT, DIM), family)
+    points, variance = found.sample((3,)), found.variance
+    expected, twin = found.log_prob(points), duplicate(found)
+    close(twin.log_prob(points), expected, rtol=1e-12)
+    close(twin.variance, variance, rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_another_form_keeps_the_marginals_and_knows_what_it_drops(family, name):
+    q = Particles.of(torch.randn(COUNT, DIM), family)
+    new = convert(q, FAMILIES[name], structure_of(name)).covariance
+    close(new.scales, gaussians(family).stddev, rtol=0.02)
+    lost = kl_divergence(gaussians(family), gaussians(new)).max()
+    apart = MultivariateNormal(torch.zeros(DIM), family.scales.square().diag_embed())
+    assert lost <= 1.2 * kl_divergence(gaussians(family), apart).max() + 1e-9
+    assert (nats_lost(family, new) > 0) == (lost > 0.02)
+
+
+@pytest.mark.parametrize("name", ["sparse", "sparse sums", "sparse superlu", "low_rank"])
+def test_a_form_is_recovered_from_a_dense_one_that_it_can_hold(name):
+    structure, rows = structure_of(name), 3 * torch.randn(5, DIM)
+    if name != "low_rank":
+        pattern, eye = structure.pattern, torch.eye(DIM)
+        locals_ = torch.cat([eye[pattern.first] - eye[pattern.second], eye])
+        rows = locals_ + torch.randn(len(locals_), 2) @ eye[pattern.globals_]
+        rows = torch.cat([rows, 5 * torch.as_tensor(pattern.sums).reshape(-1, DIM)])
+    exact = MultivariateNormal(torch.zeros(DIM), precision_matrix=rows.T @ rows + torch.eye(DIM))
+    dense = Particles.of(torch.zeros(1, DIM), FAMILIES["dense"].from_tril(exact.scale_tril[None]))
+    found = convert(dense, FAMILIES[name.split()[0]], structure).covariance
+    close(kl_divergence(exact, gaussians(found.map(lambda x: torch.cat([x, x])))), 0, 0.03)
+
+
 def test_parameters_and_structure_round_trip(family):
+    shapes = [x.shape[1:] for x in family.parameters().values()]
+    assert shapes == family.parameter_shapes(DIM, family.structure, shapes[-1][-1])
     structure = family.load_structure(family.saved_structure())
     again = family.from_parameters(family.parameters(), structure)
     close(gaussians(again).covariance_matrix, gaussians(family).covariance_matrix, 1e-9)

@@ -4,10 +4,13 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from pyro.infer import SVI, Predictive
+from pyro.infer import SVI, Predictive, RenyiELBO, ReweightedWakeSleep, Trace_ELBO
 from pyro.infer.autoguide import AutoNormal
+from pyro.infer.reparam import NeuTraReparam
 
 import torch_bwvi as bw
+from torch_bwvi.pyro_plugin._model import minibatches
+from torch_bwvi.pyro_plugin._model.layout import Minibatch
 
 from ..support import Mixture, close, every_route, kl, run_svi, train
 
@@ -144,6 +147,87 @@ def test_refusals(call, message):
         call()
 
 
+def test_a_sweep_counts_each_row_once_by_batches_that_pyro_could_draw():
+    sizes = [(size, batch) for size in range(2, 30) for batch in range(1, size)]
+    for size, batch in [*sizes, (1000, 999), (1001, 500), (10_007, 1023)]:
+        counts = torch.zeros(size, dtype=torch.float64)
+        found = list(minibatches.sweep([Minibatch("rows", size, batch, counts.device)]))
+        for weight, rows in found:
+            assert len(rows["rows"]) == len(rows["rows"].unique()) == batch
+            counts[rows["rows"]] += weight * size / batch
+        close(counts, 1, 1e-9)
+        assert len(found) <= size / min(batch, size - batch) + 5 * batch.bit_length()
+
+
+def capped(cap):
+    with pyro.plate("groups", len(cap), subsample_size=10) as rows:
+        pyro.sample("level", dist.Uniform(0.0, cap[rows]))
+
+
+@every_route
+def test_bounds_that_differ_in_a_later_batch_are_refused(route):
+    guide, cap = bw.BuresWassersteinGuide(capped), torch.ones(GROUPS)
+    guide(cap)
+    cap[37] = 50
+    with pytest.raises(ValueError, match="'level'.*support changes with the batch"):
+        train(route, capped, guide, cap, steps=21, draws=21)
+
+
+@every_route
+@pytest.mark.parametrize("passed", [False, True])
+def test_groups_that_grow_are_refused(route, passed):
+    def plate(y):
+        return pyro.plate("groups", len(y), subsample_size=10)
+
+    def model(y):
+        with plate(y) as rows:
+            pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(0.0, 1.0)), 1.0), obs=y[rows])
+
+    y, guide = (
+        torch.randn(40),
+        bw.BuresWassersteinGuide(model, create_plates=plate if passed else None),
+    )
+    before = train("fit", model, guide, y[:20]).get_posterior()
+    with pytest.raises(ValueError, match="Make a new guide"):
+        train(route, model, guide, y, steps=1, draws=2)
+    assert route == "trace" or kl(guide, before) < 1e-12
+
+
+@pytest.mark.parametrize("Loss", [RenyiELBO, ReweightedWakeSleep])
+@pytest.mark.parametrize("vectorize", [False, True])
+def test_losses_with_importance_weights_are_refused(Loss, vectorize):
+    def model(y):
+        with pyro.plate("groups", len(y), subsample_size=10) as rows:
+            x = pyro.sample("x", dist.Normal(0.0, 1.0))
+            pyro.sample("y", dist.Laplace(x, 1.0), obs=y[rows])
+
+    loss = Loss(num_particles=3, vectorize_particles=vectorize, max_plate_nesting=1)
+    with pytest.raises(ValueError, match="importance weights"):
+        run_svi(model, bw.BuresWassersteinGuide(model), (torch.randn(40),), 1, loss)
+
+
+def test_gradients_may_be_accumulated_with_unequal_weights():
+    y, guide = data(), bw.BuresWassersteinGuide(hierarchy)
+    train("fit", hierarchy, guide, y)
+    optimizer = bw.optim.BuresWasserstein(guide)
+    before = guide.median()["effect"]
+    for weight in (0.3, 0.7):
+        (weight * Trace_ELBO().differentiable_loss(hierarchy, guide, y)).backward()
+    optimizer.step()
+    assert 0 < (guide.median()["effect"] - before).abs().max() < 0.5
+
+
+def test_a_refusal_in_the_start_from_one_batch_is_raised(monkeypatch):
+    def refuse(*args):
+        raise bw.pyro_plugin._guide.setup.Refusal("of the batch")
+
+    monkeypatch.setattr(bw.pyro_plugin._guide.group_start, "open_target", refuse)
+    guide = bw.BuresWassersteinGuide(hierarchy)
+    with pytest.raises(ValueError, match="of the batch"):
+        guide(data())
+    assert not list(guide.parameters())
+
+
 @pytest.mark.parametrize("route", ["fit", "elbo"])
 def test_obs_mask_on_many_rows_holds_only_the_missing_ones(route):
     y, seen = 2 + torch.randn(30_000), torch.arange(30_000) % 100 > 0
@@ -157,4 +241,6 @@ def test_obs_mask_on_many_rows_holds_only_the_missing_ones(route):
     found = guide.quantiles([0.5, 0.841345])
     assert guide.latent_dim == 1 + 300 and guide()["y_unobserved"].shape == y.shape
     close(found["mu"], y[seen].mean() + torch.tensor([0, 1]) / seen.sum() ** 0.5, 2e-4)
+    neutral = pyro.poutine.trace(NeuTraReparam(guide).reparam(model)).get_trace()
+    close(neutral.nodes["mu"]["value"], y[seen].mean(), 0.03)
     close(found["y_unobserved"][:, ~seen].T, y[seen].mean() + torch.tensor([0, 1]), 0.01)

@@ -111,3 +111,58 @@ def test_ctrl_c_works_in_the_search_and_the_bar_shows_it(monkeypatch, capsys):
         result = bw.fit(lambda x: -x.square().sum() - x.diff().square().sum(), torch.ones(500))
     close(result.posterior.mean, 1)
     assert result.num_steps == 0 and "probing sparsity" in capsys.readouterr().err
+
+
+def test_a_link_between_two_hubs_is_noticed():
+    hubs, units = torch.arange(20).repeat_interleave(100), torch.arange(20, 2020)
+
+    def log_prob(x):
+        return -x.square().sum() - (x[hubs] - x[units]).square().sum() - (x[3] - x[8]).square()
+
+    nothing = np.zeros(0, dtype=np.int64)
+    lacking = Pattern.of(2020, nothing, hubs.cpu().numpy(), units.cpu().numpy())
+    whole = lacking.union(Pattern.of(2020, nothing, np.array([3]), np.array([8])))
+    for second_derivatives in (True, False):
+        hessian = hessian_of(log_prob, 2020, second_derivatives)
+        assert sparsity.is_complete(hessian, whole) and not sparsity.is_complete(hessian, lacking)
+
+
+def test_terms_that_are_flat_at_most_points_are_in_the_pattern():
+    y = torch.arange(600.0) + torch.randn(600)
+    result = fit(lambda x: -(x - y).square().sum() / 2 - 2 * (-x.diff()).relu().square().sum(), y)
+    assert result.converged and result.covariance == "sparse"
+    assert (result.posterior.precision_matrix.diagonal(1)[y.diff() < 1] < 0).all()
+
+
+DOSES = torch.tensor([0.0, 0.5, 1.0, 2.0], device="cpu")
+
+
+def hill(x, placebo=0.0):
+    """At a dose of zero, torch's second derivative of this is NaN."""
+    power = (DOSES.to(x.device).clamp(min=placebo) / x.exp()[..., None]) ** 1.5
+    return -x.square().sum() / 2 - 2 * (power / (1 + power) - 0.4).square().sum()
+
+
+@pytest.mark.parametrize("form", ["sparse", "low_rank", "diagonal"])
+def test_a_second_derivative_that_is_nan_is_not_taken_for_zero(form):
+    assert torch.autograd.functional.hessian(hill, torch.zeros(1)).isnan()
+    alone = fit(lambda x: hill(x, 1e-6), torch.zeros(1)).posterior
+    result = fit(hill, torch.zeros(30), covariance=form)
+    close(result.posterior.stddev, alone.stddev, rtol=0.1)
+    close(result.posterior.mean, alone.mean, 0.1)
+
+
+def test_a_method_that_needs_that_second_derivative_says_so():
+    with pytest.raises(ValueError, match='second derivative.*curvature="stein"'):
+        fit(hill, torch.zeros(2), method=bw.methods.Whitened(curvature="hessian"))
+
+
+def test_a_parameter_whose_second_derivative_is_nan_is_learned():
+    def model():
+        shift = pyro.param("shift", torch.tensor([2.0]))
+        pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.factor("data", 50 * hill(shift))
+
+    train("fit", model, bw.BuresWassersteinGuide(model))
+    grid = torch.linspace(-2, 2, 801)
+    close(pyro.param("shift"), grid[torch.func.vmap(hill)(grid[:, None]).argmax()], 0.02)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -42,19 +43,24 @@ def convert(q: Particles, kind: type[Family], structure: Any = None) -> Particle
         return replace(q, covariance=Dense.from_tril(old.scale_tril()))
     new = _fitted(kind.independent(old.conditional_scales, structure), old)
     if nats_lost(old, new):
-        new = new.rescaled(old.scales / new.scales)
-    if not all(x.isfinite().all() for x in new.tensors):
-        new = kind.independent(old.scales, structure)
+        # Entries outside a pattern disturb the reading of those in it, and may spoil them all.
+        choices = new.rescaled(old.scales / new.scales), kind.independent(old.scales, structure)
+        new = min(choices, key=partial(_divergence, old))
     return replace(q, covariance=new)
 
 
 def nats_lost(old: Family, new: Family) -> float:
-    """The KL divergence between them, to second order and from a few draws. Zero if slight."""
+    """Roughly the KL divergence between them. Zero if it is slight."""
+    nats = _divergence(old, new)
+    return 0.0 if nats < _SLIGHT + _SLIGHT_EACH * old.dim else nats
+
+
+def _divergence(old: Family, new: Family) -> float:
+    """Of the worst component, to second order and from a few draws."""
     like = old.tensors[0]
     z = randn((1, _DRAWS, old.dim), like, new_generator(like, 0)).expand(old.count, -1, -1)
     error = old.whiten_gradient(_precision_times(new, old.colour(z))) - z
-    nats = float(error.square().sum(-1).mean(-1).max()) / 4
-    return 0.0 if nats < _SLIGHT + _SLIGHT_EACH * old.dim else nats
+    return float(error.square().sum(-1).mean(-1).max().nan_to_num(math.inf, math.inf)) / 4
 
 
 def _precision_times(family: Family, offsets: Tensor) -> Tensor:
@@ -80,6 +86,7 @@ def _fitted(new: Family, old: Family) -> Family:
     centre = torch.zeros_like(new.tensors[0])
     generator, one = new_generator(centre, 0), torch.ones_like(new.log_det)
     rule, eps = partial(SphericalRadial()._nodes, centre, generator), torch.finfo(one.dtype).eps
+    best = math.inf, new
     for _ in range(_MAX_STEPS):
         check_time()
         nodes = new.nodes(rule, generator, 1)
@@ -87,6 +94,7 @@ def _fitted(new: Family, old: Family) -> Family:
         curvature = new.curvature(nodes, new.whiten_gradient(target.at_nodes), target)
         step = new.newton(centre, curvature, one, 1e-3 * one, eps)
         new = step.covariance
+        best = min(best, (_divergence(old, new), new), key=lambda pair: pair[0])
         if step.squared_stretch.max() < _ARRIVED * new.dim:
             break
-    return new
+    return best[1]

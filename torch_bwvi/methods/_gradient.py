@@ -77,7 +77,13 @@ def probe(
     hessians = None
     if curvature == "hessian":
         hessians = target.hessians(points)
-        usable &= hessians.sum((-1, -2)).isfinite()
+        has_hessian = usable & hessians.sum((-1, -2)).isfinite()
+        if usable.any() & ~has_hessian.any():
+            raise Refusal(
+                "The second derivative of the log density is NaN or infinite where its gradient is "
+                'finite, as that of a power of zero can be. Use curvature="stein".'
+            )
+        usable = has_hessian
     return Probe(nodes, points, values.where(usable, torch.nan), grads, hessians, by_parameters)
 
 

@@ -29,8 +29,9 @@ _LEVEL, _MIN_GAIN = 1.0, 0.3
 #: The most such moves. Float32 resolves no effects that are smaller still.
 _MAX_UNITS = 16
 #: The profile ELBO is read this far on each side: past its noise, and still near to a parabola. The
-#: vertex is taken if it promises the second number of nats.
-_SIDE, _MIN_PROMISE = 0.3, 0.1
+#: vertex is taken if it promises the second number of nats, which is low because refits that fall
+#: short make the parabola too steep.
+_SIDE, _MIN_PROMISE = 0.3, 0.05
 
 _Found = tuple[Particles, float]
 _Move = Callable[[Particles, float, float], _Found]

@@ -45,7 +45,8 @@ def fit_guide(setup: Setup, call: Call, site: str, options: Options, group: Any)
             )
             prototype = setup.look(call._replace(is_shard=ranks is not None))
             _require_whole(prototype, options, ranks)
-            q, is_cold = setup.first_state(prototype)
+            held = setup.parameters.held(prototype.layout.dim)
+            q, is_cold = setup.first_state(prototype, held)
             target, q = setup.open(prototype, q, is_cold, outer, weight)
             layout = prototype.layout
             if ranks is not None and layout.own_groups is not None:
@@ -60,7 +61,7 @@ def fit_guide(setup: Setup, call: Call, site: str, options: Options, group: Any)
             problem = Problem(
                 target, generator, learn, partial(spread_over_prior, layout, scales), is_cold
             )
-            return _run(setup, prototype, problem, q, options)
+            return _run(setup, prototype, problem, held, q, options)
 
 
 def _require_whole(prototype: Prototype, options: Options, ranks: Ranks | None) -> None:
@@ -102,11 +103,15 @@ def _share(
 
 
 def _run(
-    setup: Setup, prototype: Prototype, problem: Problem, q: Particles, options: Options
+    setup: Setup,
+    prototype: Prototype,
+    problem: Problem,
+    before: Particles | None,
+    q: Particles,
+    options: Options,
 ) -> FitResult:
-    parameters = setup.parameters
-    before = parameters.held(q.dim)
-    own = read_parameters(problem.target)
+    """Fit from ``q``, which is what the guide held ``before``, made ready for the model."""
+    parameters, own = setup.parameters, read_parameters(problem.target)
     # Optimizers and programs may hold a dense guide's tensors, so those stay what they are.
     stays_dense = bool(parameters.leaves()) and parameters.kind is Dense and q.dim <= MAX_DENSE_DIM
     stays_dense &= options.request.covariance == "auto" and prototype.layout.group_plate is None

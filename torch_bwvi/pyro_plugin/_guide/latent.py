@@ -88,7 +88,9 @@ class Latent(TorchDistribution):
             if not self._is_gaussian:
                 return interaction.log_density(q, value)
             z = q.covariance.whiten(value.reshape(1, -1, value.shape[-1]) - q.loc)
-            return self._own(q, z).reshape(value.shape[:-1])
+            log_q = self._own(q, z).reshape(value.shape[:-1])
+        # A step on groups must know of importance weights, however the loss came by its density.
+        return log_q if self._multiples is None else Counted.apply(log_q, self._log, None)
 
     def _own(self, q: Particles, z: Tensor) -> Tensor:
         if self._multiples is None:

@@ -11,7 +11,7 @@ import math
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -27,9 +27,6 @@ from ...families import Sparse
 from .._model.density import ModelDensity
 from .._model.handlers import PYRO_LOCK
 from .._model.layout import Layout
-
-if TYPE_CHECKING:
-    from .base import ParticleGuide
 
 #: A meeting costs as much as some tens of single draws. So new data get this many in a row,
 _BURST = 8
@@ -94,7 +91,7 @@ class Watch:
         self._credit = _BURST if changed else max(self._credit - 1, 0)
 
 
-def ready(guide: ParticleGuide, arguments: Arguments, by_our_loss: bool = False) -> Layout:
+def ready(guide: Any, arguments: Arguments, by_our_loss: bool = False) -> Layout:
     """Before any use: set the guide up, and bring what was loaded into the form that it asks."""
     guide._view.follow_store()
     if guide._layout is None or _meets_float64(guide, arguments):
@@ -116,7 +113,7 @@ def ready(guide: ParticleGuide, arguments: Arguments, by_our_loss: bool = False)
     return guide._layout
 
 
-def before_our_loss(guide: ParticleGuide, arguments: Arguments, by_our_loss: bool) -> None:
+def before_our_loss(guide: Any, arguments: Arguments, by_our_loss: bool) -> None:
     """Our loss knows its data before the step, and checks a pattern on the whole model itself."""
     ready(guide, arguments, by_our_loss)
     if _is_training(guide):
@@ -124,7 +121,7 @@ def before_our_loss(guide: ParticleGuide, arguments: Arguments, by_our_loss: boo
         _step(guide, arguments, by_our_loss, checks_pattern=False)
 
 
-def before_draw(guide: ParticleGuide, arguments: Arguments) -> Layout:
+def before_draw(guide: Any, arguments: Arguments) -> Layout:
     """Under Pyro's losses, a call shows itself to be training only by its backward pass. So its
     data are checked at the next call."""
     ready(guide, arguments)
@@ -145,21 +142,17 @@ def before_draw(guide: ParticleGuide, arguments: Arguments) -> Layout:
     return guide._layout
 
 
-def after_draw(
-    guide: ParticleGuide, latent: Tensor, arguments: Arguments, rows: Tensor | None
-) -> None:
+def after_draw(guide: Any, latent: Tensor, arguments: Arguments, rows: Tensor | None) -> None:
     if latent.requires_grad and _is_training(guide):
         watch = guide._watch
         latent.register_hook(lambda _: setattr(watch, "trained_on", (arguments, rows)))
 
 
-def _is_training(guide: ParticleGuide) -> bool:
+def _is_training(guide: Any) -> bool:
     return torch.is_grad_enabled() and not torch.jit.is_tracing() and guide._model.value is not None
 
 
-def _step(
-    guide: ParticleGuide, arguments: Arguments, by_our_loss: bool, checks_pattern: bool
-) -> None:
+def _step(guide: Any, arguments: Arguments, by_our_loss: bool, checks_pattern: bool) -> None:
     watch, layout = guide._watch, guide._layout
     assert watch is not None and layout is not None
     searches = (checks_pattern and guide._view.kind is Sparse) or not watch.has_met
@@ -175,7 +168,7 @@ def _step(
             )
 
 
-def _meet(guide: ParticleGuide, arguments: Arguments, by_our_loss: bool, searches: bool) -> None:
+def _meet(guide: Any, arguments: Arguments, by_our_loss: bool, searches: bool) -> None:
     watch = guide._watch
     with _apart():
         changed = guide._setup().meet(guide._call(*arguments), by_our_loss, searches)
@@ -185,7 +178,7 @@ def _meet(guide: ParticleGuide, arguments: Arguments, by_our_loss: bool, searche
     guide._watch = watch
 
 
-def _meets_float64(guide: ParticleGuide, arguments: Arguments) -> bool:
+def _meets_float64(guide: Any, arguments: Arguments) -> bool:
     """Whether a narrower guide is called with float64 data, for the first time."""
     assert guide._layout is not None
     if guide._tried_float64 or guide._layout.start.dtype == torch.float64:
@@ -195,7 +188,7 @@ def _meets_float64(guide: ParticleGuide, arguments: Arguments) -> bool:
     return guide._tried_float64 and guide._model.value is not None
 
 
-def _require_same_bounds(guide: ParticleGuide, arguments: Arguments, rows: Tensor | None) -> None:
+def _require_same_bounds(guide: Any, arguments: Arguments, rows: Tensor | None) -> None:
     """Each batch of groups may be the first to show other bounds. A run of the model refuses it."""
     layout = guide._layout
     assert layout is not None

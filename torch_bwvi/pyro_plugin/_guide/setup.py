@@ -81,18 +81,16 @@ class Setup:
             Dense.require_fit(count, 1, layout.start.device)
         return prototype
 
-    def first_state(self, prototype: Prototype) -> tuple[Particles, bool]:
+    def first_state(self, prototype: Prototype, held: Particles | None) -> tuple[Particles, bool]:
         """Where the guide is, or would start; and whether that is only a guess."""
-        held = self.parameters.held(prototype.layout.dim)
         is_cold = held is None and self.start.init_from is None
         return self._conformed(held or self.start.particles(prototype), prototype.layout), is_cold
 
     def _conformed(self, q: Particles, layout: Layout) -> Particles:
         """``q`` in the form that is called for, as far as that shows without running the model."""
-        device = layout.start.device if layout.start.device.type != "mps" else q.loc.device
-        q = Particles(
-            q.loc.to(device), q.covariance.map(lambda x: x.to(device)), q.log_weights.to(device)
-        )
+        if (device := layout.start.device) != q.loc.device and device.type != "mps":
+            family = q.covariance.map(lambda x: x.to(device))
+            q = Particles(q.loc.to(device), family, q.log_weights.to(device))
         if layout.group_plate is not None:
             return group_start.in_groups(q, layout)
         return self.request.without_search(q) or q
@@ -107,9 +105,10 @@ class Setup:
 
     def conform(self, layout: Layout) -> None:
         """Bring a state that was loaded into the form that is called for."""
-        q = self._conformed(held := self.parameters.read(), layout)
-        _warn_of_loss(held, q)
-        self.parameters.update(q, layout.start)
+        held = self.parameters.read()
+        if (q := self._conformed(held, layout)) is not held:
+            _warn_of_loss(held, q)
+            self.parameters.update(q, layout.start)
 
     def needs_search(self) -> bool:
         """Whether the form of a state that is conformed depends on the model's Hessian."""
@@ -131,7 +130,7 @@ class Setup:
         if known is not None and known.group_plate and known.start.dtype == layout.start.dtype:
             return False  # its blocks suit any batch, and all the groups at once too
         held = self.parameters.held(layout.dim)
-        q, is_cold = self.first_state(prototype)
+        q, is_cold = self.first_state(prototype, held)
         searches = layout.groups is None and (held is None or searches)
         target = None
         if not prototype.hidden and (known is None or (searches and self.needs_search())):
@@ -195,18 +194,13 @@ class Setup:
 
 
 def _warn_of_loss(old: Particles, new: Particles) -> None:
-    if _has_same_family(old, new) or not (nats := nats_lost(old.covariance, new.covariance)):
+    if old.covariance is new.covariance or not (nats := nats_lost(old.covariance, new.covariance)):
         return
     warn(
         f"The guide held a {old.covariance.name} covariance, and the {new.covariance.name} one "
         f"that it now takes drops correlations worth about {nats:.2g} nats. The means and standard "
-        f'deviations are kept. To keep all, make the guide with covariance="{old.covariance.name}".'
+        'deviations are kept. Train it further, or use covariance="dense", which holds all.'
     )
-
-
-def _has_same_family(old: Particles, new: Particles) -> bool:
-    pairs = zip(old.covariance.tensors, new.covariance.tensors, strict=False)
-    return old.covariance.name == new.covariance.name and all(torch.equal(*x) for x in pairs)
 
 
 def _differ(known: Layout, layout: Layout) -> bool:

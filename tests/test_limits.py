@@ -1,0 +1,105 @@
+"""Time, Ctrl-C and memory. The clock is one that each look advances, so no test is timed."""
+
+import itertools
+import subprocess
+import time
+
+import numpy as np
+import pytest
+import torch
+from scipy import sparse
+
+import torch_bwvi as bw
+from torch_bwvi._core import limits, memory
+from torch_bwvi.families.sparse import core, minimum_degree, ordering
+from torch_bwvi.methods.whitened import modes
+
+from .support import fit, scattered
+
+
+def random_graph(size):
+    ends = np.random.default_rng(0).integers(size, size=(2, 4 * size))
+    graph = sparse.csr_array((np.ones(4 * size), tuple(ends)), (size, size))
+    return sparse.csr_array(sparse.triu(graph, 1) + sparse.triu(graph, 1).T).astype(bool)
+
+
+def games(size):
+    a, b = torch.randint(size, (2, 4 * size))
+    return lambda x: -x.square().sum() - (x[a] - x[b]).square().sum()
+
+
+def late_from(monkeypatch, module, name):
+    """Let an hour pass when this function is entered. Returns the calls that ran to their end."""
+    function, now, finished = getattr(module, name), time.monotonic, []
+
+    def late(*args):
+        monkeypatch.setattr(time, "monotonic", lambda: now() + 3600)
+        finished.append(function(*args))
+        return finished[-1]
+
+    monkeypatch.setattr(module, name, late)
+    return finished
+
+
+@pytest.mark.parametrize(
+    ("module", "name"), [(ordering, "find_levels"), (modes, "search")], ids=["ordering", "modes"]
+)
+def test_a_long_phase_is_cut_at_max_seconds(module, name, monkeypatch):
+    finished = late_from(monkeypatch, module, name)
+    start = scattered(3, 300, 1.0) if module is modes else torch.zeros(300)
+    with pytest.warns(bw.ConvergenceWarning, match="max_seconds"):
+        result = fit(games(300), start, covariance="sparse", max_seconds=600)
+    assert not finished and result.reason == "max_seconds"
+    assert result.posterior.variance.isfinite().all()
+
+
+def test_another_process_finds_the_same_order(monkeypatch):
+    graph = random_graph(500)
+    assert np.array_equal(ordering._in_another_process(graph), minimum_degree.find_order(graph))
+
+
+@pytest.mark.parametrize("stop", [limits.OutOfTime, KeyboardInterrupt])
+def test_a_stop_ends_that_process(stop, monkeypatch):
+    jobs, start, looks = [], subprocess.Popen, itertools.count()
+
+    def check_time():
+        if next(looks):
+            raise stop
+
+    monkeypatch.setattr(subprocess, "Popen", lambda *a, **k: jobs.append(start(*a, **k)) or jobs[0])
+    monkeypatch.setattr(ordering, "check_time", check_time)
+    with pytest.raises(stop):
+        ordering.minimum_degree_order(random_graph(30_000))
+    assert jobs[0].wait() != 0
+
+
+@pytest.mark.parametrize(
+    ("line", "files"),
+    [
+        ("0::/job/task", {"job/memory.max": 5, "job/task/memory.max": "max"}),
+        ("4:memory:/job", {"memory/job/memory.limit_in_bytes": 5, "cpu/job/memory.max": 1}),
+    ],
+)
+def test_the_caps_of_the_process_and_its_parents_are_read(line, files, tmp_path):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in {"proc/self/cgroup": f"3:cpu:/job\n{line}", **files}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    assert memory._control_group_caps(tmp_path) == [5]
+
+
+def test_a_cap_by_ulimit_refuses_a_fit(monkeypatch):
+    resource = pytest.importorskip("resource")
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (2**30, 2**30))
+    with torch.device("cpu"), pytest.raises(ValueError, match="this process may use"):
+        fit(lambda x: -x.square().sum(), torch.zeros(6000), covariance="dense")
+
+
+@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("SUPERLU_MALLOC fails for buf")])
+def test_superlu_out_of_memory_is_a_refusal(error, monkeypatch):
+    def fail(*args, **kwargs):
+        raise error
+
+    monkeypatch.setattr(core, "splu", fail)
+    with pytest.raises(ValueError, match="does not fit in memory.*low_rank"):
+        core._in_given_order(sparse.eye(3))
