@@ -12,7 +12,7 @@ import pyro
 import pyro.distributions as dist
 import torch
 from pyro.infer import Trace_ELBO
-from torch.distributions import MultivariateNormal
+from torch.distributions import Distribution, MultivariateNormal
 
 import torch_bwvi as bw
 
@@ -155,9 +155,10 @@ class Life:
         return expected
 
     def interrupt(self):
-        expected = self.if_exact()
+        expected, switches = self.if_exact(), dict(vars(Distribution))
         with ctrl_c(int(5000 ** self.random.random())):
             self.guide.fit(*self.args, progress=False)
+        assert dict(vars(Distribution)) == switches and torch.is_grad_enabled()
         return expected
 
     def save(self):

@@ -8,12 +8,14 @@ before in all others. The last thread to leave puts the original back.
 from __future__ import annotations
 
 import threading
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from torch.distributions import Distribution
+
+from .._core.atomic import all_at_once
 
 Switch = tuple[Any, str]  # an object, and the name of its attribute
 
@@ -24,12 +26,14 @@ TORCH_SWITCHES: tuple[Switch, ...] = (
 )
 
 _lock = threading.Lock()
-_users: Counter[Switch] = Counter()
+#: The blocks that need each switch. Unlike a count, a set stays right wherever Ctrl-C falls.
+_users: dict[Switch, set[object]] = defaultdict(set)
 _originals: dict[Switch, Any] = {}
 
 
 class _Thread(threading.local):
-    depth = 0
+    def __init__(self) -> None:
+        self.blocks: set[object] = set()
 
 
 _thread = _Thread()
@@ -40,7 +44,7 @@ class _Flag:
         self._original = bool(original)
 
     def __bool__(self) -> bool:
-        return self._original and not _thread.depth
+        return self._original and not _thread.blocks
 
     def __eq__(self, other: object) -> bool:
         return bool(self) == other
@@ -54,7 +58,7 @@ def _stand_in(original: Any) -> Any:
         return _Flag(original)
 
     def check(*args: Any) -> None:
-        if not _thread.depth:
+        if not _thread.blocks:
             original(*args)
 
     return check
@@ -63,29 +67,37 @@ def _stand_in(original: Any) -> Any:
 @contextmanager
 def as_usual() -> Iterator[None]:
     """Validate again, inside :func:`without_validation`."""
-    depth, _thread.depth = _thread.depth, 0
+    blocks = _thread.blocks
     try:
+        _thread.blocks = set()
         yield
     finally:
-        _thread.depth = depth
+        _thread.blocks = blocks
 
 
 @contextmanager
 def without_validation(switches: Sequence[Switch] = TORCH_SWITCHES) -> Iterator[None]:
-    with _lock:
-        for switch in switches:
-            if not _users[switch]:
-                _originals[switch] = getattr(*switch)
-                setattr(*switch, _stand_in(_originals[switch]))
-            _users[switch] += 1
-    _thread.depth += 1
-    try:
-        yield
-    finally:
-        _thread.depth -= 1
+    block, blocks = object(), _thread.blocks
+
+    def leave() -> None:
+        blocks.discard(block)
         with _lock:
             for switch in switches:
-                _users[switch] -= 1
-                # A plain bool is a choice that someone made in the meantime.
-                if not _users[switch] and not isinstance(getattr(*switch), bool):
-                    setattr(*switch, _originals.pop(switch))
+                _users[switch].discard(block)
+                if not _users[switch] and switch in _originals:
+                    # A plain bool is a choice that someone made in the meantime.
+                    if not isinstance(getattr(*switch), bool):
+                        setattr(*switch, _originals[switch])
+                    del _originals[switch]
+
+    try:
+        with _lock:
+            for switch in switches:
+                _users[switch].add(block)
+                if switch not in _originals:
+                    _originals[switch] = getattr(*switch)
+                    setattr(*switch, _stand_in(_originals[switch]))
+        blocks.add(block)
+        yield
+    finally:
+        all_at_once(leave)
