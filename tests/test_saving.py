@@ -263,12 +263,14 @@ def test_pickled_methods_of_version_1_open():
 
 
 @pytest.mark.parametrize("name", checkpoint_models.VERSION_2)
-@pytest.mark.parametrize("by", ["state_dict", "store", "pickle"])
+@pytest.mark.parametrize("by", ["state_dict", "store", "store, over a live guide", "pickle"])
 def test_checkpoints_of_version_2_open(name, by):
     saved, guide = checkpoint(2, name), checkpoint_models.VERSION_2[name]()
     if by == "state_dict":
         guide.load_state_dict(saved["state_dict"])
-    elif by == "store":
+    elif by.startswith("store"):
+        if "live" in by:
+            guide()
         pyro.get_param_store().set_state(saved["store"])
     else:
         guide = saved["guide"]

@@ -1,5 +1,6 @@
 """A guide after its first fit: loaded, stopped, interrupted, moved and given new data."""
 
+import warnings
 from random import Random
 
 import numpy as np
@@ -12,7 +13,7 @@ from torch.distributions import MultivariateNormal
 
 import torch_bwvi as bw
 
-from ..support import close, kl, moments, run_loop, run_svi, train, unconverged
+from ..support import Mixture, close, kl, moments, run_loop, run_svi, train, unconverged
 from .life import SOURCE, STRUCTURES, Life, ctrl_c, groups, groups_data, pairs, pairs_data
 
 Guide = bw.BuresWassersteinGuide
@@ -203,3 +204,14 @@ def test_a_damaged_state_dict_changes_nothing(form):
         with pytest.raises(ValueError, match="state dict"):
             guide.load_state_dict({**state, name: damaged})
         assert kl(guide, exact) < 1e-6
+
+
+def test_idle_components_do_not_spoil_a_change_of_form():
+    args, exact = pairs_data(10)
+    source = train("fit", pairs, Mixture(pairs, covariance="dense"), *args)
+    guide = Mixture(pairs, covariance="sparse")
+    guide.load_state_dict(source.state_dict())
+    with warnings.catch_warnings(record=True):  # of what the idle ones may lose
+        guide(*args)
+    parts, lead = guide.get_posterior().component_distribution, guide.weights.argmax()
+    assert kl(MultivariateNormal(parts.loc[lead], parts.covariance_matrix[lead]), exact) < 0.05

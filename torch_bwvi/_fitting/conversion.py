@@ -44,23 +44,29 @@ def convert(q: Particles, kind: type[Family], structure: Any = None) -> Particle
     new = _fitted(kind.independent(old.conditional_scales, structure), old)
     if nats_lost(old, new):
         # Entries outside a pattern disturb the reading of those in it, and may spoil them all.
-        choices = new.rescaled(old.scales / new.scales), kind.independent(old.scales, structure)
-        new = min(choices, key=partial(_divergence, old))
+        new = _closer(
+            old, new.rescaled(old.scales / new.scales), kind.independent(old.scales, structure)
+        )
     return replace(q, covariance=new)
 
 
 def nats_lost(old: Family, new: Family) -> float:
-    """Roughly the KL divergence between them. Zero if it is slight."""
-    nats = _divergence(old, new)
+    """Roughly the KL divergence between them, in the worst component. Zero if it is slight."""
+    nats = float(_divergence(old, new).max())
     return 0.0 if nats < _SLIGHT + _SLIGHT_EACH * old.dim else nats
 
 
-def _divergence(old: Family, new: Family) -> float:
-    """Of the worst component, to second order and from a few draws."""
+def _closer(old: Family, first: Family, second: Family) -> Family:
+    """For each component on its own, so that an idle one does not spoil the rest."""
+    return first.where(_divergence(old, first) < _divergence(old, second), second)
+
+
+def _divergence(old: Family, new: Family) -> Tensor:
+    """``[K]``, to second order and from a few draws."""
     like = old.tensors[0]
     z = randn((1, _DRAWS, old.dim), like, new_generator(like, 0)).expand(old.count, -1, -1)
     error = old.whiten_gradient(_precision_times(new, old.colour(z))) - z
-    return float(error.square().sum(-1).mean(-1).max().nan_to_num(math.inf, math.inf)) / 4
+    return error.square().sum(-1).mean(-1).nan_to_num(math.inf, math.inf) / 4
 
 
 def _precision_times(family: Family, offsets: Tensor) -> Tensor:
@@ -86,7 +92,7 @@ def _fitted(new: Family, old: Family) -> Family:
     centre = torch.zeros_like(new.tensors[0])
     generator, one = new_generator(centre, 0), torch.ones_like(new.log_det)
     rule, eps = partial(SphericalRadial()._nodes, centre, generator), torch.finfo(one.dtype).eps
-    best = math.inf, new
+    best = new
     for _ in range(_MAX_STEPS):
         check_time()
         nodes = new.nodes(rule, generator, 1)
@@ -94,7 +100,7 @@ def _fitted(new: Family, old: Family) -> Family:
         curvature = new.curvature(nodes, new.whiten_gradient(target.at_nodes), target)
         step = new.newton(centre, curvature, one, 1e-3 * one, eps)
         new = step.covariance
-        best = min(best, (_divergence(old, new), new), key=lambda pair: pair[0])
+        best = _closer(old, new, best)
         if step.squared_stretch.max() < _ARRIVED * new.dim:
             break
-    return best[1]
+    return best

@@ -102,6 +102,7 @@ def _in_another_process(graph: sparse.csr_array) -> Indices:
                         job.wait(_POLL)
             finally:
                 job.kill()
+                job.wait()
         if job.returncode:
             raise subprocess.CalledProcessError(job.returncode, command)
         found.seek(0)
