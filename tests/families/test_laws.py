@@ -12,6 +12,7 @@ from torch_bwvi._fitting.conversion import convert, nats_lost
 from torch_bwvi.families import FAMILIES, Particles
 from torch_bwvi.families.distribution import StructuredNormal
 from torch_bwvi.families.low_rank import Rank
+from torch_bwvi.families.nodes import rotations
 from torch_bwvi.families.sparse import Pattern, Structure
 
 from ..support import close
@@ -170,3 +171,11 @@ def test_components_are_taken_and_joined_whole(family):
     q = Particles.of(torch.randn(COUNT, DIM), family)
     swapped = q.take(torch.tensor([1])).joined(q.take(torch.tensor([0])))
     close(root_of(swapped.covariance), root_of(family).flip(0), 1e-12)
+
+
+@pytest.mark.parametrize("shape", [(50, 1), (50, 7), (3, 5, 2)])
+def test_a_batch_of_rotations_is_that_of_one_qr_each(shape, float64):
+    like = torch.zeros(())
+    found = rotations(shape, like, torch.Generator(like.device).manual_seed(1))
+    draws = torch.randn(*shape, shape[-1], generator=torch.Generator(like.device).manual_seed(1))
+    close(found, torch.linalg.qr(draws).Q, 1e-10)

@@ -36,14 +36,18 @@ def rotations(shape: tuple[int, ...], like: Tensor, generator: torch.Generator |
     draws = randn((*shape, shape[-1]), like, generator)
     if math.prod(shape[:-1]) <= shape[-1]:
         return torch.linalg.qr(draws).Q
-    # CUDA factorises a batch one matrix at a time. Gram-Schmidt takes one row of all at once, and
-    # is exact to rounding when done twice.
-    for index in range(shape[-1]):
-        done, row = draws[..., :index, :], draws[..., index : index + 1, :]
-        for _ in range(2):
-            row -= (row @ done.mT) @ done
-        row /= torch.linalg.vector_norm(row, dim=-1, keepdim=True)
-    return draws
+    # CUDA factorises a batch one matrix at a time. These are the same Householder reflections,
+    # each applied to the whole batch at once.
+    size = shape[-1]
+    identity = torch.eye(size, dtype=like.dtype, device=like.device).expand_as(draws)
+    both = torch.cat([draws, identity], -1)
+    for index in range(size - 1):
+        rest = both[..., index:, index:]
+        normal = rest[..., :1].clone()
+        normal[..., 0, :] += torch.linalg.vector_norm(normal, dim=-2).copysign(normal[..., 0, :])
+        normal /= torch.linalg.vector_norm(normal, dim=-2, keepdim=True)
+        rest.addcmul_(normal, normal.mT @ rest, value=-2)
+    return both[..., size:].mT
 
 
 def signs(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:
