@@ -11,7 +11,7 @@ import torch_bwvi as bw
 
 
 def Mixture(model, **options):
-    return bw.GaussianParticleMixtureGuide(model, **{"num_components": 3, **options})
+    return bw.GaussianParticleMixtureGuide(model, **{"num_components": 2, **options})
 
 
 both_guides = pytest.mark.parametrize(

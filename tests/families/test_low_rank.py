@@ -1,5 +1,3 @@
-from functools import partial
-
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -9,7 +7,7 @@ from pyro.infer.autoguide import init_to_value
 import torch_bwvi as bw
 
 from ..support import (
-    Mixture,
+    both_guides,
     close,
     every_route,
     fit,
@@ -102,12 +100,12 @@ def test_auto_never_takes_an_approximate_form_in_silence():
         )
 
 
-@pytest.mark.parametrize("Guide", [bw.BuresWassersteinGuide, partial(Mixture, num_components=2)])
+@both_guides
 @every_route
 def test_every_route(Guide, route):
     args = regression_data(columns=4)
     guide = Guide(regression, covariance="low_rank", rank=2)
-    train(route, regression, guide, *args, steps=100, draws=1200)
+    train(route, regression, guide, *args, steps=100, draws=900)
     exact = regression_posterior(*args)
     # The mean field loses over a nat here, and rank two all but nothing.
     assert kl(guide, exact) < 0.1

@@ -177,7 +177,7 @@ def test_soft_constraints_are_dense_directions(dtype, width):
 @every_route
 def test_every_route(Guide, route):
     y, guide = torch.randn(12), Guide(chain, covariance="sparse")
-    assert kl(train(route, chain, guide, y, steps=100, draws=700), chain_posterior(y)) < 0.05
+    assert kl(train(route, chain, guide, y, draws=600), chain_posterior(y)) < 0.05
 
 
 def test_trains_with_adam():

@@ -62,7 +62,7 @@ def test_adam_learns_the_weights_under_a_stock_elbo():
 
 @pytest.mark.parametrize("Loss", [Trace_ELBO, TraceEnum_ELBO, None])
 def test_loss_and_gradient_are_those_of_the_true_elbo(Loss, float64):
-    guide = Mixture(two_modes, init_scale=1.0)
+    guide = Mixture(two_modes, num_components=3, init_scale=1.0)
     guide()
     guide.loc, guide.logits = torch.tensor([[-2.0], [0.0], [2.5]]), torch.tensor([0.0, -1.0, 1.0])
     leaves = [guide.loc_unconstrained, guide.scale_unconstrained, guide.logits_unconstrained]

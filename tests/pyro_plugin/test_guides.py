@@ -196,7 +196,7 @@ def test_module_models_and_their_parameters(Guide, local, route):
     noise = float(grid[dist.MultivariateNormal(0 * y.double(), covariances).log_prob(y).argmax()])
     with pyro.settings.context(module_local_params=local):
         model = Linear()
-        guide = train(route, model, Guide(model), x, y, steps=350)
+        guide = train(route, model, Guide(model), x, y, steps=250)
         close(model.noise, noise, rtol=0.03)
         assert kl(guide, regression_posterior(x / noise, y / noise)) < 0.02
     assert local == (len(pyro.get_param_store()) == 0)

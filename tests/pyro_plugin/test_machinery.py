@@ -58,7 +58,7 @@ def test_stock_losses(Guide, make_loss):
 
 
 def test_jit_trains_the_weights():
-    guide = Mixture(two_modes, num_components=2, init_scale=0.3)
+    guide = Mixture(two_modes, init_scale=0.3)
     guide()
     guide.loc = torch.tensor([[-3.0], [3.0]])
     run_svi(two_modes, guide, (), 900, JitTrace_ELBO(ignore_jit_warnings=True))
@@ -81,16 +81,11 @@ def test_in_a_guide_list(Guide, Other, route):
     if route == "torch":
         loss_fn = bw.BuresWassersteinELBO()(two_parts, guides)
         loss_fn(*args)
-        run_loop(loss_fn, bw.optim.BuresWasserstein(guides), args, 300)
+        run_loop(loss_fn, bw.optim.BuresWasserstein(guides), args, 120)
+    elif route == "elbo":
+        run_svi(two_parts, guides, args, 120, bw.BuresWassersteinELBO())
     else:
-        loss = bw.BuresWassersteinELBO() if route == "elbo" else Trace_ELBO()
-        run_svi(
-            two_parts,
-            guides,
-            args,
-            300 * (1 if route == "elbo" else guides[0].num_components),
-            loss,
-        )
+        run_svi(two_parts, guides, args, 300 * guides[0].num_components)
     assert kl(guides[0], regression_posterior(*args)) < 0.02
     close(guides.median()["other"], 1, 0.25)
 

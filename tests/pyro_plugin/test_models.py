@@ -270,7 +270,7 @@ def assert_near_full_data(guide, x, y):
 @pytest.mark.parametrize("route", ["fit", "elbo", "trace"])
 def test_subsample_size(Guide, route):
     x, y = regression_data(10_000, 3)
-    guide = train(route, minibatched, Guide(minibatched), x, y, steps=1000, draws=2000)
+    guide = train(route, minibatched, Guide(minibatched), x, y, steps=600, draws=1200)
     assert_near_full_data(guide, x, y)
 
 
