@@ -58,7 +58,7 @@ def test_stock_losses(Guide, make_loss):
 
 
 def test_jit_trains_the_weights():
-    guide = Mixture(two_modes, init_scale=0.3)
+    guide = Mixture(two_modes, num_components=2, init_scale=0.3)
     guide()
     guide.loc = torch.tensor([[-3.0], [3.0]])
     run_svi(two_modes, guide, (), 900, JitTrace_ELBO(ignore_jit_warnings=True))
