@@ -7,6 +7,7 @@ from . import _compat, geometry, methods, optim, quadrature
 from ._core.errors import ConvergenceWarning
 from ._fitting.fit import fit
 from ._fitting.laplace import laplace
+from ._results.chains import Chains
 from ._results.diagnostics import Diagnostics
 from ._results.result import FitResult
 from .pyro_plugin.elbo import BuresWassersteinELBO
@@ -22,6 +23,7 @@ __all__ = [
     "BuresWassersteinELBO",
     "BuresWassersteinGuide",
     "BuresWassersteinOptim",
+    "Chains",
     "ConvergenceWarning",
     "Diagnostics",
     "FitResult",

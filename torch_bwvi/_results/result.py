@@ -12,18 +12,21 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._core.errors import Refusal, require_count, warn
+from .._core.errors import ConvergenceWarning, Refusal, require_count, warn
 from .._core.numerics import narrow, own_autograd
 from .._core.randomness import draw_seed, new_generator
+from .._mcmc.run import Run, Settings
 from .._targets.density import site_of
 from .._targets.target import Target
 from ..families import Particles, Posterior
 from ..methods._base import Problem
+from .arviz import to_data_tree
+from .chains import Chains
 from .diagnostics import MAX_PARETO_K, Diagnostics, diagnose
 from .importance import resampled
 from .response import Response, respond
-from .selection import chosen_entries
-from .summary import Summary, from_draws, from_marginals
+from .selection import chosen_entries, global_entries
+from .summary import Summary, from_draws, from_marginals, require_levels
 
 #: A summary takes this many draws, up to the second number of entries in all. Beyond that, sites
 #: with exact marginals take none, and the others the third number.
@@ -152,8 +155,7 @@ class FitResult:
         comes from 10,000 draws with a fixed seed. Past 2,000 latents, real, positive and interval
         sites come from their exact marginals instead, and the others from 1,000 draws.
         """
-        if not all(0 <= level <= 1 for level in quantiles):
-            raise Refusal(f"quantiles must lie between 0 and 1, but got {quantiles!r}.")
+        require_levels(quantiles)
         q, density = self._q, self._target.density
         count, exact = _SUMMARY_DRAWS, Summary()
         if count * q.dim > _SUMMARY_ENTRIES:
@@ -174,21 +176,51 @@ class FitResult:
 
         The options are those of :meth:`sample`.
         """
-        try:
-            from arviz_base import from_dict
-        except ImportError as error:
-            raise ImportError(
-                "to_arviz needs ArviZ 1.x: pip install 'arviz>=1', or before Python 3.12, pip "
-                "install arviz-base. The extra torch_bwvi[arviz] picks the right one."
-            ) from error
         draws = self.sample(num_draws, resample=resample, correct=correct)
-        dims = {
-            name: [plate or f"{name}_dim_{i}" for i, plate in enumerate(plates)]
-            for name, plates in self._target.density.plates.items()
-            if name in draws
-        }
-        posterior = {name: values.cpu().numpy()[None] for name, values in draws.items()}
-        return from_dict({"posterior": posterior}, dims=dims)
+        posterior = {name: values[None] for name, values in draws.items()}
+        return to_data_tree(self._target.density.plates, posterior=posterior)
+
+    def mcmc(
+        self,
+        min_ess: int = 400,
+        num_chains: int | None = None,
+        max_seconds: float | None = None,
+        progress: bool = True,
+    ) -> Chains:
+        """Draw from the posterior itself, by Markov chains that start from this fit.
+
+        The chains run as one batch, adapt by themselves, and use all the data. The guide and this
+        result stay as they are. Ctrl-C returns the draws so far.
+
+        Args:
+            min_ess: The run ends when every entry's bulk and tail effective sample sizes reach this.
+            num_chains: At least two. Left out, as many as suit the model's cost and the device.
+            max_seconds: A limit on the time. Left out, the run gives up by itself if it is hopeless.
+            progress: Whether to show a progress bar.
+
+        Warns:
+            ConvergenceWarning: If the chains have not converged.
+        """
+        settings, density = (
+            Settings(min_ess, num_chains, max_seconds, progress),
+            self._target.density,
+        )
+        if self._respond is not None:
+            raise Refusal(
+                "mcmc needs all latents in one process, and this fit's groups are split among ranks. "
+                "Fit in one process, with subsample_size if the data are large."
+            )
+        if self.reason == "circular":
+            raise Refusal(f"mcmc cannot keep an angle within one turn. {self.message}")
+        with self._evaluating() as problem:
+            globals_ = global_entries(self._q, self.slices)
+            outcome = Run(problem.target, self._q, globals_, problem.generator, settings).finish()
+        if density.parameters:
+            note = "The model's own parameters were held at their fitted values."
+            outcome = outcome._replace(message=f"{outcome.message} {note}")
+        if not outcome.converged:
+            warn(outcome.message, ConvergenceWarning)
+        return Chains(outcome, self._q, density)
 
     def __repr__(self) -> str:
         q = self._q

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.errors import Refusal
+from .._core.moments import Moments
 from .._core.numerics import narrow, widen
 from .._targets.density import Density
 from ..families import Particles
@@ -23,6 +25,8 @@ _HERMITE_POINTS = 32
 _KEPT_ENTRIES, _FEWEST_KEPT = 2**25, 200
 #: Longer sites print this many entries at each end.
 _EDGE_ROWS = 10
+#: Of the columns that are not in the units of the site.
+_FORMATS = {"r_hat": ".3f", "ess_bulk": ".0f", "ess_tail": ".0f"}
 
 
 class Summary(dict[str, dict[str, Tensor]]):
@@ -61,16 +65,15 @@ class Summary(dict[str, dict[str, Tensor]]):
                 if position == len(table) - _EDGE_ROWS > _EDGE_ROWS:
                     rows.append(["...", *[""] * len(numbers)])
                 index = [int(i) for i in np.unravel_index(position, shape)]
-                rows.append([name + (str(index) if index else ""), *_cells(numbers)])
+                rows.append([name + (str(index) if index else ""), *_cells(columns, numbers)])
         return rows
 
 
-def _cells(numbers: list[float]) -> list[str]:
+def _cells(columns: Iterable[str], numbers: list[float]) -> list[str]:
     """Format a row to three digits of its standard deviation, which comes second."""
     sd = numbers[1]
-    if not 1e-5 < sd < 1e7:
-        return [f"{x:.4g}" for x in numbers]
-    return [f"{x:.{max(0, 2 - math.floor(math.log10(sd)))}f}" for x in numbers]
+    usual = f".{max(0, 2 - math.floor(math.log10(sd)))}f" if 1e-5 < sd < 1e7 else ".4g"
+    return [format(x, _FORMATS.get(name, usual)) for name, x in zip(columns, numbers, strict=True)]
 
 
 def _columns(
@@ -86,23 +89,37 @@ def from_draws(
 ) -> Summary:
     """Moments from all draws, and quantiles from as many as are kept."""
     kept: dict[str, list[Tensor]] = {}
-    sums: dict[str, Tensor] = {}
+    moments: dict[str, Moments] = {}
     count = 0
     for chunk in chunks:
         for name in filter(chunk.__contains__, names):
             values = chunk[name]
             if count < max(_FEWEST_KEPT, _KEPT_ENTRIES // max(1, values[0].numel())):
                 kept.setdefault(name, []).append(values.clone())
-            offsets = widen(values) - widen(kept[name][0][0])
-            sums[name] = sums.get(name, 0) + torch.stack([offsets.sum(0), offsets.square().sum(0)])
+            moments[name] = Moments.of(values, moments.get(name))
         count += len(next(iter(chunk.values())))
-    summary = Summary()
-    for name, parts in kept.items():
-        ordered, (first, second) = torch.cat(parts).sort(0).values, sums[name] / count
-        sd = ((second - first.square()).clamp(min=0) * count / (count - 1)).sqrt()
-        quantiles = (ordered[round(level * (len(ordered) - 1))] for level in levels)
-        summary[name] = _columns(widen(parts[0][0]) + first, sd, quantiles, levels, ordered[:0])
-    return summary
+    return Summary(
+        (name, from_kept(moments[name], [torch.cat(parts)[:, None]], levels))
+        for name, parts in kept.items()
+    )
+
+
+def from_kept(
+    moments: Moments, blocks: Iterable[Tensor], levels: Sequence[float]
+) -> dict[str, Tensor]:
+    """One site's columns, with quantiles from ``[draws, chains, ...]`` of its entries in turn."""
+    parts = []
+    for block in blocks:
+        ordered = block.flatten(0, 1).sort(0).values
+        parts.append(ordered[[round(level * (len(ordered) - 1)) for level in levels]])
+    quantiles = torch.cat(parts, 1) if len(parts) > 1 else parts[0]
+    quantiles = quantiles.reshape(len(levels), *moments.origin.shape)
+    return _columns(moments.mean, moments.sd, quantiles, levels, quantiles)
+
+
+def require_levels(quantiles: Sequence[float]) -> None:
+    if not all(0 <= level <= 1 for level in quantiles):
+        raise Refusal(f"quantiles must lie between 0 and 1, but got {quantiles!r}.")
 
 
 def from_marginals(

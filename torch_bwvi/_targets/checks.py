@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import replace
 
 import torch
@@ -185,8 +184,8 @@ def _is_rounding(target: Target, q: Particles, reach: float) -> bool:
     like = target.density.like
     if like.dtype != torch.float32 or not has_float64(like.device):
         return False
-    wide = copy.copy(target)
-    wide.density, wide.batching = target.density.in_float64(), batching.LOOP
+    wide = target.in_float64()
+    wide.batching = batching.LOOP
     return batching.attempt(lambda: not _jumps(wide, q, list(target.density.slices), reach))
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 class Survey(NamedTuple):
     entries: int  # of all intermediate results
+    operations: int
     leaves: list[Tensor]  # other than the points
     has_mixture: bool  # whether it adds up densities, as a mixture or an enumeration does
     has_convolution: bool  # or a recurrent layer
@@ -31,4 +32,4 @@ def survey(output: Tensor, points: Tensor) -> Survey:
     names = {node.name() for node in seen}
     has_mixture = any(name.startswith(("Logsumexp", "Logaddexp")) for name in names)
     has_convolution = any("Convolution" in name or "Rnn" in name for name in names)
-    return Survey(entries, leaves, has_mixture, has_convolution)
+    return Survey(entries, len(seen), leaves, has_mixture, has_convolution)

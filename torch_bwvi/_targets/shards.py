@@ -93,6 +93,7 @@ class ShardedTarget(Target):
         # Whatever steers the fit must be the same on every rank.
         self.is_slow = ranks.anywhere(self.is_slow)
         self.work = max(ranks.gather(self.work))
+        self.operations = max(ranks.gather(self.operations))
         self.density.draws_randomly = ranks.anywhere(self.density.draws_randomly)
 
     def anywhere(self, flag: bool) -> bool:

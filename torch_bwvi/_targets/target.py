@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -19,6 +20,7 @@ from .batching import LOOP, Batching
 from .density import Batch, Density
 from .graph import Survey, survey
 from .precision import without_autocast
+from .replay import Replays
 
 #: Bytes of intermediate results for one chunk of points. A CPU is quickest on chunks that stay
 #: in its caches, and an accelerator on wide ones.
@@ -79,14 +81,30 @@ class Target:
         #: Entries of intermediate results at one point: a measure of cost that, unlike time, is the
         #: same in every run.
         self.work = reference.graph.entries + 1
+        #: How many operations make them, which is the cost of a call however few its points.
+        self.operations = reference.graph.operations + 1
         #: False where torch has no second derivative, or where that misses a kink or is NaN.
         self.trusts_hessians = True
         self._watch: list[bool] | None = None
         self._second_order = second_order.SecondOrder()
+        self._replays: Replays | None = None
+        self._batch_number = 0
 
     @property
     def parameters(self) -> list[Tensor]:
         return list(self.density.parameters)
+
+    def frozen(self) -> Target:
+        """A twin that is quicker over many calls, while the data and the parameters stay still."""
+        twin = copy.copy(self)
+        twin._replays = Replays() if self.batching.name == "vmap" else None
+        return twin
+
+    def in_float64(self) -> Target:
+        """A twin with less rounding, at several times the cost. It may fail on any call."""
+        twin = copy.copy(self)
+        twin.density = self.density.in_float64()
+        return twin
 
     def values(self, points: Tensor) -> Tensor:
         """The log density, ``[...]``."""
@@ -241,7 +259,7 @@ class Target:
         made beforehand: small results kept among large temporaries fragment the heap."""
         flat = narrow(points.detach(), self.density.like).reshape(-1, points.shape[-1])
         size = math.ceil(len(flat) / math.ceil(len(flat) / self._chunk_size(cost)))
-        for batch in self.density.batches():
+        for self._batch_number, batch in enumerate(self.density.batches()):
             self.num_evaluations += len(flat)
             read = flat if batch.columns is None or not select else flat[:, batch.columns]
             for first in range(0, len(flat), size):
@@ -258,7 +276,13 @@ class Target:
         return self._batched(lambda way: way.values(self.density, points))
 
     def _values_and_grads(self, points: Tensor) -> list[Tensor]:
-        return self._batched(lambda way: way.values_and_grads(self.density, points, self._watch))
+        def evaluate(way: Batching) -> Sequence[Tensor]:
+            plain = partial(way.values_and_grads, self.density, watch=self._watch)
+            if self._replays is None or way is LOOP:
+                return plain(points)
+            return self._replays(plain, points, self._batch_number)
+
+        return self._batched(evaluate)
 
     def _graph(self, points: Tensor) -> Tensor:
         """Values that can be differentiated afterwards."""

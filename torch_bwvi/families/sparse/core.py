@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._core.limits import check_time
 from ..._core.memory import refusing_memory_errors
-from ..._core.numerics import diagonal
+from ..._core.numerics import diagonal, matvec
 from .structure import REMEDY, Structure
 
 
@@ -140,6 +140,49 @@ class SparseCore(DenseCore):
         if not x.shape[1]:
             return x
         return self._tensor(self._solver.solve(_wide(x), "T" if transpose else "N"))
+
+
+class DenseCores:
+    """A :class:`DenseCore` for each column of ``entries``, and so for each vector."""
+
+    def __init__(self, structure: Structure, entries: Tensor) -> None:
+        start, span = structure.core_start, structure.core_entries
+        self._size, self._entries = structure.size - start, entries
+        self._slots = (structure.columns[span] - start) * self._size + structure.rows[span] - start
+
+    @cached_property
+    def _strict(self) -> Tensor:
+        flat = self._entries.new_zeros(self._entries.shape[1], self._size**2)
+        return flat.index_copy_(1, self._slots, self._entries.T).unflatten(1, (self._size, -1)).mT
+
+    def factorise(self, pivots: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """As for one core, and which of them are positive definite."""
+        lower, failed = torch.linalg.cholesky_ex(self._strict + torch.diag_embed(pivots.T))
+        roots = diagonal(lower)
+        entries = (lower / roots.unsqueeze(1)).mT.flatten(1).index_select(1, self._slots)
+        return roots.square().T, entries.T, failed == 0
+
+    def multiply(self, x: Tensor, transpose: bool) -> Tensor:
+        return x + matvec(self._strict.mT if transpose else self._strict, x.T).T
+
+    def solve(self, x: Tensor, transpose: bool) -> Tensor:
+        matrix, x = self._strict.mT if transpose else self._strict, x.T.unsqueeze(-1)
+        return torch.linalg.solve_triangular(matrix, x, upper=transpose, unitriangular=True)[
+            ..., 0
+        ].T
+
+
+class SparseCores:
+    """Likewise, a :class:`SparseCore` for each."""
+
+    def __init__(self, structure: Structure, entries: Tensor) -> None:
+        self._cores = [SparseCore(structure, x.nan_to_num(0.0, 0.0, 0.0)) for x in entries.T]
+
+    def multiply(self, x: Tensor, transpose: bool) -> Tensor:
+        return torch.cat([a.multiply(x[:, [i]], transpose) for i, a in enumerate(self._cores)], 1)
+
+    def solve(self, x: Tensor, transpose: bool) -> Tensor:
+        return torch.cat([a.solve(x[:, [i]], transpose) for i, a in enumerate(self._cores)], 1)
 
 
 def _in_given_order(matrix: sparse.spmatrix) -> SuperLU:

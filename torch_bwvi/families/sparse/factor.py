@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._core.limits import check_time
 from ..._core.numerics import is_transformed
-from .core import DenseCore, SparseCore
+from .core import DenseCore, DenseCores, SparseCore, SparseCores
 from .structure import Structure
 
 #: The most entries of an array over the factor's entries and some vectors that are held at once.
@@ -27,15 +27,24 @@ def _core(structure: Structure, entries: Tensor) -> DenseCore:
     return kind(structure, entries[structure.core_entries])
 
 
+def _cores(structure: Structure, entries: Tensor) -> DenseCores | SparseCores:
+    kind = DenseCores if structure.dense_core else SparseCores
+    return kind(structure, entries[structure.core_entries])
+
+
 class Factor:
-    """``L``, from its ``entries`` below the diagonal. Vectors are the columns of ``[n, N]``."""
+    """``L``, from its ``entries`` below the diagonal. Vectors are the columns of ``[n, N]``.
+
+    With ``N`` columns of entries, each vector has a factor of its own, and can only be multiplied
+    and solved, with no derivative.
+    """
 
     def __init__(self, structure: Structure, entries: Tensor) -> None:
         self.structure, self.entries = structure, entries
 
     @cached_property
-    def _core(self) -> DenseCore:
-        return _core(self.structure, self.entries.detach())
+    def _core(self) -> Any:
+        return (_core if self.entries.dim() == 1 else _cores)(self.structure, self.entries.detach())
 
     def multiply(self, x: Tensor, transpose: bool = False) -> Tensor:
         """``L x`` or ``L^T x``, differentiable in ``x`` and in the entries."""
@@ -63,9 +72,10 @@ class Factor:
         # A solve reads what it has written, and a product what it was given.
         forwards = inverse != transpose
         stages = [*(level.entries for level in structure.levels), None]
+        entries = self.entries if self.entries.dim() > 1 else self.entries[:, None]
         for span in stages if forwards else reversed(stages):
             if span is not None and span.stop > span.start:
-                terms = x.index_select(0, source[span]).mul_(self.entries[span, None])
+                terms = x.index_select(0, source[span]).mul_(entries[span])
                 x.index_add_(0, sink[span], terms.neg_() if inverse else terms)
             elif span is None and structure.core_start < structure.size:
                 operation = self._core.solve if inverse else self._core.multiply
@@ -105,28 +115,52 @@ class Factor:
 def factorise(structure: Structure, matrix: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
     """``D`` and the entries of ``L``. A negative pivot counts by its size, and none is left below
     ``floor``, so the result is positive definite whatever the matrix is. As in Gill and Murray's
-    method, a pivot also grows where it would turn a later one negative, which bounds ``L``."""
+    method, a pivot also grows where it would turn a later one negative, which bounds ``L``.
+
+    ``matrix`` and ``floor`` may have a column for each of several matrices.
+    """
     matrix, start = matrix.clone(), structure.core_start
     pivots, entries = matrix[: structure.size], matrix[structure.size :]
     for latents, span, left, right, targets in structure.levels:
         pivots[latents] = pivots[latents].abs().maximum(floor[latents])
+        if span.stop == span.start:
+            continue
         scaled, rows, columns = entries[span].clone(), structure.rows[span], structure.columns[span]
         needed = scaled.square() / pivots[rows].abs().maximum(floor[rows])
-        pivots.scatter_reduce_(0, columns, 2 * needed * (needed > pivots[columns]), "amax")
+        index = columns if matrix.dim() == 1 else columns[:, None].expand_as(needed)
+        pivots.scatter_reduce_(0, index, 2 * needed * (needed > pivots[columns]), "amax")
         entries[span] /= pivots[columns]
         matrix.index_add_(0, targets, -entries[span][left] * scaled[right])
     if start < structure.size:
-        core, diagonal = _core(structure, entries), pivots[start:].abs()
-        found, margin = None, diagonal + floor[start:]
-        for shift in _SHIFTS:
-            check_time()
-            if (found := core.factorise(diagonal + shift * margin)) is not None:
-                # The first shift that works may leave it all but singular.
-                found = core.factorise(diagonal + 2 * shift * margin) if shift else found
-                break
-        found = found or (diagonal, torch.zeros_like(entries[structure.core_entries]))
-        pivots[start:], entries[structure.core_entries] = found[0].maximum(floor[start:]), found[1]
+        (_finish if matrix.dim() == 1 else _finish_each)(structure, pivots, entries, floor)
     return pivots, entries
+
+
+def _finish(structure: Structure, pivots: Tensor, entries: Tensor, floor: Tensor) -> None:
+    """Factorise the core in place."""
+    start = structure.core_start
+    core, diagonal = _core(structure, entries), pivots[start:].abs()
+    found, margin = None, diagonal + floor[start:]
+    for shift in _SHIFTS:
+        check_time()
+        if (found := core.factorise(diagonal + shift * margin)) is not None:
+            # The first shift that works may leave it all but singular.
+            found = core.factorise(diagonal + 2 * shift * margin) if shift else found
+            break
+    found = found or (diagonal, torch.zeros_like(entries[structure.core_entries]))
+    pivots[start:], entries[structure.core_entries] = found[0].maximum(floor[start:]), found[1]
+
+
+def _finish_each(structure: Structure, pivots: Tensor, entries: Tensor, floor: Tensor) -> None:
+    """:func:`_finish` for each column: at once for dense cores that need no shift."""
+    start, span = structure.core_start, structure.core_entries
+    left = (pivots.sum(0) + entries.sum(0)).isfinite()
+    if structure.dense_core:
+        found, below, done = DenseCores(structure, entries[span]).factorise(pivots[start:].abs())
+        pivots[start:] = found.maximum(floor[start:]).where(done, pivots[start:])
+        entries[span], left = below.where(done, entries[span]), left & ~done
+    for column in left.nonzero()[:, 0].tolist():
+        _finish(structure, pivots[:, column], entries[:, column], floor[:, column])
 
 
 class _Product(torch.autograd.Function):

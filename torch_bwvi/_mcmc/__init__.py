@@ -1,0 +1,1 @@
+"""Markov chains from a fit to the posterior itself."""

@@ -1,0 +1,1 @@
+"""What the warm-up learns: the starts, the settings of each kernel, and their mix."""

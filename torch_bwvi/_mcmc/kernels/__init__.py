@@ -1,0 +1,1 @@
+"""Pure steps of a batch of chains, each of which leaves the posterior invariant."""

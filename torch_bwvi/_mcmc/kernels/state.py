@@ -1,0 +1,62 @@
+"""The state of a batch of chains, and the Metropolis test that every kernel ends with."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...families.particles import RUNAWAY
+
+#: The log density ``[...]`` and its gradient at points ``[..., d]``, all in float64.
+Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+class State(NamedTuple):
+    points: Tensor  # [chains, d]
+    log_density: Tensor  # [chains]
+    grads: Tensor  # [chains, d]
+
+    @classmethod
+    def at(cls, evaluate: Evaluate, points: Tensor) -> State:
+        return cls(points, *evaluate(points))
+
+    def where(self, keep: Tensor, other: State) -> State:
+        rows = keep.unsqueeze(-1)
+        return State(
+            self.points.where(rows, other.points),
+            self.log_density.where(keep, other.log_density),
+            self.grads.where(rows, other.grads),
+        )
+
+
+class Info(NamedTuple):
+    """How each chain's step went."""
+
+    acceptance: Tensor  # the probability
+    accepted: Tensor
+    #: Whether the proposal ran away, or led to where the density is not finite.
+    diverged: Tensor
+
+
+def propose(evaluate: Evaluate, state: State, points: Tensor) -> tuple[State, Tensor]:
+    """The state at ``points``, and where that has diverged. The model sees no NaN."""
+    in_range = points.abs().amax(-1) < RUNAWAY
+    proposal = State.at(evaluate, points.where(in_range.unsqueeze(-1), state.points))
+    return proposal, ~(in_range & (proposal.log_density + proposal.grads.sum(-1)).isfinite())
+
+
+def metropolis(
+    state: State, proposal: State, correction: Tensor, diverged: Tensor, generator: torch.Generator
+) -> tuple[State, Info]:
+    """Accept by the ratio of the densities, times the exponential of ``correction``."""
+    log_ratio = proposal.log_density - state.log_density + correction
+    acceptance = log_ratio.clamp(max=0).exp().nan_to_num(0.0).masked_fill(diverged, 0.0)
+    accepted = uniform(acceptance, generator) < acceptance
+    return proposal.where(accepted, state), Info(acceptance, accepted, diverged)
+
+
+def uniform(like: Tensor, generator: torch.Generator) -> Tensor:
+    return torch.empty_like(like).uniform_(generator=generator)

@@ -1,0 +1,232 @@
+"""One run: warm up, draw until the diagnostics pass, and warm up again if they never would."""
+
+from __future__ import annotations
+
+import math
+import random
+import time
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from .._core.errors import require_count, require_field, require_positive
+from .._core.limits import OutOfTime, check_time, time_limit
+from .._core.memory import require_memory
+from .._core.numerics import has_float64
+from .._core.randomness import draw_seed
+from .._targets.batching import attempt
+from .._targets.density import name_entry
+from .._targets.target import Target
+from ..families import Particles
+from ..families.particles import RUNAWAY
+from .adaptation.cycle import Cycle
+from .adaptation.moves import Context
+from .adaptation.scales import carrying_structure
+from .adaptation.starts import overdispersed
+from .adaptation.warm_up import warm_up
+from .convergence import Mixing
+from .costs import Costs
+from .draws import Draws
+from .kernels.state import State
+from .verdict import Monitor, Worst, explain, fault
+
+#: Bounds on the number of chains, where it is left open.
+_FEWEST_CHAINS, _MOST_CHAINS = 4, 256
+#: Nor are there so many that each makes fewer effective draws than this, which R-hat needs.
+_ESS_A_CHAIN = 30
+#: Iterations before the first look at the diagnostics, which are too noisy on fewer.
+_FIRST_LOOK = 50
+#: Between looks, a run grows by a factor between these.
+_LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.5
+#: It warms up again if it would have to go on for this many times all that it has cost so far,
+#: and does so this often at most.
+_TOO_SLOW, _MAX_WARM_UPS = 6, 4
+#: Without max_seconds it may cost this many gradients of all chains for each effective draw that
+#: is asked for, and gives up at the second number's share of that if it would need over twice as
+#: many. Hard models that do converge take a quarter.
+_GRADIENTS_A_DRAW, _PATIENCE = 150, 0.1
+#: Thinning leaves this many draws for each effective one, since the least of many estimates of an
+#: effective size is well below the truth.
+_KEPT_A_DRAW = 2
+#: Where float32 rounds the log density by more nats than this, the model is run in float64. Less
+#: only lowers the acceptance by a few percent.
+_MAX_ROUNDING = 0.1
+
+
+@dataclass(frozen=True)
+class Settings:
+    min_ess: int
+    num_chains: int | None
+    max_seconds: float | None
+    progress: bool
+    began: float = field(default_factory=time.monotonic)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.min_ess, float) and self.min_ess.is_integer():
+            object.__setattr__(self, "min_ess", int(self.min_ess))
+        require_field(self, "min_ess", require_count)
+        if self.num_chains is not None:
+            require_field(self, "num_chains", require_count, 2)
+        if self.max_seconds is not None:
+            require_field(self, "max_seconds", require_positive)
+
+
+class Outcome(NamedTuple):
+    draws: Draws
+    converged: bool
+    message: str
+    #: The moves of an iteration, in words.
+    moves: str
+    #: The diagnostics of all entries, if the run has computed them for these draws.
+    mixing: dict[str, Mixing] | None
+
+
+class _RanAway(Exception):
+    pass
+
+
+class Run:
+    """Chains on ``target``, from the fit ``q``. ``globals_`` are the entries that users report."""
+
+    def __init__(
+        self,
+        target: Target,
+        q: Particles,
+        globals_: Tensor,
+        generator: torch.Generator,
+        settings: Settings,
+    ) -> None:
+        self._target, self._density = target.frozen(), target.density
+        self._q, self._globals, self._generator = q, globals_, generator
+        self._settings, self._costs = settings, Costs.of(target, q.dim)
+        self._count = settings.num_chains or self._best_count()
+        fewest = _KEPT_A_DRAW * max(settings.min_ess, _ESS_A_CHAIN * self._count)
+        require_memory(
+            2 * fewest * q.dim * self._density.like.element_size(),
+            self._density.like.device,
+            f"The draws of {q.dim:,} latents",
+            "Lower min_ess or num_chains",
+        )
+        self._no_draws = Draws.none(math.ceil(fewest / self._count))
+        #: The draws of this phase, and those to fall back on if it is cut short.
+        self._draws = self._earlier = self._no_draws
+        self._monitor, self._spent = Monitor(settings.min_ess), 0.0
+        self._moves, self._is_warm = "none", False
+
+    def finish(self) -> Outcome:
+        settings, trouble = self._settings, ""
+        self._start()
+        deadline = settings.began + (settings.max_seconds or math.inf)
+        try:
+            with (
+                tqdm(desc="Sampling", unit=" iterations", disable=not settings.progress) as bar,
+                time_limit(deadline, self._target.can_stop_alone),
+            ):
+                self._bar: tqdm[Any] = bar
+                reason, worst = self._loop()
+        except (OutOfTime, KeyboardInterrupt, _RanAway) as error:
+            if isinstance(error, KeyboardInterrupt) and not self._target.can_stop_alone:
+                raise
+            reason = {OutOfTime: "max_seconds", _RanAway: "runaway"}.get(type(error), "interrupted")
+            trouble = str(error) if isinstance(error, _RanAway) else ""
+            if self._earlier.length > 2 * self._draws.length:
+                self._draws, self._is_warm = self._earlier, self._was_warm
+            self._draws = self._draws.flushed(self._density)
+            worst = self._monitor.look(self._draws.sites, may_look_at_all=False)
+        message = explain(reason, worst, trouble or fault(self._draws), settings.min_ess)
+        message += " These draws are from the warm-up." * (not self._is_warm)
+        return Outcome(
+            self._draws, reason == "converged", message, self._moves, self._monitor.whole
+        )
+
+    def _best_count(self) -> int:
+        """More chains share the fixed cost of each call, and each must be warmed up. The sum is
+        least where they balance, at a warm-up of some 50 iterations and three for a draw."""
+        costs, min_ess = self._costs, self._settings.min_ess
+        balanced = math.sqrt(costs.per_call / costs.per_point * 3 * min_ess / 50)
+        return max(int(min(balanced, min_ess / _ESS_A_CHAIN, _MOST_CHAINS)), _FEWEST_CHAINS)
+
+    def _start(self) -> None:
+        target = self._target
+        self._state = state = overdispersed(
+            target.values_and_grads, self._q, self._globals, self._count, self._generator
+        )
+        stats = {"lp": state.log_density, "acceptance_rate": torch.ones_like(state.log_density)}
+        never = torch.zeros_like(state.log_density, dtype=torch.bool)
+        self._record({**stats, "diverging": never, "moved": ~never})
+        if target.density.like.dtype == torch.float32 and has_float64(target.density.like.device):
+            wide = target.in_float64().frozen()
+
+            def is_rounded() -> bool:
+                return bool((wide.values(state.points) - state.log_density).std() > _MAX_ROUNDING)
+
+            if attempt(is_rounded):
+                self._target, self._state = wide, State.at(wide.values_and_grads, state.points)
+
+    def _loop(self) -> tuple[str, Worst]:
+        target, q, generator, settings = self._target, self._q, self._generator, self._settings
+        host = random.Random(draw_seed(generator))
+        context = Context(target.values_and_grads, generator, host, self._costs, self._count)
+        structure = carrying_structure(target, q.heaviest(), self._globals, generator)
+        cycle = Cycle(context, q, self._globals, structure, target.density.like.dtype)
+        budget = _GRADIENTS_A_DRAW * max(settings.min_ess, 400) * self._costs.call(self._count)
+        budget = budget if settings.max_seconds is None else math.inf
+        for number in range(_MAX_WARM_UPS):
+            self._bar.set_postfix_str("warming up", refresh=False)
+            warm_up(cycle, lambda count: self._advance(cycle, count, tuning=True), number)
+            self._begin_phase(is_warm=True)
+            self._moves, length = (
+                cycle.describe(),
+                max(_FIRST_LOOK, settings.min_ess // self._count),
+            )
+            while True:
+                self._advance(cycle, length - self._draws.length, tuning=False)
+                worst, shortfall = self._look()
+                is_faulty = target.anywhere(bool(fault(self._draws)))
+                if shortfall <= 1 and not is_faulty:
+                    return "converged", worst
+                ahead = (shortfall - 1) * length * cycle.cost
+                if self._spent > budget or (
+                    self._spent > _PATIENCE * budget and ahead > 2 * budget
+                ):
+                    return "slow", worst
+                if number + 1 < _MAX_WARM_UPS and (is_faulty or ahead > _TOO_SLOW * self._spent):
+                    break
+                if shortfall <= 1:
+                    return "fault", worst
+                length = int(length * min(max(1.05 * shortfall, _LEAST_GROWTH), _MOST_GROWTH))
+            cycle.reconsider(length * shortfall * self._count * cycle.cost / settings.min_ess)
+            self._begin_phase(is_warm=False)
+        raise AssertionError("the last warm-up is followed by no other")
+
+    def _begin_phase(self, is_warm: bool) -> None:
+        if self._is_warm or not self._earlier.length:
+            self._earlier, self._was_warm = self._draws, self._is_warm
+        self._draws, self._is_warm = self._no_draws, is_warm
+
+    def _advance(self, cycle: Cycle, count: int, tuning: bool) -> None:
+        for _ in range(count):
+            self._state, stats = cycle.step(self._state, tuning)
+            self._spent += cycle.cost
+            self._record(stats)
+            self._bar.update()
+            check_time()
+        extent = self._state.points.abs().amax(0)
+        if extent.max() > RUNAWAY / 100:
+            raise _RanAway(
+                f"site {name_entry(self._density.slices, int(extent.argmax()))} runs away"
+            )
+
+    def _record(self, stats: dict[str, Tensor]) -> None:
+        self._draws = self._draws.plus(self._density, self._state.points, stats)
+
+    def _look(self) -> tuple[Worst, float]:
+        """The worst diagnostics, and how many times as long the run must be in all processes."""
+        self._draws = self._draws.flushed(self._density)
+        worst = self._monitor.look(self._draws.sites)
+        self._bar.set_postfix_str(f"least ESS {worst.ess:,.0f}, worst R-hat {worst.r_hat:.3f}")
+        percent = math.ceil(100 * min(worst.shortfall(self._settings.min_ess), 1e6))
+        return worst, self._target.common(percent) / 100

@@ -1,0 +1,144 @@
+"""Whether the draws so far can be reported, and if not, why."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .convergence import Mixing, mixing
+from .draws import Draws, Thinned
+
+#: Chains that mix perfectly still have an R-hat near 1 + chains / ESS, so the 1.01 that suits four
+#: long chains would ask too much of many short ones. Chains that differ also hold the ESS down.
+MAX_R_HAT = 1.05
+#: With more of its iterations divergent than this, a run may be missing part of the posterior.
+_MAX_DIVERGENT = 0.01
+#: A chain is stuck if it has stood still for this share of the run, and this many iterations.
+_STUCK_SHARE, _STUCK_ITERATIONS = 0.25, 30
+#: While a run goes on, about this many entries are watched, from all sites alike.
+_WATCHED = 96
+#: A look at all entries adds to them this many of each site's worst.
+_WORST = 32
+
+
+class Worst(NamedTuple):
+    """The least effective sample size and the largest R-hat, and the entries that have them."""
+
+    ess: float
+    ess_entry: str
+    r_hat: float
+    r_hat_entry: str
+
+    def shortfall(self, min_ess: int) -> float:
+        """How many times as long the run must be. At most one if it is long enough."""
+        return max(min_ess / self.ess, (self.r_hat - 1) / (MAX_R_HAT - 1)) if self.ess else math.inf
+
+
+class Monitor:
+    """Looks at a few entries while they fall short, and at all before it lets a run end."""
+
+    def __init__(self, min_ess: int) -> None:
+        self._min_ess, self._watched = min_ess, dict[str, Tensor]()
+        #: By flattened site, if the last look was at all entries.
+        self.whole: dict[str, Mixing] | None = None
+
+    def look(self, sites: Thinned, may_look_at_all: bool = True) -> Worst:
+        self.whole, shapes = None, {name: x.shape[1:] for name, x in sites.rows[0].items()}
+        if sum(shape.numel() for shape in shapes.values()) > _WATCHED:
+            self._watched = watched = self._watched or _spread_over(shapes)
+            parts = [sites.entries(name, index).double() for name, index in watched.items()]
+            found = torch.stack(mixing(torch.cat(parts, -1))).split([x.shape[-1] for x in parts], 1)
+            some = {name: Mixing(*x) for name, x in zip(watched, found, strict=True)}
+            worst = _worst(some, shapes, watched)
+            if worst.shortfall(self._min_ess) > 1 or not may_look_at_all:
+                return worst
+        self.whole = whole = of_sites(sites)
+        for name, (r_hat, *sizes) in whole.items():
+            need = (self._min_ess / torch.minimum(*sizes)).maximum((r_hat - 1) / (MAX_R_HAT - 1))
+            need, index = need.nan_to_num(0.0).topk(min(_WORST, len(need)))
+            if (need > 1).any():
+                known = self._watched.get(name, index[:0])
+                self._watched[name] = torch.cat([known, index[need > 1]]).unique()
+        return _worst(whole, shapes, {})
+
+
+def of_sites(sites: Thinned) -> dict[str, Mixing]:
+    """For every entry of each flattened site."""
+    return {
+        name: Mixing(*map(torch.cat, zip(*map(mixing, sites.blocks(name)), strict=True)))
+        for name in sites.rows[0]
+    }
+
+
+def _spread_over(shapes: Mapping[str, torch.Size]) -> dict[str, Tensor]:
+    """Small sites whole, and evenly spaced entries of the others."""
+    names = sorted(shapes, key=lambda name: shapes[name].numel())[:_WATCHED]
+    chosen, left = {}, _WATCHED
+    for number, name in enumerate(names):
+        size = shapes[name].numel()
+        count = min(size, left // (len(names) - number))
+        chosen[name], left = torch.arange(count, device="cpu") * size // max(count, 1), left - count
+    return chosen
+
+
+def _worst(
+    found: Mapping[str, Mixing], shapes: Mapping[str, torch.Size], watched: Mapping[str, Tensor]
+) -> Worst:
+    def largest(values: dict[str, Tensor]) -> tuple[float, str]:
+        known = {k: x.nan_to_num(-math.inf, math.inf) for k, x in values.items() if len(x)}
+        name = max(known, key=lambda name: float(known[name].max()))
+        value, place = known[name].max(0)
+        index = np.unravel_index(int(watched[name][place] if watched else place), shapes[name])
+        return float(value), f"'{name}'" + (str([int(i) for i in index]) if index else "")
+
+    ess, slowest = largest({name: -x.ess_bulk.minimum(x.ess_tail) for name, x in found.items()})
+    if ess == -math.inf:  # too few draws, or none that differ
+        return Worst(0.0, slowest, math.inf, slowest)
+    return Worst(-ess, slowest, *largest({name: x.r_hat for name, x in found.items()}))
+
+
+def fault(draws: Draws) -> str:
+    """What the kernels themselves show to be wrong, in a clause; or nothing."""
+    moved, steps = draws.stat("moved").cpu(), torch.arange(draws.length, device="cpu")[:, None]
+    still = (steps - steps.where(moved, -1).cummax(0).values).amax(0)
+    if stuck := int((still > max(_STUCK_SHARE * draws.length, _STUCK_ITERATIONS)).sum()):
+        return f"{stuck} of {len(still)} chains {'is' if stuck == 1 else 'are'} stuck"
+    if (divergent := float(draws.stat("diverging").float().mean())) > _MAX_DIVERGENT:
+        return f"{divergent:.1%} of the iterations diverged"
+    return ""
+
+
+def explain(reason: str, worst: Worst, trouble: str, min_ess: int) -> str:
+    """``reason`` is why the run ended, and ``trouble`` what :func:`fault` or a runaway showed."""
+    sizes = f"The least effective sample size is {worst.ess:,.0f}, for {worst.ess_entry}"
+    figures = f"{sizes}, and the largest R-hat {worst.r_hat:.3f}, for {worst.r_hat_entry}."
+    figures = figures if worst.ess else f"Site {worst.ess_entry} has too few draws to judge."
+    if reason == "converged":
+        return f"Converged. {figures}"
+    reshape = (
+        "Write hierarchical scales in the other form, centred or not; give firmer priors; and "
+        "express hard limits as the support of a prior."
+    )
+    causes, remedy = {
+        "interrupted": ("the run was interrupted", "Call mcmc again, and let it finish."),
+        "max_seconds": ("the run reached max_seconds", "Raise max_seconds, or lower min_ess."),
+        "runaway": (
+            "the posterior may be improper",
+            "Give it a proper prior, or data that bound it.",
+        ),
+        "fault": ("more warm-up did not help", reshape),
+        "slow": (
+            "they disagree" if worst.r_hat > MAX_R_HAT else f"they mix too slowly for {min_ess=}",
+            "If the posterior has several modes, run mcmc from a mixture's fit. If it may be "
+            "improper, give firmer priors. Otherwise pass max_seconds, which lets the run go on.",
+        ),
+    }[reason]
+    if trouble:
+        causes = f"{trouble}, and {causes}"
+        remedy += f" {reshape}" * (reason not in ("runaway", "fault"))
+    return f"The chains have not converged: {causes}. {figures} {remedy}"

@@ -1,0 +1,114 @@
+"""What ``result.mcmc()`` returns."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.errors import require_count
+from .._mcmc.run import Outcome
+from .._mcmc.verdict import of_sites
+from ..families import Particles
+from .arviz import to_data_tree
+from .summary import Summary, from_kept, require_levels
+
+
+class Chains:
+    """Draws from the posterior itself, from :meth:`FitResult.mcmc`.
+
+    Attributes:
+        converged: Whether the draws may be reported. Every entry of every site then has bulk and
+            tail effective sample sizes of at least ``min_ess`` and an R-hat of at most 1.05, no
+            chain is stuck, and at most 1% of the iterations diverged.
+        message: The worst figures and their sites, with the remedy if there is a fault.
+
+    >>> chains = bw.BuresWassersteinGuide(model).fit(y, progress=False).mcmc(progress=False)
+    >>> chains.converged, chains.get_samples(5)["mu"].shape
+    (True, torch.Size([5]))
+    """
+
+    def __init__(self, outcome: Outcome, q: Particles, density: Any) -> None:
+        self.converged, self.message = outcome.converged, outcome.message
+        self._draws, self._moves, self._mixing = outcome.draws, outcome.moves, outcome.mixing
+        # Not the density itself, so that chains can be saved without their model.
+        self._q, self._plates = q, density.plates
+        self._slices, self._constrained = density.slices, density.constrained
+
+    def get_samples(
+        self, num_samples: int | None = None, group_by_chain: bool = False
+    ) -> dict[str, Tensor]:
+        """Draws by site, constrained, with deterministic sites, as Pyro's ``MCMC`` gives them.
+
+        Args:
+            num_samples: How many to pick at random; with ``group_by_chain``, from each chain. None
+                is picked twice unless there are too few. Left out, all that were kept, in order.
+            group_by_chain: Give the shape ``[chains, draws, *site shape]``, and not
+                ``[chains * draws, *site shape]``.
+        """
+        sites = self._draws.sites
+        if num_samples is None:
+            samples = {name: sites.stacked(name, 1) for name in sites.rows[0]}
+            return samples if group_by_chain else {k: x.flatten(0, 1) for k, x in samples.items()}
+        count, width = (
+            require_count("num_samples", num_samples),
+            1 if group_by_chain else self._count,
+        )
+        weights = torch.ones(len(sites.rows) * width, device="cpu")
+        picked = torch.multinomial(weights, count, replacement=count > len(weights)).tolist()
+        if group_by_chain:
+            return {k: torch.stack([sites.rows[i][k] for i in picked], 1) for k in sites.rows[0]}
+        return {
+            name: torch.stack([sites.rows[i // width][name][i % width] for i in picked])
+            for name in sites.rows[0]
+        }
+
+    def summary(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> Summary:
+        """The table of :meth:`FitResult.summary`, and the columns "r_hat", "ess_bulk" and
+        "ess_tail". Those are NaN for an entry that never changes.
+
+        Means and standard deviations are of every iteration, and the rest of those that were kept.
+        """
+        require_levels(quantiles)
+        sites, summary = self._draws.sites, Summary()
+        self._mixing = self._mixing or of_sites(sites)
+        for name, moments in self._draws.moments.items():
+            summary[name] = columns = from_kept(moments, sites.blocks(name), quantiles)
+            for column, values in self._mixing[name]._asdict().items():
+                columns[column] = (
+                    values.to(columns["mean"].dtype)
+                    .to(columns["mean"].device)
+                    .view_as(columns["mean"])
+                )
+        return summary
+
+    def to_arviz(self) -> Any:
+        """The chains as the ``DataTree`` of ArviZ 1.x. Plates become named dimensions.
+
+        Its ``sample_stats`` are "lp", the log density of the unconstrained latents,
+        "acceptance_rate", the mean over an iteration's moves, and "diverging".
+        """
+        stride, names = self._draws.sites.stride, ("lp", "acceptance_rate", "diverging")
+        stats = {name: self._draws.stat(name)[::stride].T for name in names}
+        posterior = self.get_samples(group_by_chain=True)
+        return to_data_tree(self._plates, posterior=posterior, sample_stats=stats)
+
+    def __repr__(self) -> str:
+        draws, stride = self._draws, self._draws.sites.stride
+        thinned = f", of which one in {stride} is kept" * (stride > 1)
+        return "\n".join([
+            f"{self._count} chains of {draws.length:,} draw{'s' * (draws.length > 1)}{thinned}",
+            f"  Moves: {self._moves}",
+            f"  {self.message}",
+        ])  # fmt: skip
+
+    def _repr_html_(self) -> str:
+        text = f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
+        return text + (self.summary()._repr_html_() if self._mixing else "")
+
+    @property
+    def _count(self) -> int:
+        return len(self._draws.stats[0]["lp"])
