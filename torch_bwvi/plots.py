@@ -1,4 +1,4 @@
-"""Pictures of a fit. They need matplotlib, which the extra ``torch_bwvi[plots]`` installs.
+"""Pictures of fits and chains. They need matplotlib, which ``torch_bwvi[plots]`` installs.
 
 Each function draws on the axes that it is given, or on new ones, and returns them.
 
@@ -15,10 +15,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.stats import rankdata
 from torch import Tensor
 
 from ._core.errors import Refusal
 from ._core.randomness import new_generator
+from ._results.chains import Chains
 from ._results.result import FitResult
 from ._targets.density import site_of
 from .families.particles import Particles
@@ -30,12 +32,14 @@ try:
 except ImportError as error:
     raise ImportError("torch_bwvi.plots needs matplotlib: pip install matplotlib") from error
 
-__all__ = ["animate_flow", "elbo", "flow", "pairs"]
+__all__ = ["animate_flow", "elbo", "flow", "pairs", "trace"]
 
 _COLOUR = "#c2410c"
 #: Ellipses are drawn at this many standard deviations.
 _RADIUS = 2.0
 _MAX_DEFAULT_PAIRS, _MAX_PAIRS = 5, 30
+#: More draws than this only blacken a scatter plot.
+_DOTS = 2000
 
 _Limits = tuple[float, float, float, float]
 
@@ -60,7 +64,7 @@ def elbo(result: FitResult, ax: Axes | None = None) -> Axes:
 
 
 def pairs(
-    result: FitResult,
+    result: FitResult | Chains,
     sites: Sequence[str | int] | None = None,
     axes: Any = None,
     *,
@@ -69,27 +73,27 @@ def pairs(
     """Pairs of unconstrained latents, with draws and each component's two-sigma ellipse.
 
     Args:
-        result: A fit.
+        result: A fit; or chains, whose draws are then shown in grey against the fit.
         sites: Site names, or indices into the flat vector. The default is the first five entries.
         axes: An ``n`` by ``n`` array of axes, for ``n`` entries. The diagonal shows marginals.
         correct: Show the linear-response covariance, as :meth:`FitResult.sample` draws it.
     """
     chosen = _entries(result, sites)
     labels, size = [_label(result, entry) for entry in chosen], len(chosen)
-    if size > _MAX_PAIRS:
-        raise Refusal(
-            f"sites has {size:,} entries, and a picture holds {_MAX_PAIRS}. Give indices."
-        )
-    if axes is None:
-        inches = (1.8 * size + 1, 1.8 * size + 1)
-        axes = plt.subplots(size, size, figsize=inches, layout="constrained")[1]
-    if np.size(axes) != size * size:
-        raise Refusal(f"axes must be a {size} by {size} array, but has shape {np.shape(axes)}.")
-    axes = np.reshape(axes, (size, size))
+    axes = _grid(axes, size, size, (1.8 * size + 1, 1.8 * size + 1))
     entries = torch.tensor(chosen, device=result._q.loc.device)
-    q = (result._corrected(correct) if correct else result._q).marginal(entries)
-    draws = _numpy(q.sample(1000, new_generator(q.loc, 0))[0])
-    low, high = _numpy(q.marginal_quantiles(q.loc.new_tensor([5e-4, 1 - 5e-4])))
+    if isinstance(result, Chains):
+        if correct:
+            raise Refusal("correct is for a fit. Chains need no correction, so leave it out.")
+        q = result._q.marginal(entries)
+        draws = _numpy(result._draws.points.entries("points", entries).flatten(0, 1))
+    else:
+        q = (result._corrected(correct) if correct else result._q).marginal(entries)
+        draws = _numpy(q.sample(1000, new_generator(q.loc, 0))[0])
+    dots = np.random.default_rng(0).permutation(draws)[:_DOTS]
+    ends = _numpy(q.marginal_quantiles(q.loc.new_tensor([5e-4, 1 - 5e-4])))
+    ends = np.concatenate([ends, np.quantile(draws, [2e-3, 1 - 2e-3], axis=0)])
+    low, high = ends.min(0), ends.max(0)
     for (row, column), ax in np.ndenumerate(axes):
         i, j = column, row
         if column > row:
@@ -99,15 +103,53 @@ def pairs(
             x = np.linspace(low[i], high[i], 400)
             loc, scale = _numpy(q.loc[:, i, None]), _numpy(q.scales[:, i, None])
             each = np.exp(-0.5 * ((x - loc) / scale) ** 2) / (scale * math.sqrt(2 * math.pi))
-            ax.plot(x, _numpy(q.weights) @ each, color=_COLOUR)
+            ax.plot(x, _numpy(q.weights) @ each, color=_COLOUR, label="fit")
+            if isinstance(result, Chains):
+                ax.hist(draws[:, i], x[::10], density=True, color="0.7", label="chains")
             ax.set_yticks([])
         else:
-            ax.scatter(draws[:, i], draws[:, j], s=3, color="0.6", linewidths=0)
+            ax.scatter(dots[:, i], dots[:, j], s=3, color="0.6", linewidths=0)
             _ellipses(ax, q, [i, j])
             ax.set(ylim=(low[j], high[j]), ylabel=labels[j] if column == 0 else "")
         ax.set(xlim=(low[i], high[i]), xlabel=labels[i] if row == size - 1 else "")
         ax.locator_params(nbins=4)
         ax.tick_params(labelbottom=row == size - 1, labelleft=column == 0)
+    if isinstance(result, Chains):
+        axes[0, -1].legend(*axes[0, 0].get_legend_handles_labels(), frameon=False)
+    return axes
+
+
+def trace(chains: Chains, sites: Sequence[str] | None = None, axes: Any = None) -> np.ndarray:
+    """For each site, the trace plot and the rank plot of the entry that mixes worst.
+
+    A rank plot shows how far each chain's share of draws below a quantile of all the chains is from
+    that quantile's level. Chains that mix stay near zero, and one that disagrees makes an arch.
+
+    Args:
+        chains: From :meth:`FitResult.mcmc`.
+        sites: Names of latent or deterministic sites. The default is the first five.
+        axes: An ``n`` by 2 array of axes, for ``n`` sites.
+    """
+    if not isinstance(chains, Chains):
+        raise Refusal(f"trace takes what result.mcmc() returns, not a {type(chains).__name__}.")
+    kept = chains._draws.sites
+    shapes = {name: x.shape[1:] for name, x in kept.rows[0].items() if x.numel()}
+    names = [sites] if isinstance(sites, str) else sites or list(shapes)[:_MAX_DEFAULT_PAIRS]
+    if unknown := [name for name in names if name not in shapes]:
+        raise Refusal(f"sites has {unknown[0]!r}, but the sites are {list(shapes)}.")
+    axes = _grid(axes, len(names), 2, (9, 1.6 * len(names) + 0.5))
+    for name, (left, right) in zip(names, axes, strict=True):
+        entry = int(chains._mixing[name].ess_bulk.nan_to_num(math.inf).argmin())
+        draws = _numpy(kept.entries(name, slice(entry, entry + 1))[..., 0].double())
+        left.plot(kept.stride * np.arange(len(draws)), draws, linewidth=0.5, alpha=0.7)
+        levels = np.sort(rankdata(draws).reshape(draws.shape), 0) / draws.size
+        shares = (np.arange(len(draws))[:, None] + 0.5) / len(draws)
+        right.plot(levels, shares - levels, linewidth=0.7, alpha=0.7)
+        index = [int(i) for i in np.unravel_index(entry, shapes[name])]
+        left.set(ylabel=name + str(index or ""))
+        right.set(xlim=(0, 1), ylim=(-0.5, 0.5), ylabel="excess share")
+    left.set_xlabel("iteration")
+    right.set_xlabel("rank among all draws")
     return axes
 
 
@@ -155,6 +197,18 @@ def animate_flow(
     return axes, FuncAnimation(axes.figure, show, frames=steps, interval=120)  # type: ignore[arg-type]
 
 
+def _grid(axes: Any, rows: int, columns: int, inches: tuple[float, float]) -> np.ndarray:
+    if rows > _MAX_PAIRS:
+        raise Refusal(
+            f"sites has {rows:,} entries, and a picture holds {_MAX_PAIRS}. Give indices."
+        )
+    if axes is None:
+        axes = plt.subplots(rows, columns, figsize=inches, layout="constrained")[1]
+    if np.size(axes) != rows * columns:
+        raise Refusal(f"axes must be a {rows} by {columns} array, but has shape {np.shape(axes)}.")
+    return np.reshape(axes, (rows, columns))
+
+
 def _contours(result: FitResult, ax: Axes | None, limits: _Limits | None) -> Axes:
     q = result._q
     if q.dim != 2:
@@ -192,14 +246,14 @@ def _ellipses(
     ]
 
 
-def _label(result: FitResult, entry: int) -> str:
+def _label(result: FitResult | Chains, entry: int) -> str:
     name = site_of(result.slices, entry)
-    span, constrained = result.slices[name], name in result._target.density.constrained
+    span, constrained = result.slices[name], name in result._constrained
     index = f"[{entry - span.start}]" if span.stop - span.start > 1 else ""
     return name + index + " (unconstrained)" * constrained
 
 
-def _entries(result: FitResult, sites: Sequence[str | int] | None) -> list[int]:
+def _entries(result: FitResult | Chains, sites: Sequence[str | int] | None) -> list[int]:
     everything = range(result._q.dim)
     if sites is None:
         return list(everything[:_MAX_DEFAULT_PAIRS])

@@ -64,6 +64,8 @@ def fitted_groups(rows, **options):
     result = guide.fit(y[rows], rows, progress=False, **options)
     wide = result.sample(20_000, correct=True)["scale"].log().std()
     posterior = guide.get_posterior()
+    if options:
+        assert "split among ranks" in error_of(result.mcmc)
     return posterior.mean.detach(), posterior.stddev.detach(), wide, torch.tensor(result.elbo)
 
 
@@ -81,6 +83,14 @@ def fitted_walk(rows, **options):
         y[rows], rows, progress=False, **options
     )
     return result.posterior.mean, result.posterior.stddev
+
+
+def sampled(rows, **options):
+    x, y = data()
+    pyro.clear_param_store()
+    guide = bw.BuresWassersteinGuide(model)
+    result = guide.fit(x[rows], y[rows], rows, False, progress=False, **options)
+    return result.mcmc(progress=False).get_samples()["beta"]
 
 
 def error_of(function):
@@ -117,6 +127,8 @@ def worker(rank, folder):
     }.items():
         out[name] = error_of(lambda o=options: fitted(Gaussian, rows, process_group=group, **o))
 
+    pyro.set_rng_seed(rank)
+    out["chains"] = sampled(rows, process_group=group)
     own = torch.arange(GROUPS).split([22, 38])[rank]
     out["groups"] = fitted_groups(own, process_group=group)
     out["overlap"] = error_of(lambda: fitted_groups(torch.arange(30), process_group=group))
@@ -173,6 +185,13 @@ def test_each_rank_may_hold_its_own_groups(ranks):
     close([first[2], second[2]], wide, rtol=0.05)
     close([first[3], second[3]], elbo, 0.3)
     assert all("just one rank" in rank["overlap"] for rank in ranks)
+
+
+def test_chains_use_every_shard(ranks):
+    draws, exact = ranks[0]["chains"], regression_posterior(*data())
+    close(draws, ranks[1]["chains"])
+    close((draws.mean(0) - exact.mean) / exact.stddev, 0, 0.2)
+    close(draws.std(0), exact.stddev, rtol=0.15)
 
 
 def test_a_sparse_pattern_covers_every_shard(ranks):

@@ -57,6 +57,6 @@ class Costs:
 
     def factorisation(self, structure: Structure, matrices: int) -> float:
         core = structure.size - structure.core_start
-        each = sum(len(level.targets) for level in structure.levels)
+        each: float = sum(len(level.targets) for level in structure.levels)
         each += core**3 / 3 / _PRODUCT if structure.dense_core else _SUPERLU * len(structure.rows)
         return _FACTORISATION * self.solve(structure, matrices) + matrices * each

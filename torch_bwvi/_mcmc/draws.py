@@ -13,7 +13,7 @@ from .._core.numerics import narrow
 from .._targets.density import Density
 
 #: Bytes for the sites' draws, and for the unconstrained points, which only pictures need.
-_SITE_BYTES, _POINT_BYTES = 2**30, 2**25
+_SITE_BYTES, _POINT_BYTES = 2**30, 2**27
 #: Points wait to be turned into sites until they have this many entries, or are this many. A call
 #: of the model for each iteration would cost as much as the iteration.
 _PENDING_ENTRIES, _PENDING_POINTS = 2**20, 1024

@@ -6,6 +6,7 @@ import math
 import random
 import time
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -39,15 +40,18 @@ _FEWEST_CHAINS, _MOST_CHAINS = 4, 256
 _ESS_A_CHAIN = 30
 #: Iterations before the first look at the diagnostics, which are too noisy on fewer.
 _FIRST_LOOK = 50
+#: Where HMC finds the posterior hard, a run takes at least this many gradients. Such a posterior
+#: has tails that chains seldom enter, and no diagnostic sees those before a chain has.
+_HARD_GRADIENTS = 8000
 #: Between looks, a run grows by a factor between these.
-_LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.5
-#: It warms up again if it would have to go on for this many times all that it has cost so far,
-#: and does so this often at most.
+_LEAST_GROWTH, _MOST_GROWTH = 1.12, 1.5
+#: It warms up again if it would have to go on for this many times all that it has cost so far.
 _TOO_SLOW, _MAX_WARM_UPS = 6, 4
-#: Without max_seconds it may cost this many gradients of all chains for each effective draw that
-#: is asked for, and gives up at the second number's share of that if it would need over twice as
-#: many. Hard models that do converge take a quarter.
-_GRADIENTS_A_DRAW, _PATIENCE = 150, 0.1
+#: Without max_seconds, it may cost this many gradients of all chains for each effective draw that
+#: is asked for. Hard models that do converge take a quarter.
+_GRADIENTS_A_DRAW = 150
+#: After this share of that budget, it gives up if it would need over twice the whole.
+_PATIENCE = 0.1
 #: Thinning leaves this many draws for each effective one, since the least of many estimates of an
 #: effective size is well below the truth.
 _KEPT_A_DRAW = 2
@@ -65,7 +69,7 @@ class Settings:
     began: float = field(default_factory=time.monotonic)
 
     def __post_init__(self) -> None:
-        if isinstance(self.min_ess, float) and self.min_ess.is_integer():
+        if isinstance(self.min_ess, float) and self.min_ess % 1 == 0:
             object.__setattr__(self, "min_ess", int(self.min_ess))
         require_field(self, "min_ess", require_count)
         if self.num_chains is not None:
@@ -114,7 +118,7 @@ class Run:
         #: The draws of this phase, and those to fall back on if it is cut short.
         self._draws = self._earlier = self._no_draws
         self._monitor, self._spent = Monitor(settings.min_ess), 0.0
-        self._moves, self._is_warm = "none", False
+        self._moves, self._is_warm, self._was_warm = "none", False, False
 
     def finish(self) -> Outcome:
         settings, trouble = self._settings, ""
@@ -172,26 +176,27 @@ class Run:
         context = Context(target.values_and_grads, generator, host, self._costs, self._count)
         structure = carrying_structure(target, q.heaviest(), self._globals, generator)
         cycle = Cycle(context, q, self._globals, structure, target.density.like.dtype)
-        budget = _GRADIENTS_A_DRAW * max(settings.min_ess, 400) * self._costs.call(self._count)
+        gradient = self._costs.call(self._count)
+        budget = _GRADIENTS_A_DRAW * max(settings.min_ess, 400) * gradient
         budget = budget if settings.max_seconds is None else math.inf
         for number in range(_MAX_WARM_UPS):
             self._bar.set_postfix_str("warming up", refresh=False)
-            warm_up(cycle, lambda count: self._advance(cycle, count, tuning=True), number)
+            warm_up(cycle, partial(self._advance, cycle, tuning=True), number, gradient)
             self._begin_phase(is_warm=True)
-            self._moves, length = (
-                cycle.describe(),
-                max(_FIRST_LOOK, settings.min_ess // self._count),
-            )
+            self._moves = cycle.describe()
+            length = max(_FIRST_LOOK, settings.min_ess // self._count)
+            fewest = int(cycle.hardness * _HARD_GRADIENTS * gradient / cycle.cost)
             while True:
                 self._advance(cycle, length - self._draws.length, tuning=False)
                 worst, shortfall = self._look()
                 is_faulty = target.anywhere(bool(fault(self._draws)))
                 if shortfall <= 1 and not is_faulty:
-                    return "converged", worst
+                    if length >= fewest:
+                        return "converged", worst
+                    length = fewest
+                    continue
                 ahead = (shortfall - 1) * length * cycle.cost
-                if self._spent > budget or (
-                    self._spent > _PATIENCE * budget and ahead > 2 * budget
-                ):
+                if self._spent > (_PATIENCE if ahead > 2 * budget else 1) * budget:
                     return "slow", worst
                 if number + 1 < _MAX_WARM_UPS and (is_faulty or ahead > _TOO_SLOW * self._spent):
                     break

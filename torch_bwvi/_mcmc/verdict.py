@@ -16,6 +16,8 @@ from .draws import Draws, Thinned
 #: Chains that mix perfectly still have an R-hat near 1 + chains / ESS, so the 1.01 that suits four
 #: long chains would ask too much of many short ones. Chains that differ also hold the ESS down.
 MAX_R_HAT = 1.05
+#: An R-hat above this, in a run that was cut short, is worth a word about its causes.
+_FAR_APART = 1.3
 #: With more of its iterations divergent than this, a run may be missing part of the posterior.
 _MAX_DIVERGENT = 0.01
 #: A chain is stuck if it has stood still for this share of the run, and this many iterations.
@@ -124,6 +126,10 @@ def explain(reason: str, worst: Worst, trouble: str, min_ess: int) -> str:
         "Write hierarchical scales in the other form, centred or not; give firmer priors; and "
         "express hard limits as the support of a prior."
     )
+    apart = (
+        "If the posterior has several modes, run mcmc from a mixture's fit. If it may be improper, "
+        "give firmer priors."
+    )
     causes, remedy = {
         "interrupted": ("the run was interrupted", "Call mcmc again, and let it finish."),
         "max_seconds": ("the run reached max_seconds", "Raise max_seconds, or lower min_ess."),
@@ -134,10 +140,11 @@ def explain(reason: str, worst: Worst, trouble: str, min_ess: int) -> str:
         "fault": ("more warm-up did not help", reshape),
         "slow": (
             "they disagree" if worst.r_hat > MAX_R_HAT else f"they mix too slowly for {min_ess=}",
-            "If the posterior has several modes, run mcmc from a mixture's fit. If it may be "
-            "improper, give firmer priors. Otherwise pass max_seconds, which lets the run go on.",
+            f"{apart} Otherwise pass max_seconds, which lets the run go on.",
         ),
     }[reason]
+    if reason == "max_seconds" and _FAR_APART < worst.r_hat < math.inf:
+        remedy += f" {apart}"
     if trouble:
         causes = f"{trouble}, and {causes}"
         remedy += f" {reshape}" * (reason not in ("runaway", "fault"))

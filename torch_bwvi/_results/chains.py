@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import html
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core.errors import require_count
+from .._core.numerics import narrow
+from .._mcmc.convergence import Mixing
 from .._mcmc.run import Outcome
 from .._mcmc.verdict import of_sites
+from .._targets.density import Density
 from ..families import Particles
 from .arviz import to_data_tree
 from .summary import Summary, from_kept, require_levels
@@ -25,18 +29,21 @@ class Chains:
             tail effective sample sizes of at least ``min_ess`` and an R-hat of at most 1.05, no
             chain is stuck, and at most 1% of the iterations diverged.
         message: The worst figures and their sites, with the remedy if there is a fault.
+        slices: As in :class:`FitResult`.
 
     >>> chains = bw.BuresWassersteinGuide(model).fit(y, progress=False).mcmc(progress=False)
     >>> chains.converged, chains.get_samples(5)["mu"].shape
     (True, torch.Size([5]))
     """
 
-    def __init__(self, outcome: Outcome, q: Particles, density: Any) -> None:
+    def __init__(self, outcome: Outcome, q: Particles, density: Density) -> None:
         self.converged, self.message = outcome.converged, outcome.message
-        self._draws, self._moves, self._mixing = outcome.draws, outcome.moves, outcome.mixing
+        self._draws, self._moves = outcome.draws, outcome.moves
+        if outcome.mixing:
+            self._mixing = outcome.mixing
         # Not the density itself, so that chains can be saved without their model.
         self._q, self._plates = q, density.plates
-        self._slices, self._constrained = density.slices, density.constrained
+        self.slices, self._constrained = dict(density.slices), density.constrained
 
     def get_samples(
         self, num_samples: int | None = None, group_by_chain: bool = False
@@ -53,10 +60,8 @@ class Chains:
         if num_samples is None:
             samples = {name: sites.stacked(name, 1) for name in sites.rows[0]}
             return samples if group_by_chain else {k: x.flatten(0, 1) for k, x in samples.items()}
-        count, width = (
-            require_count("num_samples", num_samples),
-            1 if group_by_chain else self._count,
-        )
+        count = require_count("num_samples", num_samples)
+        width = 1 if group_by_chain else self._count
         weights = torch.ones(len(sites.rows) * width, device="cpu")
         picked = torch.multinomial(weights, count, replacement=count > len(weights)).tolist()
         if group_by_chain:
@@ -74,15 +79,10 @@ class Chains:
         """
         require_levels(quantiles)
         sites, summary = self._draws.sites, Summary()
-        self._mixing = self._mixing or of_sites(sites)
         for name, moments in self._draws.moments.items():
             summary[name] = columns = from_kept(moments, sites.blocks(name), quantiles)
             for column, values in self._mixing[name]._asdict().items():
-                columns[column] = (
-                    values.to(columns["mean"].dtype)
-                    .to(columns["mean"].device)
-                    .view_as(columns["mean"])
-                )
+                columns[column] = narrow(values, columns["mean"]).view_as(columns["mean"])
         return summary
 
     def to_arviz(self) -> Any:
@@ -107,7 +107,11 @@ class Chains:
 
     def _repr_html_(self) -> str:
         text = f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
-        return text + (self.summary()._repr_html_() if self._mixing else "")
+        return text + self.summary()._repr_html_()
+
+    @cached_property
+    def _mixing(self) -> dict[str, Mixing]:
+        return of_sites(self._draws.sites)
 
     @property
     def _count(self) -> int:

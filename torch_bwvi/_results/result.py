@@ -193,22 +193,20 @@ class FitResult:
         result stay as they are. Ctrl-C returns the draws so far.
 
         Args:
-            min_ess: The run ends when every entry's bulk and tail effective sample sizes reach this.
+            min_ess: The least bulk and tail effective sample size that any entry may have.
             num_chains: At least two. Left out, as many as suit the model's cost and the device.
-            max_seconds: A limit on the time. Left out, the run gives up by itself if it is hopeless.
+            max_seconds: A limit on the time. Left out, a hopeless run gives up by itself.
             progress: Whether to show a progress bar.
 
         Warns:
             ConvergenceWarning: If the chains have not converged.
         """
-        settings, density = (
-            Settings(min_ess, num_chains, max_seconds, progress),
-            self._target.density,
-        )
+        settings = Settings(min_ess, num_chains, max_seconds, progress)
+        density = self._target.density
         if self._respond is not None:
             raise Refusal(
-                "mcmc needs all latents in one process, and this fit's groups are split among ranks. "
-                "Fit in one process, with subsample_size if the data are large."
+                "mcmc needs all latents in one process, and this fit's groups are split among "
+                "ranks. Fit in one process, with subsample_size if the data are large."
             )
         if self.reason == "circular":
             raise Refusal(f"mcmc cannot keep an angle within one turn. {self.message}")
@@ -235,6 +233,10 @@ class FitResult:
 
     def _repr_html_(self) -> str:
         return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
+
+    @property
+    def _constrained(self) -> set[str]:
+        return self._target.density.constrained
 
     @contextmanager
     def _evaluating(self, seed: int | None = None) -> Iterator[Problem]:

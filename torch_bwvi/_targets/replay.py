@@ -104,7 +104,7 @@ class Replay:
                 slots.setdefault(id(tensor), len(slots))
         last_use = {id(x): i for i, call in enumerate(calls) for x in call.inputs}
         last_use.update({id(x): len(calls) for x in outputs})
-        self._steps = [
+        self._steps: list[tuple[Any, ...]] = [
             (
                 _quickest(call),
                 *_arguments(call, slots),

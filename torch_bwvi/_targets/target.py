@@ -259,7 +259,8 @@ class Target:
         made beforehand: small results kept among large temporaries fragment the heap."""
         flat = narrow(points.detach(), self.density.like).reshape(-1, points.shape[-1])
         size = math.ceil(len(flat) / math.ceil(len(flat) / self._chunk_size(cost)))
-        for self._batch_number, batch in enumerate(self.density.batches()):
+        for number, batch in enumerate(self.density.batches()):
+            self._batch_number = number
             self.num_evaluations += len(flat)
             read = flat if batch.columns is None or not select else flat[:, batch.columns]
             for first in range(0, len(flat), size):

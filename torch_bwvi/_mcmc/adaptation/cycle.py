@@ -67,6 +67,10 @@ class Cycle:
     def cost(self) -> float:
         return self._cost(self._counts)
 
+    @property
+    def hardness(self) -> float:
+        return max(move.hardness for move in self._counts)
+
     def describe(self) -> str:
         return ", ".join(x.describe() + f" ({n} times)" * (n > 1) for x, n in self._counts.items())
 
@@ -76,11 +80,11 @@ class Cycle:
         for move, count in self._counts.items():
             for _ in range(count):
                 before, (state, info) = state.points, move.step(state, tuning)
-                infos.append(info)
+                infos.append((info.acceptance, info.diverged & move.is_gradual))
                 if tuning:
                     self._jumps[move] += (state.points - before).square().mean(0) / count
         self._window = self._window.plus({"points": state.points, "grads": state.grads})
-        acceptance, _, diverged = (torch.stack(x) for x in zip(*infos, strict=True))
+        acceptance, diverged = (torch.stack(x) for x in zip(*infos, strict=True))
         return state, {
             "lp": state.log_density,
             "acceptance_rate": acceptance.mean(0),
@@ -90,7 +94,7 @@ class Cycle:
 
     def forget(self) -> None:
         self._jumps: dict[Move, Tensor | float] = dict.fromkeys(self._counts, 0.0)
-        self._window = Thinned(_WINDOW_BYTES, 2)
+        self._window: Thinned = Thinned(_WINDOW_BYTES, 2)
 
     def refit(self, is_first: bool) -> Progress:
         """Refit the moves to the draws since the last time, and pick their mix. The first window

@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.numerics import diagonal, lower_factor, median
+from ..._core.numerics import diagonal
 from ..._core.randomness import randn
 from ...families import Particles
 from ..costs import Costs
@@ -20,23 +20,34 @@ from ..kernels import carry, hmc, jump
 from ..kernels.conditional import Conditional, Laplace
 from ..kernels.state import Evaluate, Info, State, uniform
 from .metric import first_metric
+from .proposal import first_proposal, refitted
 
 #: A trajectory of this length takes a standard normal to an independent draw.
 _QUARTER_TURN = math.pi / 2
 #: Lengths vary by this share either way, so that no direction resonates.
 _LENGTH_JITTER = 0.4
-#: Step sizes are cut by up to this share at random. With the second number's probability they are
-#: cut tenfold, which frees a chain from a place where the usual step is always rejected.
-_STEP_JITTER, _SHORT_STEPS = 0.3, 0.03
-#: The acceptance that step sizes aim at. It rises by the third number times the share of
-#: trajectories that diverge, up to the second. That share is a mean over about the fourth.
-_ACCEPTANCE, _MAX_ACCEPTANCE, _DIVERGENCE_PENALTY, _RECENT = 0.8, 0.97, 40, 10
+#: Step sizes are cut by up to this share at random.
+_STEP_JITTER = 0.3
+#: Some are cut by a factor between these, which lets a chain into and out of a stiff region.
+_LEAST_CUT, _MOST_CUT = 2, 12
+#: Trajectories that need this few steps are on a nearly Gaussian posterior. With this many, its
+#: curvature must vary widely, and the settings below have moved to their hard values.
+_EASY_STEPS, _HARD_STEPS = 3, 8
+#: The share of steps that are cut, and the acceptance that step sizes aim at.
+_CUT_SHARE, _HARD_CUT_SHARE = 0.03, 0.2
+_ACCEPTANCE, _HARD_ACCEPTANCE = 0.8, 0.93
+#: Trajectories are then this many times as long, to follow curved ridges out into the tails.
+_HARD_LENGTH = 2.5
+#: That aim also rises by this many times the share of trajectories that diverge, up to a limit.
+_DIVERGENCE_PENALTY, _MAX_ACCEPTANCE = 40, 0.97
+#: That share is a mean over about this many iterations.
+_RECENT = 10
 #: The most leapfrog steps while a cheaper move may still win, and after that.
 _TRIAL_STEPS, _MAX_STEPS = 6, 256
 #: The acceptance that a random walk aims at, which suits one to eight dimensions.
 _WALK_ACCEPTANCE = 0.35
-#: The share of random walks stays between these. They find a posterior that is far from the
-#: proposal, and they leave its tails.
+#: The share of random walks stays between these, and falls as fresh proposals are accepted. Walks
+#: find a posterior that is far from the proposal, and they leave its tails.
 _FEWEST_WALKS, _MOST_WALKS = 0.1, 0.7
 #: Before any draws, the globals are taken to be this many times as wide as the fit says.
 _FIRST_WIDTH = 2.0
@@ -67,6 +78,8 @@ class Move(ABC):
     counts: ClassVar[tuple[int, ...]] = (1,)
     #: Whether it needs the locals' Gaussian at the current globals.
     is_conditional: ClassVar[bool] = False
+    #: Whether it follows the density. Other moves may land anywhere, so a NaN there shows no fault.
+    is_gradual: ClassVar[bool] = False
 
     def __init__(self, context: Context) -> None:
         self._context = context
@@ -74,6 +87,11 @@ class Move(ABC):
     @property
     @abstractmethod
     def cost(self) -> float: ...
+
+    @property
+    def hardness(self) -> float:
+        """From zero, where the move finds the posterior nearly Gaussian, to one."""
+        return 0.0
 
     @abstractmethod
     def step(self, state: State, tuning: bool) -> tuple[State, Info]: ...
@@ -102,6 +120,8 @@ class _StepSize:
 
 
 class _Hamiltonian(Move):
+    is_gradual = True
+
     def __init__(self, context: Context, metric_cost: float) -> None:
         super().__init__(context)
         self._step_cost = context.costs.call(context.num_chains) + 2 * metric_cost
@@ -113,6 +133,10 @@ class _Hamiltonian(Move):
     def cost(self) -> float:
         return self._step_cost * (self._steps + 0.5)  # half for the Metropolis test
 
+    @property
+    def hardness(self) -> float:
+        return min(max((self._steps_to_turn - _EASY_STEPS) / (_HARD_STEPS - _EASY_STEPS), 0), 1)
+
     def refit(self, window: Window) -> None:
         self._size.restart()
         self._most_steps = min(2 * self._most_steps, _MAX_STEPS)
@@ -122,27 +146,26 @@ class _Hamiltonian(Move):
 
     @property
     def _steps(self) -> float:
-        return min(max(self._length / self._mean_size, 1), self._most_steps)
+        return min(self._steps_to_turn * self._by_hardness(1, _HARD_LENGTH), self._most_steps)
 
     @property
-    def _mean_size(self) -> float:
-        return self._size.value * (1 - _STEP_JITTER / 2)
+    def _steps_to_turn(self) -> float:
+        return max(self._length / (self._size.value * (1 - _STEP_JITTER / 2)), 1)
+
+    def _by_hardness(self, easy: float, hard: float) -> float:
+        return easy + (hard - easy) * self.hardness
 
     def _trajectory(
-        self,
-        state: State,
-        metric: hmc.Metric,
-        tuning: bool,
-        log_choice: Callable[[Tensor], Tensor] | None = None,
+        self, kernel: Callable[..., tuple[State, Info]], state: State, metric: object, tuning: bool
     ) -> tuple[State, Info]:
         context = self._context
         level = uniform(state.log_density, context.generator)
-        sizes = self._size.value * (1 - _STEP_JITTER * level).masked_fill(level < _SHORT_STEPS, 0.1)
+        depth = level / self._by_hardness(_CUT_SHARE, _HARD_CUT_SHARE)
+        cut = (_LEAST_CUT / _MOST_CUT) ** depth / _LEAST_CUT
+        sizes = self._size.value * cut.where(depth < 1, 1 - _STEP_JITTER * level)
         sizes = sizes * self._caution if tuning else sizes
         steps = max(1, round(self._steps * (1 + _LENGTH_JITTER * context.host.uniform(-1, 1))))
-        state, info = hmc.step(
-            context.evaluate, state, metric, sizes, steps, context.generator, log_choice
-        )
+        state, info = kernel(context.evaluate, state, metric, sizes, steps, context.generator)
         if tuning:
             self._tune(info)
         return state, info
@@ -152,7 +175,8 @@ class _Hamiltonian(Move):
         self._caution = (self._caution * torch.where(info.diverged, 0.25, 2.0)).clamp(max=1)
         acceptance, diverged = torch.stack([info.acceptance, info.diverged]).mean(1).tolist()
         self._divergent += (min(diverged, 0.05) - self._divergent) / _RECENT
-        goal = min(_ACCEPTANCE + _DIVERGENCE_PENALTY * self._divergent, _MAX_ACCEPTANCE)
+        goal = self._by_hardness(_ACCEPTANCE, _HARD_ACCEPTANCE)
+        goal = min(goal + _DIVERGENCE_PENALTY * self._divergent, _MAX_ACCEPTANCE)
         # Among those that did not diverge: at a hard limit some do, however short the step.
         self._size.update(acceptance / max(1 - diverged, 0.5) - goal)
 
@@ -165,7 +189,7 @@ class WhitenedHMC(_Hamiltonian):
         self._metric = first_metric(q.covariance, globals_)
 
     def step(self, state: State, tuning: bool) -> tuple[State, Info]:
-        return self._trajectory(state, self._metric, tuning)
+        return self._trajectory(hmc.step, state, self._metric, tuning)
 
     def refit(self, window: Window) -> None:
         self._metric = self._metric.refitted(*(x - x.mean(0) for x in window))
@@ -184,12 +208,11 @@ class ComponentHMC(_Hamiltonian):
     name = "HMC within components"
 
     def __init__(self, context: Context, q: Particles) -> None:
-        super().__init__(context, context.costs.product(q.covariance, context.num_chains))
+        super().__init__(context, 2 * context.costs.product(q.covariance, context.num_chains))
         self._q = q
 
     def step(self, state: State, tuning: bool) -> tuple[State, Info]:
-        member = jump.Membership(self._q, state.points, self._context.generator)
-        return self._trajectory(state, member, tuning, log_choice=member.log_choice)
+        return self._trajectory(jump.step_within, state, self._q, tuning)
 
 
 class Jump(Move):
@@ -237,7 +260,7 @@ class LocalHMC(_Hamiltonian):
         self._locals = locals_
 
     def step(self, state: State, tuning: bool) -> tuple[State, Info]:
-        return self._trajectory(state, self._locals.at(state), tuning)
+        return self._trajectory(hmc.step, state, self._locals.at(state), tuning)
 
 
 class Carry(Move):
@@ -246,13 +269,10 @@ class Carry(Move):
     def __init__(self, context: Context, q: Particles, locals_: Locals) -> None:
         super().__init__(context)
         self._locals, marginal = locals_, q.marginal(locals_.laplace.entries)
-        self._centre, self._root = (
-            marginal.loc[0],
-            _FIRST_WIDTH * marginal.covariance.scale_tril()[0],
-        )
-        self._size, self._walks = _StepSize(2 / len(self._centre) ** 0.5, math.inf), 0.5
-        self._widths = q.loc.new_ones(2, len(self._centre))
-        self._fresh = q.loc.new_zeros(2)  # the acceptances of Student's t, and their number
+        root = _FIRST_WIDTH * marginal.covariance.scale_tril()[0]
+        self._proposal = first_proposal(marginal.loc[0], root)
+        self._size, self._walks = _StepSize(2 / marginal.dim**0.5, math.inf), 0.5
+        self._fresh = q.loc.new_zeros(2)  # the acceptances of fresh proposals, and their number
 
     @property
     def cost(self) -> float:
@@ -262,7 +282,7 @@ class Carry(Move):
     def step(self, state: State, tuning: bool) -> tuple[State, Info]:
         context, locals_ = self._context, self._locals
         walks = uniform(state.log_density, context.generator) < self._walks
-        proposal = carry.Proposal(self._centre, self._root, self._widths, self._size.value)
+        proposal = self._proposal._replace(walk=self._size.value * self._proposal.walk)
         state, conditional, info = carry.step(
             context.evaluate,
             state,
@@ -279,21 +299,10 @@ class Carry(Move):
         return state, info
 
     def refit(self, window: Window) -> None:
-        values = window.points[:, self._locals.laplace.entries]
-        self._centre = values.mean(0)
-        # The old root counts for one draw, so that the new one is not singular.
-        old, self._root = (
-            self._root,
-            lower_factor(
-                torch.cat([(values - self._centre).T, self._root], 1) / len(values) ** 0.5
-            ),
-        )
-        z = torch.linalg.solve_triangular(self._root, (values - self._centre).T, upper=False).T
-        middle = median(z, 0)
-        self._centre, z = self._centre + self._root @ middle, z - middle
-        sides = torch.stack([z.clamp(max=0), z.clamp(min=0)])
-        self._widths = ((2 * sides.square().sum(1) + 10) / (len(z) + 10)).sqrt()
-        self._size.value *= float((diagonal(old) / diagonal(self._root)).log().mean().exp()) ** 0.5
+        old = self._proposal
+        self._proposal = refitted(old, window.points[:, self._locals.laplace.entries])
+        shrinkage = (diagonal(old.walk) / diagonal(self._proposal.walk)).log().mean().exp()
+        self._size.value *= float(shrinkage) ** 0.5
         self._size.restart()
         accepted = float(self._fresh[0] / self._fresh[1].clamp(min=1))
         self._walks = min(max(_MOST_WALKS - 2 * accepted, _FEWEST_WALKS), _MOST_WALKS)

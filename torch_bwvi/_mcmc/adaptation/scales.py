@@ -14,7 +14,7 @@ from ...families import Particles, Sparse
 from ...families.nodes import signs
 from ...families.sparse import Pattern, Structure
 
-#: In more dimensions, few proposals from a Student t are accepted.
+#: In more dimensions, few of their proposals are accepted.
 _MAX_GLOBALS = 8
 #: Up to this many latents any may be a scale, and the locals' Hessian may be dense.
 _SMALL_MODEL = 200

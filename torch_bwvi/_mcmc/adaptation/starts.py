@@ -26,7 +26,8 @@ def overdispersed(
 ) -> State:
     """``count`` states, shared among the components in proportion to their weights."""
     levels = (torch.arange(count, device=q.loc.device) + 0.5) / count
-    sources = torch.searchsorted(q.weights.cumsum(0), levels).clamp(max=q.count - 1)
+    limits = q.weights.cpu().cumsum(0).to(levels.device)  # CUDA's sum is not deterministic
+    sources = torch.searchsorted(limits, levels).clamp(max=q.count - 1)
     widths = torch.full_like(q.loc[0], 1 + (_WIDER - 1) * min(1, _SMALL / q.dim) ** 0.5)
     z = widths.index_fill(0, globals_, _WIDER) * randn((count, q.dim), q.loc, generator)
     offsets = q.covariance.colour(z.expand(q.count, -1, -1))

@@ -6,27 +6,33 @@ from collections.abc import Callable
 
 from .cycle import Cycle
 
-#: Iterations that only leave the starts, and that only settle the step sizes at the end.
-_FIRST, _LAST = 4, 6
-#: The first window has this many iterations, or as many as give the second number of draws. Each
-#: later warm-up starts with twice as many.
+#: Iterations that only leave the starts, and as many that only settle the step sizes at the end.
+_SETTLING = 4
+#: The first window has at least this many iterations, and this many draws.
 _WINDOW, _WINDOW_DRAWS = 6, 48
 #: Windows grow by this factor, and there are at most this many.
 _GROWTH, _MAX_WINDOWS = 1.5, 8
-#: The warm-up ends when, within a window, each chain has made this many effective draws, and the
-#: globals' means and log standard deviations have changed by less than the second number.
-_EFFECTIVE_DRAWS, _MAX_CHANGE = 3.0, 0.4
+#: The warm-up ends when each chain has made this many effective draws within a window, and no
+#: global's mean or log standard deviation has changed by this much.
+_EFFECTIVE_DRAWS, _MAX_CHANGE = 3.0, 0.6
+#: It also ends when it has cost this many gradients, which is twice what hard models have needed.
+#: Chains that cannot meet, as in two modes, would otherwise tune ever longer trajectories.
+_MAX_GRADIENTS = 3000
 
 
-def warm_up(cycle: Cycle, advance: Callable[[int], None], number: int) -> None:
-    """``advance`` takes iterations of the cycle that tune it. ``number`` counts earlier warm-ups."""
-    advance(_FIRST)
+def warm_up(cycle: Cycle, advance: Callable[[int], None], number: int, gradient: float) -> None:
+    """``advance`` takes iterations that tune the cycle, and ``gradient`` is the cost of one for all
+    chains. The lengths double with the ``number`` of earlier warm-ups."""
+    advance(_SETTLING)
     cycle.forget()
     length = max(_WINDOW, _WINDOW_DRAWS // cycle.num_chains) * 2**number
+    left = _MAX_GRADIENTS * gradient * 2**number
     for window in range(_MAX_WINDOWS):
-        advance(int(length * _GROWTH**window))
+        advance(count := int(length * _GROWTH**window))
+        left -= count * cycle.cost
         found = cycle.refit(is_first=window == 0)
-        if window and found.effective_draws > _EFFECTIVE_DRAWS and found.change < _MAX_CHANGE:
+        is_settled = found.effective_draws > _EFFECTIVE_DRAWS and found.change < _MAX_CHANGE
+        if window and (is_settled or left < _GROWTH * count * cycle.cost):
             break
-    advance(_LAST)
+    advance(_SETTLING)
     cycle.forget()

@@ -6,58 +6,47 @@ right, the globals move as if the locals had been integrated out, through a funn
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._core.numerics import diagonal, matvec
 from ..._core.randomness import randn
 from .conditional import Conditional, Laplace
-from .state import Evaluate, Info, State, metropolis, propose, uniform
+from .state import Evaluate, Info, State, categorical, metropolis, propose
 
-#: About this share of proposals has an entry from the heavy tail, and no entry more than the second
-#: share. That tail must outlast the exponential one of a log scale near zero.
-_HEAVY, _HEAVY_ENTRY = 0.25, 0.12
-#: It is a Student t of two degrees of freedom, this many times as wide as the normal.
-_HEAVY_WIDTH = 2.0
+#: Of each Student t. Its tail must outlast the exponential one of a log scale near zero.
+_DEGREES = 8
 
 
 class Proposal(NamedTuple):
-    """``centre + root (z * widths)``, or a random walk of ``step_size`` times the root.
+    """A mixture of Student t distributions; or a random walk, by ``walk`` times a normal."""
 
-    The entries of ``z`` are independent and mostly normal, with one width below zero and another
-    above. Under a multivariate t, a chain in the tail of one entry would stick there.
-    """
-
-    centre: Tensor
-    root: Tensor  # lower triangular
-    widths: Tensor  # [2, globals]
-    step_size: float
+    locs: Tensor  # [K, globals]
+    roots: Tensor  # [K, globals, globals], lower triangular
+    log_weights: Tensor
+    walk: Tensor  # [globals, globals]
 
     def draw(self, values: Tensor, walks: Tensor, generator: torch.Generator) -> Tensor:
-        normal = randn(values.shape, values, generator)
-        heavy = _HEAVY_WIDTH * normal * (-uniform(values, generator).log()).rsqrt()
-        z = heavy.where(uniform(values, generator) < self._heavy, normal)
-        fresh = self.centre + (z * self._width(z)) @ self.root.T
-        return (values + self.step_size * z @ self.root.T).where(walks.unsqueeze(-1), fresh)
+        count, dim = values.shape
+        z, rest = randn((count, dim + _DEGREES), values, generator).split([dim, _DEGREES], 1)
+        chosen = categorical(self.log_weights.expand(count, -1), generator)
+        t = z * rest.square().mean(1, keepdim=True).rsqrt()
+        fresh = self.locs[chosen] + matvec(self.roots[chosen], t)
+        return values.addmm(z, self.walk.T).where(walks.unsqueeze(-1), fresh)
+
+    def log_terms(self, values: Tensor) -> Tensor:
+        """Of each weighted component, ``[K, n]``, up to one constant."""
+        offsets = values.T - self.locs.unsqueeze(-1)
+        squares = torch.linalg.solve_triangular(self.roots, offsets, upper=False).square().sum(1)
+        heights = self.log_weights - diagonal(self.roots).log().sum(-1)
+        return heights[:, None] - (_DEGREES + values.shape[1]) / 2 * (squares / _DEGREES).log1p()
 
     def log_ratio(self, old: Tensor, new: Tensor, walks: Tensor) -> Tensor:
         """Of the way back to the way there."""
-        offsets = torch.stack([old, new]) - self.centre
-        z = torch.linalg.solve_triangular(self.root.T, offsets, upper=True, left=False)
-        squares = (z / (width := self._width(z))).square()
-        normal = (-squares / 2).exp() / math.sqrt(2 * math.pi)
-        heavy = (2 + squares / _HEAVY_WIDTH**2) ** -1.5 / _HEAVY_WIDTH
-        back, there = (normal.lerp(heavy, self._heavy) / width).log().sum(-1)
+        back, there = self.log_terms(torch.cat([old, new])).logsumexp(0).chunk(2)
         return (back - there).masked_fill(walks, 0.0)
-
-    @property
-    def _heavy(self) -> float:
-        return min(_HEAVY / len(self.centre), _HEAVY_ENTRY)
-
-    def _width(self, z: Tensor) -> Tensor:
-        return self.widths[0].where(z < 0, self.widths[1])
 
 
 def step(

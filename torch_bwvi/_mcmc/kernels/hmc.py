@@ -7,7 +7,6 @@ is limited by how far the posterior is from Gaussian, and not by its dimension.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Protocol
 
 import torch
@@ -39,13 +38,8 @@ def step(
     step_sizes: Tensor,
     num_steps: int,
     generator: torch.Generator,
-    log_choice: Callable[[Tensor], Tensor] | None = None,
 ) -> tuple[State, Info]:
-    """One trajectory for each chain, with ``step_sizes [chains]`` below pi.
-
-    If the metric was chosen at random given the points, ``log_choice`` is the log probability of
-    that choice at any points.
-    """
+    """One trajectory for each chain, with ``step_sizes [chains]`` below pi."""
     drift, kick = step_sizes.sin().unsqueeze(-1), (step_sizes / 2).tan().unsqueeze(-1)
     force = metric.whiten_gradient(state.grads)
     momentum = randn(force.shape, force, generator)
@@ -62,7 +56,4 @@ def step(
         momentum = momentum.addcmul(force, kick)
         kinetic = momentum.square().sum(-1) / 2
         sound = sound & ((kinetic - end.log_density - energy).abs() < _MAX_ENERGY_ERROR)
-    correction = first_kinetic - kinetic
-    if log_choice is not None:
-        correction = correction + log_choice(end.points) - log_choice(state.points)
-    return metropolis(state, end, correction, ~sound, generator)
+    return metropolis(state, end, first_kinetic - kinetic, ~sound, generator)

@@ -1,4 +1,4 @@
-"""Jumps between a mixture's components, which give each mode its true share.
+"""Jumps between a mixture's components, which give each mode its true share, and HMC within them.
 
 A chain draws the component that it lies in, and goes to the point with the same whitened
 coordinates in another. Unlike a fresh draw from the mixture, that is accepted even where a
@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ...families import Particles
-from .state import Evaluate, Info, State, metropolis, propose
+from . import hmc
+from .state import Evaluate, Info, State, categorical, metropolis, propose
 
 
 class Membership:
@@ -19,11 +20,15 @@ class Membership:
 
     def __init__(self, q: Particles, points: Tensor, generator: torch.Generator) -> None:
         self._q = q
-        shares = _whitened(q, points)[1].softmax(0).T
-        self.chosen = torch.multinomial(shares, 1, generator=generator)[:, 0]
+        self.chosen = categorical(_whitened(q, points)[1].T, generator)
 
-    def log_choice(self, points: Tensor) -> Tensor:
-        return _each(_whitened(self._q, points)[1].log_softmax(0), self.chosen)
+    def plus_log_share(self, state: State, sign: int = 1) -> State:
+        """With the log of the chosen component's share added to the density, or taken from it."""
+        z, terms = _whitened(self._q, state.points)
+        log_shares, slopes = terms.log_softmax(0), -self._q.covariance.colour_gradient(z)
+        grads = _each(slopes, self.chosen) - (log_shares.exp().unsqueeze(-1) * slopes).sum(0)
+        values = state.log_density + sign * _each(log_shares, self.chosen)
+        return State(state.points, values, state.grads + sign * grads)
 
     def colour(self, z: Tensor) -> Tensor:
         return _each(self._q.covariance.colour(z.expand(self._q.count, -1, -1)), self.chosen)
@@ -38,11 +43,30 @@ def step(
 ) -> tuple[State, Info]:
     z, terms = _whitened(q, state.points)
     z = _each(z, Membership(q, state.points, generator).chosen)
-    goal = torch.multinomial(q.weights, len(z), replacement=True, generator=generator)
+    goal = categorical(q.log_weights.expand(len(z), -1), generator)
     end, diverged = propose(evaluate, state, _each(q.place(z.expand(q.count, -1, -1)), goal))
     # The weights, the shares and the determinants of both ways cancel down to this.
     correction = terms.logsumexp(0) - _whitened(q, end.points)[1].logsumexp(0)
     return metropolis(state, end, correction, diverged, generator)
+
+
+def step_within(
+    evaluate: Evaluate,
+    state: State,
+    q: Particles,
+    step_sizes: Tensor,
+    num_steps: int,
+    generator: torch.Generator,
+) -> tuple[State, Info]:
+    """HMC on the part of the posterior that falls to a chain's component, whitened by that."""
+    member = Membership(q, state.points, generator)
+
+    def part(points: Tensor) -> tuple[Tensor, Tensor]:
+        return member.plus_log_share(State.at(evaluate, points))[1:]
+
+    start = member.plus_log_share(state)
+    end, info = hmc.step(part, start, member, step_sizes, num_steps, generator)
+    return member.plus_log_share(end, -1).where(info.accepted, state), info
 
 
 def _whitened(q: Particles, points: Tensor) -> tuple[Tensor, Tensor]:

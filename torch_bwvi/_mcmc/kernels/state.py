@@ -60,3 +60,8 @@ def metropolis(
 
 def uniform(like: Tensor, generator: torch.Generator) -> Tensor:
     return torch.empty_like(like).uniform_(generator=generator)
+
+
+def categorical(logits: Tensor, generator: torch.Generator) -> Tensor:
+    """An index for each row, by Gumbel's trick, which no device refuses and no NaN stops."""
+    return (logits - (-uniform(logits, generator).log()).log()).argmax(-1)
