@@ -66,5 +66,8 @@ ax.set(xlabel="log tau", xlim=(-4, 4), yticks=[])
 ax.legend(loc="upper left")
 
 # %%
-# If the verdict stays poor and the tails matter, run NUTS. ``NeuTraReparam`` takes the fitted
-# Gaussian guide, and makes that run quicker.
+# If the verdict stays poor and the tails matter, draw from the posterior itself. That works from
+# the centred fit too. :doc:`chains` says more.
+
+log_tau = first.mcmc(progress=False).get_samples()["tau"].log()
+print(f"{'centred, mcmc':24} {log_tau.mean():.2f}  {log_tau.std():.2f}")

@@ -173,7 +173,7 @@ class Run:
     def _loop(self) -> tuple[str, Worst]:
         target, q, generator, settings = self._target, self._q, self._generator, self._settings
         host = random.Random(draw_seed(generator))
-        context = Context(target.values_and_grads, generator, host, self._costs, self._count)
+        context = Context(target.values_and_grads, generator, host, self._costs, self._count, q.dim)
         structure = carrying_structure(target, q.heaviest(), self._globals, generator)
         cycle = Cycle(context, q, self._globals, structure, target.density.like.dtype)
         gradient = self._costs.call(self._count)

@@ -13,12 +13,16 @@ from torch import Tensor
 from .._core.errors import require_count
 from .._core.numerics import narrow
 from .._mcmc.convergence import Mixing
+from .._mcmc.draws import size_in_bytes
 from .._mcmc.run import Outcome
 from .._mcmc.verdict import of_sites
 from .._targets.density import Density
 from ..families import Particles
 from .arviz import to_data_tree
 from .summary import Summary, from_kept, require_levels
+
+#: A notebook shows the table of draws up to this size, which takes a second or two.
+_SHOWN_BYTES = 2**25
 
 
 class Chains:
@@ -107,7 +111,9 @@ class Chains:
 
     def _repr_html_(self) -> str:
         text = f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
-        return text + self.summary()._repr_html_()
+        rows = self._draws.sites.rows
+        is_small = len(rows) * size_in_bytes(rows[0]) <= _SHOWN_BYTES
+        return text + (self.summary()._repr_html_() if is_small else "")
 
     @cached_property
     def _mixing(self) -> dict[str, Mixing]:

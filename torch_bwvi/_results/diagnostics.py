@@ -266,4 +266,4 @@ def _advice(verdict: str, unfinished: bool, errors: _Errors, pareto_k: float, q:
             "Do not trust its tails: fit GaussianParticleMixtureGuide, on a non-centred model if "
             "this one is hierarchical."
         )
-    return "Do not trust its tails: run NUTS, on a non-centred model if this one is hierarchical."
+    return "Do not trust its tails: call result.mcmc(), which draws from the posterior itself."

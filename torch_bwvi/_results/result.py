@@ -208,8 +208,8 @@ class FitResult:
                 "mcmc needs all latents in one process, and this fit's groups are split among "
                 "ranks. Fit in one process, with subsample_size if the data are large."
             )
-        if self.reason == "circular":
-            raise Refusal(f"mcmc cannot keep an angle within one turn. {self.message}")
+        if self.reason in ("circular", "rounding"):
+            raise Refusal(f"The fault that stopped the fit would mislead mcmc too. {self.message}")
         with self._evaluating() as problem:
             globals_ = global_entries(self._q, self.slices)
             outcome = Run(problem.target, self._q, globals_, problem.generator, settings).finish()

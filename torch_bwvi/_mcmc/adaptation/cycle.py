@@ -25,6 +25,9 @@ _FIRST_GRADIENTS = 12
 #: A cycle with carrying counts as this many times as good. HMC's jumps look as long in a funnel
 #: whose neck it never enters.
 _CARRYING_BONUS = 2.0
+#: A cycle counts as half as good if this share of its trajectories diverges. At twice that share,
+#: its draws could not be vouched for.
+_DIVERGENT = 0.005
 #: One move is taken to leave at least this autocorrelation, since the tails mix no faster.
 _LEAST_CORRELATION = 0.2
 
@@ -40,6 +43,8 @@ class Progress(NamedTuple):
 
 class Cycle:
     """The moves of an iteration, and what they have achieved since they were last refitted."""
+
+    _window: Thinned
 
     def __init__(
         self,
@@ -94,7 +99,7 @@ class Cycle:
 
     def forget(self) -> None:
         self._jumps: dict[Move, Tensor | float] = dict.fromkeys(self._counts, 0.0)
-        self._window: Thinned = Thinned(_WINDOW_BYTES, 2)
+        self._window = Thinned(_WINDOW_BYTES, 2)
 
     def refit(self, is_first: bool) -> Progress:
         """Refit the moves to the draws since the last time, and pick their mix. The first window
@@ -147,8 +152,9 @@ class Cycle:
         """The counts with the most effective draws of the slowest latent for their cost."""
 
         def worth(counts: Counts) -> float:
-            bonus = _CARRYING_BONUS if _carries(counts) else 1
-            return bonus * _efficiency(counts, decorrelations) / self._cost(counts)
+            trust = _CARRYING_BONUS if _carries(counts) else 1.0
+            trust /= 1 + sum(move.divergent for move in counts) / _DIVERGENT
+            return trust * _efficiency(counts, decorrelations) / self._cost(counts)
 
         cycles = (
             {move: n for move, n in zip(self._counts, choice, strict=True) if n}

@@ -33,6 +33,9 @@ _LEAST_CUT, _MOST_CUT = 2, 12
 #: Trajectories that need this few steps are on a nearly Gaussian posterior. With this many, its
 #: curvature must vary widely, and the settings below have moved to their hard values.
 _EASY_STEPS, _HARD_STEPS = 3, 8
+#: Past this many latents, both grow as the fourth root of their number: the steps of HMC do so
+#: on the mildest of posteriors.
+_SMALL_MODEL = 100
 #: The share of steps that are cut, and the acceptance that step sizes aim at.
 _CUT_SHARE, _HARD_CUT_SHARE = 0.03, 0.2
 _ACCEPTANCE, _HARD_ACCEPTANCE = 0.8, 0.93
@@ -63,6 +66,7 @@ class Context:
     host: random.Random
     costs: Costs
     num_chains: int
+    dim: int
 
 
 class Window(NamedTuple):
@@ -83,6 +87,8 @@ class Move(ABC):
 
     def __init__(self, context: Context) -> None:
         self._context = context
+        #: The recent share of its trajectories that diverged.
+        self.divergent = 0.0
 
     @property
     @abstractmethod
@@ -126,7 +132,7 @@ class _Hamiltonian(Move):
         super().__init__(context)
         self._step_cost = context.costs.call(context.num_chains) + 2 * metric_cost
         self._size, self._length = _StepSize(1.0, _QUARTER_TURN), _QUARTER_TURN
-        self._most_steps, self._divergent = _TRIAL_STEPS, 0.0
+        self._most_steps = _TRIAL_STEPS
         self._caution: Tensor | float = 1.0
 
     @property
@@ -135,7 +141,8 @@ class _Hamiltonian(Move):
 
     @property
     def hardness(self) -> float:
-        return min(max((self._steps_to_turn - _EASY_STEPS) / (_HARD_STEPS - _EASY_STEPS), 0), 1)
+        steps = self._steps_to_turn / max(self._context.dim / _SMALL_MODEL, 1) ** 0.25
+        return min(max((steps - _EASY_STEPS) / (_HARD_STEPS - _EASY_STEPS), 0), 1)
 
     def refit(self, window: Window) -> None:
         self._size.restart()
@@ -174,9 +181,9 @@ class _Hamiltonian(Move):
         # A chain that starts on a wall needs far shorter steps than the others to leave it.
         self._caution = (self._caution * torch.where(info.diverged, 0.25, 2.0)).clamp(max=1)
         acceptance, diverged = torch.stack([info.acceptance, info.diverged]).mean(1).tolist()
-        self._divergent += (min(diverged, 0.05) - self._divergent) / _RECENT
+        self.divergent += (min(diverged, 0.05) - self.divergent) / _RECENT
         goal = self._by_hardness(_ACCEPTANCE, _HARD_ACCEPTANCE)
-        goal = min(goal + _DIVERGENCE_PENALTY * self._divergent, _MAX_ACCEPTANCE)
+        goal = min(goal + _DIVERGENCE_PENALTY * self.divergent, _MAX_ACCEPTANCE)
         # Among those that did not diverge: at a hard limit some do, however short the step.
         self._size.update(acceptance / max(1 - diverged, 0.5) - goal)
 
