@@ -222,6 +222,13 @@ def test_bad_arguments_are_named(normal, options):
 
 
 @unconverged
+def test_a_site_that_float32_cannot_resolve_is_refused():
+    result = fit(lambda x: -((x - 1e6) / 0.01).square().sum(), torch.full([1], 1e6))
+    with pytest.raises(ValueError, match="'x'.*float64"):
+        result.mcmc()
+
+
+@unconverged
 def test_a_random_density_is_refused():
     result = fit(lambda x: -(x - torch.randn(1)).square().sum(), torch.ones(1), max_steps=3)
     with pytest.raises(ValueError, match="exact density"):

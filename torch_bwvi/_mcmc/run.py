@@ -23,8 +23,8 @@ from .._targets.density import name_entry
 from .._targets.target import Target
 from ..families import Particles
 from ..families.particles import RUNAWAY
+from .adaptation.base import Context
 from .adaptation.cycle import Cycle
-from .adaptation.moves import Context
 from .adaptation.scales import carrying_structure
 from .adaptation.starts import overdispersed
 from .adaptation.warm_up import warm_up

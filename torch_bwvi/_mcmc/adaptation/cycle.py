@@ -15,7 +15,8 @@ from ...families.sparse import Structure
 from ..draws import Thinned
 from ..kernels.conditional import Laplace
 from ..kernels.state import State
-from .moves import Carry, ComponentHMC, Context, Jump, LocalHMC, Locals, Move, WhitenedHMC, Window
+from .base import Context, Move, Window
+from .moves import Carry, ComponentHMC, Jump, LocalHMC, Locals, WhitenedHMC
 
 #: Moves are refitted to at most this many draws, of at most this many bytes.
 _WINDOW_DRAWS, _WINDOW_BYTES = 2048, 2**27
