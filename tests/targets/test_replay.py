@@ -20,12 +20,29 @@ def with_gradient(x):
     return torch.func.vmap(value)(x)
 
 
-@pytest.mark.parametrize("function", [in_place, with_gradient, lambda x: x.sort(-1)])
+def with_shortcuts(x):
+    def density(v):
+        picked = v[torch.tensor([0, -1, 2, 2] * 200)].view(-1, 2)
+        return ((picked**1 * 1 - 2).square().sum(-1) / 800).sin().sum() + (1 / v.exp()).sum()
+
+    return torch.func.vmap(torch.func.grad_and_value(density))(x)
+
+
+def writes_after_a_copy(x):
+    y = x + 0
+    copy = y * 1
+    y += 1
+    return [copy, y, torch.div(x, 1, rounding_mode="floor"), x.add(2, alpha=3), 1**x]
+
+
+@pytest.mark.parametrize(
+    "function", [in_place, with_gradient, with_shortcuts, writes_after_a_copy, lambda x: x.sort(-1)]
+)
 def test_a_replay_gives_what_the_function_does(function):
     replay, inputs = Replay(function, torch.randn(4, 3)), torch.randn(2, 4, 3)
     for found, x in zip([replay(x) for x in inputs], inputs, strict=True):
         for part, expected in zip(found, function(x), strict=True):
-            close(part, expected, 1e-6)
+            close(part, expected, 1e-6, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

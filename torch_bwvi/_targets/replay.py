@@ -9,22 +9,25 @@ evaluations to do so, and its replay takes three times as long as this one.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from .batching import agree, attempt
+from .recording import Call, Recorder, memory, tensors
+from .shortcuts import quickest, unchanged
 
-#: Where torch's own Python functions lie. They take a third of the time of ``torch.ops``.
-_BINDINGS = (torch._C._VariableFunctions, torch._C._nn, torch._C.TensorBase)
 #: A shape is recorded at this call, since a recording costs about as much as ten.
 _RECORDED_CALL = 4
 #: The replay is then held against this many plain calls, on other points.
 _CHECKED_CALLS = 2
+
+_aten = torch.ops.aten
+#: These read only the shape of their first input, and take no other tensor.
+_SHAPED_LIKE = {_aten.ones_like, _aten.zeros_like, _aten.new_ones, _aten.new_zeros, _aten.full_like}
 
 Function = Callable[[Tensor], Sequence[Tensor]]
 
@@ -53,41 +56,6 @@ class Replays:
         return found
 
 
-class _Call(NamedTuple):
-    operator: Any
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
-    result: Any
-
-    @property
-    def inputs(self) -> list[Tensor]:
-        return list(_tensors([*self.args, *self.kwargs.values()]))
-
-    @property
-    def written(self) -> list[Tensor]:
-        schema = self.operator._schema
-        if not schema.is_mutable:
-            return []
-        given = dict(zip((x.name for x in schema.arguments), self.args, strict=False)) | self.kwargs
-        changed = [x.name for x in schema.arguments if x.alias_info and x.alias_info.is_write]
-        return list(_tensors([given.get(name) for name in changed]))
-
-
-class _Recorder(TorchDispatchMode):
-    def __init__(self) -> None:
-        super().__init__()
-        self.calls: list[_Call] = []  # which keeps every tensor alive, and so its id unique
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or else torch imports its compiler, which takes seconds
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        self.calls.append(_Call(func, args, kwargs or {}, result))
-        return result
-
-
 class Replay:
     """``function``, for inputs of the same shape as ``example``.
 
@@ -95,21 +63,28 @@ class Replay:
     """
 
     def __init__(self, function: Function, example: Tensor) -> None:
-        with _Recorder() as recorder:
+        with Recorder() as recorder:
             outputs = function(example)
-        calls = _needed(_varying(recorder.calls, example), outputs)
-        slots = {id(example): 0}
-        for call in calls:
-            for tensor in _tensors([call.result]):
+        written = {memory(x) for call in recorder.calls for x in call.written}
+        slots, calls = {id(example): 0}, []
+        for call in _needed(_varying(recorder.calls, example, written), outputs):
+            if (same := unchanged(call, slots, written)) is not None:
+                slots[id(call.result)] = slots[id(same)]
+                continue
+            calls.append(call)
+            for tensor in tensors([call.result]):
                 slots.setdefault(id(tensor), len(slots))
-        last_use = {id(x): i for i, call in enumerate(calls) for x in call.inputs}
-        last_use.update({id(x): len(calls) for x in outputs})
+
+        def slots_of(values: Sequence[Any]) -> list[int]:
+            return [slots[id(x)] for x in tensors(values) if id(x) in slots]
+
+        last_use = {slot: i for i, call in enumerate(calls) for slot in slots_of(call.inputs)}
+        last_use.update(dict.fromkeys(slots_of(outputs), len(calls)))
         self._steps: list[tuple[Any, ...]] = [
             (
-                _quickest(call),
-                *_arguments(call, slots),
-                [slots[id(x)] for x in _tensors([call.result])],
-                [slots[id(x)] for x in call.inputs if id(x) in slots and last_use[id(x)] == i],
+                *_prepared(call, slots),
+                slots_of([call.result]),
+                [slot for slot in slots_of(call.inputs) if last_use[slot] == i],
             )
             for i, call in enumerate(calls)
         ]
@@ -128,79 +103,53 @@ class Replay:
             if isinstance(found, Tensor):
                 values[results[0]] = found
             else:
-                for slot, tensor in zip(results, _tensors([found]), strict=True):
+                for slot, tensor in zip(results, tensors([found]), strict=True):
                     values[slot] = tensor
             for slot in spent:
                 values[slot] = None
         return [values[slot] for slot in self._outputs]
 
 
-def _tensors(values: Sequence[Any]) -> Iterator[Tensor]:
-    for value in values:
-        if isinstance(value, Tensor):
-            yield value
-        elif isinstance(value, list | tuple):
-            yield from _tensors(value)
-
-
-def _memory(tensor: Tensor) -> int:
-    return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else id(tensor)
-
-
-def _varying(calls: list[_Call], example: Tensor) -> list[_Call]:
+def _varying(calls: list[Call], example: Tensor, written: set[int]) -> list[Call]:
     """The calls that depend on the input, or touch memory that some call writes to."""
-    written = {_memory(x) for call in calls for x in call.written}
     varies, found = {id(example)}, []
     for call in calls:
-        inputs, results = call.inputs, list(_tensors([call.result]))
+        inputs, results = call.inputs, list(tensors([call.result]))
+        inputs = [] if call.operator.overloadpacket in _SHAPED_LIKE else inputs
         if any(id(x) in varies for x in inputs) or (
-            written and any(_memory(x) in written for x in inputs + results)
+            written and any(memory(x) in written for x in inputs + results)
         ):
             if isinstance(call.result, bool | int | float):
                 raise NotImplementedError(f"{call.operator} reads a value that varies.")
-            if any(id(x) in varies for x in _tensors(list(call.kwargs.values()))):
+            if any(id(x) in varies for x in tensors(list(call.kwargs.values()))):
                 raise NotImplementedError(f"{call.operator} takes a tensor by keyword.")
             varies.update(map(id, results))
             found.append(call)
     return found
 
 
-def _needed(calls: list[_Call], outputs: Sequence[Tensor]) -> list[_Call]:
+def _needed(calls: list[Call], outputs: Sequence[Tensor]) -> list[Call]:
     """The calls that the outputs depend on, with those that write in place or only check."""
     needed, found = set(map(id, outputs)), []
     for call in reversed(calls):
-        results = list(_tensors([call.result]))
+        results = list(tensors([call.result]))
         if not results or call.written or any(id(x) in needed for x in results):
             needed.update(map(id, call.inputs))
             found.append(call)
     return found[::-1]
 
 
-def _arguments(call: _Call, slots: dict[int, int]) -> tuple[Any, ...]:
-    """The constant arguments; the positions and slots of the others, alone and in lists; and the
-    keywords."""
-    template, single, listed = list(call.args), [], []
-    for position, value in enumerate(call.args):
+def _prepared(call: Call, slots: dict[int, int]) -> tuple[Any, ...]:
+    """The function; its constant arguments; the positions and slots of the others, alone and in
+    lists; and the keywords."""
+    function, args = quickest(call, slots)
+    template, single, listed = list(args), [], []
+    for position, value in enumerate(args):
         if isinstance(value, Tensor) and id(value) in slots:
             single.append((position, slots[id(value)]))
             template[position] = None
-        elif any(id(x) in slots for x in _tensors([value])):
+        elif any(id(x) in slots for x in tensors([value])):
             items = [(slots[id(x)], None) if id(x) in slots else (None, x) for x in value]
             listed.append((position, items))
             template[position] = None
-    return template, single, listed, call.kwargs
-
-
-def _quickest(call: _Call) -> Callable[..., Any]:
-    """The operator's Python function, if that leads to the very same call."""
-    name = call.operator.overloadpacket.__name__
-    function = next((getattr(x, name) for x in _BINDINGS if hasattr(x, name)), None)
-    if function is not None and not call.written:
-        try:
-            with torch.no_grad(), _Recorder() as recorder:
-                function(*call.args, **call.kwargs)
-            if [x.operator for x in recorder.calls] == [call.operator]:
-                return function
-        except (TypeError, RuntimeError, IndexError):
-            pass
-    return call.operator
+    return function, template, single, listed, call.kwargs
