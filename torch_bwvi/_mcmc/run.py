@@ -46,7 +46,8 @@ _HARD_GRADIENTS = 8000
 #: Between looks, a run grows by a factor between these.
 _LEAST_GROWTH, _MOST_GROWTH = 1.12, 1.5
 #: It warms up again if it would have to go on for this many times all that it has cost so far.
-_TOO_SLOW, _MAX_WARM_UPS = 6, 4
+#: That factor doubles each time, since later warm-ups gain less.
+_TOO_SLOW, _MAX_WARM_UPS = 2.5, 4
 #: Without max_seconds, it may cost this many gradients of all chains for each effective draw that
 #: is asked for. Hard models that do converge take a quarter.
 _GRADIENTS_A_DRAW = 150
@@ -198,7 +199,8 @@ class Run:
                 ahead = (shortfall - 1) * length * cycle.cost
                 if self._spent > (_PATIENCE if ahead > 2 * budget else 1) * budget:
                     return "slow", worst
-                if number + 1 < _MAX_WARM_UPS and (is_faulty or ahead > _TOO_SLOW * self._spent):
+                is_too_slow = ahead > _TOO_SLOW * 2**number * self._spent
+                if number + 1 < _MAX_WARM_UPS and (is_faulty or is_too_slow):
                     break
                 if shortfall <= 1:
                     return "fault", worst

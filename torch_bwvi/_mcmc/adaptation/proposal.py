@@ -19,13 +19,18 @@ _STEPS = 10
 #: Each component is shrunk towards the covariance of all draws, as if by this many more, and this
 #: share of them: those of a chain are not independent.
 _PRIOR_DRAWS, _PRIOR_SHARE = 2, 0.005
-#: One more component has this weight, and this many times the width of all draws. It covers the
-#: tails that the warm-up has not seen.
-_WIDE_WEIGHT, _WIDER = 0.15, 2.0
+#: Further components cover the tails that the warm-up has not seen. One has this weight, and is
+#: this many times as wide as all draws.
+_WIDE_WEIGHT, _WIDER = 0.08, 2.0
+#: And each global has one for its own tail, since a log scale near zero has a very long one. It is
+#: this many standard deviations wide, and lies this many towards the skew.
+_TAIL_WIDTH, _TAIL_SHIFT = 4.0, 3.0
+#: Those share this weight by their squared skewness, to which this much is added.
+_TAIL_WEIGHT, _LEAST_SKEW = 0.17, 0.03
 
 
 def first_proposal(loc: Tensor, root: Tensor) -> Proposal:
-    return _with_wide(Proposal(loc[None], root[None], loc.new_zeros(1), root), loc)
+    return _with_tails(Proposal(loc[None], root[None], loc.new_zeros(1), root), loc, 0 * loc)
 
 
 def refitted(old: Proposal, values: Tensor) -> Proposal:
@@ -44,12 +49,21 @@ def refitted(old: Proposal, values: Tensor) -> Proposal:
         spread = torch.cat([offsets, prior**0.5 * roots], 2) / (totals + prior).sqrt()[..., None]
         log_weights = (totals[:, 0] + prior).log().log_softmax(0)
         found = Proposal(locs, lower_factor(spread), log_weights, root)
-    return _with_wide(found, mean)
+    return _with_tails(found, mean, ((values - mean) / root.norm(dim=1)).pow(3).mean(0))
 
 
-def _with_wide(fitted: Proposal, loc: Tensor) -> Proposal:
-    weights = torch.cat(
-        [(1 - _WIDE_WEIGHT) * fitted.log_weights.exp(), loc.new_tensor([_WIDE_WEIGHT])]
+def _with_tails(fitted: Proposal, mean: Tensor, skew: Tensor) -> Proposal:
+    root = fitted.walk
+    axes, shares = torch.diag(root.norm(dim=1)), skew.square() + _LEAST_SKEW
+    long = torch.cat([root.expand(len(mean), -1, -1), _TAIL_WIDTH * axes.unsqueeze(-1)], 2)
+    weights = [
+        (1 - _WIDE_WEIGHT - _TAIL_WEIGHT) * fitted.log_weights.exp(),
+        mean.new_tensor([_WIDE_WEIGHT]),
+        _TAIL_WEIGHT * shares / shares.sum(),
+    ]
+    return Proposal(
+        torch.cat([fitted.locs, mean[None], mean + _TAIL_SHIFT * skew.sign() * axes]),
+        torch.cat([fitted.roots, _WIDER * root[None], lower_factor(long)]),
+        torch.cat(weights).log(),
+        root,
     )
-    roots = torch.cat([fitted.roots, _WIDER * fitted.walk[None]])
-    return Proposal(torch.cat([fitted.locs, loc[None]]), roots, weights.log(), fitted.walk)
