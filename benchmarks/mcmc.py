@@ -2,6 +2,7 @@
 
 Every run has a new process, and its time includes the fit, the warm-up and compiling. ArviZ finds
 the least bulk or tail effective sample size of any latent. Needs torch_bwvi[benchmarks].
+The names are those of CASES, and long_walk.
 """
 
 import math
@@ -73,8 +74,7 @@ def minnesota(b):
 CASES = {
     case.__name__: case
     for case in (
-        posteriors.kidiq, posteriors.wells, posteriors.eight_schools, schools_centred,
-        brownian_scales, minnesota, large_posteriors.radon_all, large_posteriors.volatility,
+        posteriors.kidiq, schools_centred, brownian_scales, minnesota, large_posteriors.volatility,
     )
 }  # fmt: skip
 

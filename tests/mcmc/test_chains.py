@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from contextlib import nullcontext
 
 import pyro
 import pyro.distributions as dist
@@ -23,6 +24,13 @@ def schools():
     return (
         bw.BuresWassersteinGuide(eight_schools).fit(progress=False).mcmc(1000, 16, progress=False)
     )
+
+
+@pytest.fixture
+def small_budget(monkeypatch):
+    """So that a hopeless run gives up within a second or two."""
+    monkeypatch.setattr(run, "_GRADIENTS_A_DRAW", 1)
+    monkeypatch.setattr("torch_bwvi._mcmc.adaptation.warm_up._MAX_GRADIENTS", 200)
 
 
 @pytest.fixture
@@ -94,8 +102,9 @@ def test_plots(schools):
     pyplot.close("all")
 
 
+@unconverged
 @both_guides
-def test_a_seed_repeats_the_draws_and_nothing_else_changes(Guide):
+def test_a_seed_repeats_the_draws_and_nothing_else_changes(Guide, small_budget):
     def model():
         one = torch.ones((), device=device)
         scale = pyro.sample("scale", dist.LogNormal(0 * one, one / 2))
@@ -104,9 +113,9 @@ def test_a_seed_repeats_the_draws_and_nothing_else_changes(Guide):
     device, guide = torch.zeros(()).device, Guide(model)
     result = guide.fit(progress=False)
     before, found = copy.deepcopy((guide.state_dict(), repr(result), result.summary())), []
-    for default in device, "meta":
+    for default in nullcontext(), torch.device("meta"):
         pyro.set_rng_seed(1)
-        with torch.device(default):  # no tensor may be made without a device
+        with default:  # no tensor may be made without a device
             chains = result.mcmc(20, progress=False)
             found.append(chains.summary()["x"]["mean"])
     assert torch.equal(found[0], found[1])
@@ -162,25 +171,22 @@ def test_a_time_limit_that_leaves_only_the_starts(normal):
     assert chains.summary()["x"]["r_hat"].isnan().all()
 
 
-def test_stuck_chains_are_reported(normal, monkeypatch):
+def test_stuck_chains_are_reported(normal, small_budget, monkeypatch):
     def hold_the_first(_, before, state, stats):
         free = torch.arange(8) > 0
         return state.where(free, before), {**stats, "moved": stats["moved"] & free}
 
     after_each_iteration(monkeypatch, hold_the_first)
-    monkeypatch.setattr(run, "_GRADIENTS_A_DRAW", 1)
     with pytest.warns(bw.ConvergenceWarning, match="1 of 8 chains is stuck.*'x'"):
         assert not normal.mcmc(num_chains=8, progress=False).converged
 
 
 @unconverged
-def test_chains_that_fall_into_different_modes_disagree(monkeypatch):
+def test_chains_that_fall_into_different_modes_disagree(small_budget):
     def model():
         pyro.sample("fine", dist.Normal(0.0, 1.0))
         pyro.sample("y", dist.Normal(pyro.sample("root", dist.Normal(0.0, 1.0)) ** 2, 0.1), obs=y)
 
-    monkeypatch.setattr(run, "_GRADIENTS_A_DRAW", 1)
-    monkeypatch.setattr("torch_bwvi._mcmc.adaptation.warm_up._MAX_GRADIENTS", 200)
     y, guide = torch.tensor(1.0), bw.BuresWassersteinGuide(model, init_scale=1.0)
     result = guide.fit(max_steps=1, progress=False)
     with pytest.warns(bw.ConvergenceWarning, match="disagree.*'root'.*mixture"):
@@ -188,9 +194,7 @@ def test_chains_that_fall_into_different_modes_disagree(monkeypatch):
 
 
 @unconverged
-def test_an_improper_posterior_ends_by_itself(monkeypatch):
-    monkeypatch.setattr(run, "_GRADIENTS_A_DRAW", 10)  # a smaller budget, to spare the time
-
+def test_an_improper_posterior_ends_by_itself(small_budget):
     def model():
         pyro.sample("fine", dist.Normal(0.0, 1.0))
         slope = pyro.sample("slope", dist.Normal(0.0, 1.0).mask(False))

@@ -184,6 +184,7 @@ class Run:
             self._bar.set_postfix_str("warming up", refresh=False)
             warm_up(cycle, partial(self._advance, cycle, tuning=True), number, gradient)
             self._begin_phase(is_warm=True)
+            self._bar.set_postfix_str("", refresh=False)
             self._moves = cycle.describe()
             length = max(_FIRST_LOOK, settings.min_ess // self._count)
             fewest = int(cycle.hardness * _HARD_GRADIENTS * gradient / cycle.cost)
@@ -236,4 +237,5 @@ class Run:
         worst = self._monitor.look(self._draws.sites)
         self._bar.set_postfix_str(f"least ESS {worst.ess:,.0f}, worst R-hat {worst.r_hat:.3f}")
         percent = math.ceil(100 * min(worst.shortfall(self._settings.min_ess), 1e6))
-        return worst, self._target.common(percent) / 100
+        is_short = self._target.anywhere(percent > 100)  # a rank may have sites of its own
+        return worst, max(self._target.common(percent), 101 * is_short) / 100
