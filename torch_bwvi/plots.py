@@ -76,7 +76,7 @@ def pairs(
         result: A fit; or chains, whose draws are then shown in grey against the fit.
         sites: Site names, or indices into the flat vector. The default is the first five entries.
         axes: An ``n`` by ``n`` array of axes, for ``n`` entries. The diagonal shows marginals.
-        correct: Show the linear-response covariance, as :meth:`FitResult.sample` draws it.
+        correct: Show the Gaussian with the linear-response covariance.
     """
     chosen = _entries(result, sites)
     labels, size = [_label(result, entry) for entry in chosen], len(chosen)

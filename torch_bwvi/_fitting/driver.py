@@ -153,8 +153,7 @@ class Run:
                     f'covariance="auto" took an approximate form, a {form}. Pass '
                     'covariance="low_rank" to accept that, or "dense" to hold every correlation.'
                 )
-        seconds = time.monotonic() - options.began
-        record = Record(elbo, reason, message, form, self._history, self._path, seconds)
+        record = Record(elbo, reason, message, form, self._history, self._path)
         return FitResult(self.q, target, self._mixture, record, options.progress)
 
     def _loop(self, bar: tqdm[Any]) -> str:

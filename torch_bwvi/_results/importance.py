@@ -13,9 +13,11 @@ from torch import Tensor
 from ..families import Particles, interaction
 from ..methods._base import Problem
 
+#: Pareto smoothing is unreliable above this shape.
+MAX_PARETO_K = 0.7
 #: Importance sampling uses this many draws, and a tenth of them on a model that needs a loop.
 _DRAWS = 20_000
-#: They come in batches that double from this many, while time allows.
+#: They come in batches that double from this many, while the budget allows.
 _FIRST_DRAWS = 125
 #: A fifth of them is enough if the log weights have no larger a standard deviation than this. Above
 #: the second number, no number of draws would be.
@@ -24,15 +26,21 @@ _PILOT_SUFFICES, _HOPELESS = 0.2, 6.0
 _FLAT = 0.05
 #: A pool for resampling is cut, though never below the draws asked for, to this many entries.
 _POOL_ENTRIES = 2e8
+#: Draws are kept until they have this many entries, and are this many.
+_KEPT_ENTRIES, _FEWEST_KEPT = 2**22, 25
 
 Move = Callable[[Tensor], Tensor]
 
 
 class Weighted(NamedTuple):
-    points: Tensor  # [n, entries kept]
+    points: Tensor  # the first draws, [m, d]
     log_ratios: Tensor  # [n], log target - log q
     log_weights: Tensor  # [n], the same with a smoothed tail
     pareto_k: float
+
+    @property
+    def ess(self) -> float:
+        return float(1 / self.log_weights.softmax(0).square().sum())
 
 
 def _most_draws(problem: Problem) -> int:
@@ -56,18 +64,21 @@ def _smoothed(log_ratios: Tensor) -> tuple[Tensor, float]:
 
 
 def weighted_draws(
-    problem: Problem, q: Particles, count: int | None, kept: Tensor, go_on: Callable[[], bool]
+    problem: Problem, q: Particles, count: int | None, go_on: Callable[[], bool]
 ) -> Weighted:
-    """The entries ``kept`` of ``count`` draws, or of as many as are of use while ``go_on()``."""
-    most, parts = count or _most_draws(problem), []
+    """``count`` draws, or as many as are of use while ``go_on()``."""
+    most, kept, parts = count or _most_draws(problem), list[Tensor](), []
     wanted, done = count or _FIRST_DRAWS, 0
     while wanted:
-        parts += [(points[:, kept], ratios) for points, ratios in _ratios(problem, q, wanted)]
-        log_ratios = torch.cat([ratios for _, ratios in parts])
+        for points, ratios in _ratios(problem, q, wanted):
+            if sum(map(len, kept)) < max(_KEPT_ENTRIES / q.dim, _FEWEST_KEPT):
+                kept.append(points)
+            parts.append(ratios)
+        log_ratios = torch.cat(parts)
         done, spread = done + wanted, float(log_ratios.std())
         enough = spread > _HOPELESS or (spread < _PILOT_SUFFICES and 5 * done >= most)
         wanted = 0 if enough or not go_on() else min(done, most - done)
-    return Weighted(torch.cat([points for points, _ in parts]), log_ratios, *_smoothed(log_ratios))
+    return Weighted(torch.cat(kept), log_ratios, *_smoothed(log_ratios))
 
 
 def resampled(

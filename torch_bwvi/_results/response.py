@@ -10,14 +10,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .._core.numerics import diagonal, symmetric
+from .._core.numerics import diagonal, eye, spectrum, symmetric
 from ..families import Dense, Particles
+from ..families.diagonal import Diagonal
 from ..families.nodes import signs
 from ..methods._base import Problem
 from ..methods._gradient import estimate, probe
@@ -42,52 +43,112 @@ _STEP, _STEP_RANGE = 0.01, (0.05, 0.5)
 #: The response of a converged fit is never much narrower than the fit. Below this ratio of
 #: variances, its curvature was not positive.
 _MIN_RATIO = 0.5
+#: In a large model, directions whose variance grows by this factor are slow: Markov chains take
+#: many steps to cross them. At most this many are treated so.
+_SLOW_RATIO, _MAX_SLOW = 2.0, 16
+#: The mean of sqrt(1 + z^2), for a standard normal.
+_MEAN_BEND = 1.35453
+
+#: The best Gaussian when the log density gains some entries, each times a small strength.
+Pulled = Callable[[Tensor, Tensor], Particles]
 
 
 @dataclass(frozen=True)
 class Response:
-    """A Gaussian ``q`` whose ``entries`` have the covariance ``columns`` with all latents."""
+    """A Gaussian ``q``, widened so that its ``entries`` have the covariance ``columns`` with all
+    latents. Each row of ``basis`` gives a coordinate that is standard normal under ``q``. They stay
+    independent when widened, and the one that widens most comes first."""
 
     q: Particles
     entries: Tensor  # [G]
     columns: Tensor  # [G, d]
-    #: How far the entries' means would move at the ELBO's optimum on the nodes used.
-    shifts: Tensor  # [G]
     #: Entries that were asked for, and whose response is not to be trusted.
     failed: Tensor
+    basis: Tensor  # [G, G]
+    #: Each coordinate's variance, when widened.
+    ratios: Tensor
+    #: How all latents move with one standard deviation of each coordinate, ``[G, d]``.
+    before: Tensor
+    after: Tensor
+    #: The shape that each entry is then given: the arguments of :func:`skewed`, ``[3, G]``.
+    shapes: Tensor
+    #: For each slow coordinate, the step of ``q`` that raises it by a standard deviation.
+    steps: Tensor
 
-    @cached_property
-    def _loadings(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The old factor of the entries; and each latent's regression on the whitened entries,
-        before and after."""
-        old = self.q.covariance.columns(self.entries)[0]
-        lower, new_lower = (torch.linalg.cholesky(x[:, self.entries]) for x in (old, self.columns))
-        before = torch.linalg.solve_triangular(lower, old, upper=False)
-        return lower, before, torch.linalg.solve_triangular(new_lower, self.columns, upper=False)
+    @classmethod
+    def of(cls, q: Particles, entries: Tensor, columns: Tensor, failed: Tensor) -> Response:
+        old = q.covariance.columns(entries)[0] if len(entries) else columns
+        lower = torch.linalg.cholesky(old[:, entries])
+        inverse = torch.linalg.solve_triangular(lower, eye(lower), upper=False)
+        ratios, vectors = spectrum(inverse @ columns[:, entries] @ inverse.T)
+        ratios, basis = ratios.flip(0), vectors.flip(1).T @ inverse
+        loadings = basis @ old, basis @ columns / ratios.sqrt().unsqueeze(-1)
+        unchanged = ratios.new_zeros(3, len(ratios)), columns[:0]
+        return cls(q, entries, columns, failed, basis, ratios, *loadings, *unchanged)
+
+    @classmethod
+    def none(cls, q: Particles, failed: Tensor | None = None) -> Response:
+        """One that changes nothing."""
+        entries = q.loc.new_zeros(0, dtype=torch.long)
+        return cls.of(q, entries, q.loc[:0], entries if failed is None else failed)
+
+    @property
+    def num_slow(self) -> int:
+        return len(self.steps)
+
+    def coordinates(self, offsets: Tensor) -> Tensor:
+        return offsets[..., self.entries] @ self.basis.T
+
+    def widen(self, points: Tensor) -> Tensor:
+        """Give draws from ``q`` the response's covariance, by a linear map."""
+        return points + self.coordinates(points - self.q.loc) @ (self.after - self.before)
+
+    def shape(self, points: Tensor, first: int = 0) -> Tensor:
+        """Give widened draws their shapes, by a rising map of each entry. The draws may be of the
+        latents from ``first`` on."""
+        own = (self.entries >= first) & (self.entries < first + points.shape[-1])
+        entries = self.entries[own]
+        loc, scales = self.q.loc[0, entries], self.after[:, entries].norm(dim=0)
+        z = skewed((points[..., entries - first] - loc) / scales, *self.shapes[:, own])
+        return points.index_copy(-1, entries - first, loc + scales * z)
 
     def apply(self, points: Tensor) -> Tensor:
-        """Turn draws from ``q`` into corrected ones, by a linear map."""
-        lower, before, after = self._loadings
-        offsets = (points - self.q.loc)[:, self.entries]
-        return points + torch.linalg.solve_triangular(lower, offsets.T, upper=False).T @ (
-            after - before
-        )
+        """Turn draws from ``q`` into corrected ones."""
+        return self.shape(self.widen(points))
+
+    def tilted(self, coordinate: int, distance: float) -> Particles:
+        """The best Gaussian when a slow coordinate is pulled a short distance."""
+        return _stepped(self.q, distance * self.steps[coordinate])
 
     @cached_property
-    def scales(self) -> Tensor:
-        """The corrected standard deviations, ``[d]``."""
-        _, before, after = self._loadings
-        rest = (self.q.scales[0].square() - before.square().sum(0)).clamp(min=0)
-        return (rest + after.square().sum(0)).sqrt()
+    def marginals(self) -> Particles:
+        """Independent latents with the widened standard deviations."""
+        rest = (self.q.scales.square() - self.before.square().sum(0)).clamp(min=0)
+        scales = (rest + self.after.square().sum(0)).sqrt()
+        return Particles.of(self.q.loc, Diagonal.independent(scales))
 
     def marginal(self, entries: Tensor) -> Particles:
-        before, after = (x[:, entries] for x in self._loadings[1:])
+        """The widened Gaussian over a few latents."""
+        before, after = self.before[:, entries], self.after[:, entries]
         old = self.q.covariance.columns(entries)[0][:, entries]
         lower = torch.linalg.cholesky_ex(old - before.T @ before + after.T @ after).L
         return Particles.of(self.q.loc[:, entries], Dense.from_tril(lower[None]))
 
 
-def respond(problem: Problem, q: Particles, entries: Tensor, go_on: Callable[[], bool]) -> Response:
+def skewed(z: Tensor, mean: Tensor, log_sd: Tensor, skew: Tensor) -> Tensor:
+    """Map standard normals to this mean and spread, with tails as 1 - skew to 1 + skew."""
+    bent = z + skew * ((1 + z.square()).sqrt() - _MEAN_BEND)
+    return mean + log_sd.exp() * bent / (1 + (2 - _MEAN_BEND**2) * skew.square()).sqrt()
+
+
+def _stepped(q: Particles, step: Tensor) -> Particles:
+    shift, stretch = step[None].to(q.loc).tensor_split([q.dim], 1)
+    return q.moved(shift, q.covariance.exp(stretch))
+
+
+def respond(
+    problem: Problem, q: Particles, entries: Tensor, go_on: Callable[[], bool]
+) -> tuple[Response, Pulled]:
     """``go_on`` is called before each product, and may end the solve early."""
     target, family = problem.target, q.covariance
     fewest = Sampler().nodes(problem, q)
@@ -97,19 +158,15 @@ def respond(problem: Problem, q: Particles, entries: Tensor, go_on: Callable[[],
     one = torch.ones_like(q.log_weights)
 
     def step_at(vector: Tensor) -> Tensor:
-        shift, stretch = vector[None].to(q.loc).tensor_split([q.dim], 1)
-        moved = q.moved(shift, family.exp(stretch))
+        moved = _stepped(q, vector)
         gradient = estimate(target, moved, probe(target, moved, moved.covariance.follow(nodes)))
         step = moved.covariance.newton(gradient.mean, gradient.curvature, one, None, target.eps)
         return torch.cat([-gradient.mean[0], step.stretch[0]])
 
     size = min(max(_STEP * math.sqrt(q.dim), _STEP_RANGE[0]), _STEP_RANGE[1])
-    rest: list[Tensor] = []
 
     def product(direction: Tensor) -> Tensor:
-        behind, ahead = step_at(-size * direction), step_at(size * direction)
-        rest[:] = rest or [(behind + ahead) / 2]
-        return (behind - ahead) / (2 * size)
+        return (step_at(-size * direction) - step_at(size * direction)) / (2 * size)
 
     units = q.loc.new_zeros(1, len(entries), q.dim)
     units[0, torch.arange(len(entries), device=entries.device), entries] = 1
@@ -121,10 +178,7 @@ def respond(problem: Problem, q: Particles, entries: Tensor, go_on: Callable[[],
     else:
         solved = [solver.extend(tilt) for tilt in tilts]
     # Later columns have widened the space, so all are read from it at the end.
-    means, shifts = tilts.clone(), tilts.new_zeros(len(tilts))
-    for row, tilt in enumerate(tilts if rest else ()):
-        solution = solver.solve(tilt)
-        means[row], shifts[row] = solution[: q.dim], solution @ rest[0]
+    means = torch.stack([solver.solve(tilt)[: q.dim] for tilt in tilts])
     columns = family.colour(means[None])[0]
     columns[:, entries] = symmetric(columns[:, entries])
     ratios = diagonal(columns[:, entries]) / tilts.square().sum(-1)
@@ -132,7 +186,15 @@ def respond(problem: Problem, q: Particles, entries: Tensor, go_on: Callable[[],
     good &= columns.isfinite().all(-1)
     while info := int(torch.linalg.cholesky_ex(columns[good][:, entries[good]]).info):
         good[good.nonzero()[info - 1]] = False
-    return Response(q, entries[good], columns[good], shifts[good], entries[~good])
+    found = Response.of(q, entries[good], columns[good], entries[~good])
+    slow = min(int((found.ratios > _SLOW_RATIO).sum()), _MAX_SLOW) if q.dim > SMALL_MODEL else 0
+    pulls = (found.basis / found.ratios.sqrt().unsqueeze(-1))[:slow] @ tilts[good]
+
+    def pulled(some: Tensor, strengths: Tensor) -> Particles:
+        return _stepped(q, solver.solve(strengths @ tilts[torch.isin(entries, some)]))
+
+    steps = torch.stack(list(map(solver.solve, pulls))) if slow else found.steps
+    return replace(found, steps=steps), pulled
 
 
 def _screen(solver: _Krylov, basis: Tensor, generator: torch.Generator | None) -> list[bool]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -16,23 +17,28 @@ from .._core.errors import ConvergenceWarning, Refusal, require_count, warn
 from .._core.numerics import narrow, own_autograd
 from .._core.randomness import draw_seed, new_generator
 from .._mcmc.run import Run, Settings
-from .._targets.density import site_of
 from .._targets.target import Target
 from ..families import Particles, Posterior
 from ..methods._base import Problem
+from . import correction
 from .arviz import to_data_tree
+from .budget import SECOND, Budget
 from .chains import Chains
-from .diagnostics import MAX_PARETO_K, Diagnostics, diagnose
-from .importance import resampled
-from .response import Response, respond
-from .selection import chosen_entries, global_entries
+from .correction import Correction, doubts, quoted, sites_of
+from .diagnosis import Status, diagnose
+from .diagnostics import Diagnostics
+from .importance import MAX_PARETO_K, resampled
+from .matching import matched
+from .response import Response
+from .selection import SMALL_MODEL, chosen_entries, global_entries
 from .summary import Summary, from_draws, from_marginals, require_levels
 
 #: A summary takes this many draws, up to the second number of entries in all. Beyond that, sites
 #: with exact marginals take none, and the others the third number.
 _SUMMARY_DRAWS, _SUMMARY_ENTRIES, _FEWEST_DRAWS = 10_000, 2e7, 1000
-#: By default a diagnosis takes about this many times as long as the fit, or this many seconds.
-_DIAGNOSIS_FITS, _DIAGNOSIS_SECONDS = 2.5, 1.0
+#: The response of up to 50 latents may take this many times the work of a diagnosis, or this much
+#: work, and that of more in proportion. If the fit has not converged, it gets one diagnosis's.
+_CORRECTION_SHARE, _CORRECTION_WORK = 3.0, 20 * SECOND
 #: After these, more steps would not help, and no check is needed to call the fit poor.
 _UNSOUND = ("diverged", "not_finite", "rounding", "discontinuous", "circular")
 
@@ -48,7 +54,6 @@ class Record(NamedTuple):
     form: str
     history: list[float]
     path: list[Particles]
-    seconds: float
 
 
 class FitResult:
@@ -82,16 +87,16 @@ class FitResult:
         self, q: Particles, target: Target, mixture: bool, record: Record, progress: bool
     ) -> None:
         self._q, self._target, self._record, self._progress = q, target, record, progress
-        self._responses: dict[tuple[int, ...], Response] = {}
+        self._corrections: dict[tuple[int, ...], Correction] = {}
         self._is_mixture = mixture
-        #: In place of :meth:`_solve_response`, where other processes hold part of the model.
-        self._respond: Callable[[Tensor, Callable[[], bool]], Response] | None = None
+        #: The response of some entries, where other processes hold part of the model.
+        self._respond: Callable[[Tensor], Response] | None = None
         self.covariance = q.covariance.name
         self.elbo = record.elbo
         self.converged = record.reason == "converged"
         self.reason, self.message = record.reason, record.message
         self.num_steps, self.history = len(record.history), record.history
-        self.num_evaluations = target.num_evaluations
+        self.num_evaluations, self._num_calls = target.num_evaluations, target.num_calls
         self.route = target.batching.name
         self.slices = dict(target.density.slices)
 
@@ -100,21 +105,31 @@ class FitResult:
         return self._q.to_distribution(self._target.density.like, self._is_mixture)
 
     def diagnose(self, num_draws: int | None = None) -> Diagnostics:
-        """Estimate how far the means and standard deviations are off, and give a verdict.
+        """Measure how far the means, standard deviations and intervals are off, and say what to do.
 
-        It uses importance sampling where that is reliable, and linear response where it is not.
+        It uses importance sampling where that is reliable, and short Markov chains where it is not.
+        Its work is that of about three fits, or of a second. The clock plays no part.
 
         Args:
-            num_draws: For importance sampling. Left out, as many as the model's cost allows, up to
-                20,000: the whole diagnosis takes no more than about three fits' time, or a second.
+            num_draws: For importance sampling. Left out, as many as the work allows, up to 20,000.
+                If given, the correction is tried however long it takes beside the fit.
         """
-        seconds = max(_DIAGNOSIS_SECONDS, _DIAGNOSIS_FITS * self._record.seconds)
         if num_draws is not None:
             num_draws = require_count("num_draws", num_draws, minimum=100)
-            seconds = float("inf")
-        trouble = self.message if self.reason in _UNSOUND else None
+        is_unsound, trouble = self.reason in _UNSOUND, None
+        if not self.converged:
+            trouble = f"Do not report it. {self.message}"
+            trouble += " Call fit again to go on." * (self.reason == "callback")
+            trouble += " Or call result.mcmc()." * (self.reason in ("noise", "biased"))
+        status = Status(trouble, is_unsound, is_split=self._respond is not None)
+        entries = global_entries(self._q, self.slices)
+
+        def correct(limit: float) -> Correction | None:
+            found = self._correction(entries, limit) if len(entries) else None
+            return found if found and found.work < limit else None
+
         with self._evaluating() as problem:
-            return diagnose(problem, self._q, num_draws, seconds, self._response, trouble)
+            return diagnose(problem, self._q, status, self._budget, num_draws, correct)
 
     def sample(
         self, n: int, *, resample: bool = False, correct: Correct = False
@@ -129,7 +144,8 @@ class FitResult:
             correct: Give the global latents their linear-response covariance, which mends error
                 bars that are too narrow. The other latents move with them. True covers every latent
                 of a model with up to 50, and else the small sites; a list of site names chooses
-                others. It is computed once, and leaves the guide as it was.
+                others. It is computed and checked once, and leaves the guide as it was. A warning
+                names the sites where it is not to be trusted.
         """
         n = require_count("n", n)
         draws: dict[str, Tensor] = {}
@@ -160,9 +176,11 @@ class FitResult:
         count, exact = _SUMMARY_DRAWS, Summary()
         if count * q.dim > _SUMMARY_ENTRIES:
             count = _FEWEST_DRAWS
-            if not resample:
-                scales = self._corrected(correct).scales[None] if correct else q.scales
-                exact = from_marginals(q, scales, density, quantiles)
+            if correct and not resample:
+                response = self._corrected(correct)
+                exact = from_marginals(response.marginals, density, quantiles, response.shape)
+            elif not resample:
+                exact = from_marginals(q, density, quantiles)
         names = [name for name in density.site_names if name not in exact]
         if names:
             chunks = self._draws(count, resample, correct, 0)
@@ -252,23 +270,35 @@ class FitResult:
             seed = target.common(draw_seed() if seed is None else seed)
             yield Problem(target, new_generator(self._q.loc, seed))
 
-    def _response(self, entries: Tensor, go_on: Callable[[], bool]) -> Response:
-        key, cut_short = tuple(entries.tolist()), [False]
-        if key not in self._responses:
+    @cached_property
+    def _budget(self) -> Budget:
+        return Budget.after_fit(self._target, self._q, self._num_calls, self.num_evaluations)
 
-            def watched() -> bool:
-                cut_short[0] = not go_on()
-                return not cut_short[0]
-
-            found = (self._respond or self._solve_response)(entries, watched)
-            if cut_short[0]:
+    def _correction(
+        self, entries: Tensor, limit: float = math.inf, progress: bool = False
+    ) -> Correction:
+        """Computed once. One that stops at ``limit``, before its own limit, is not kept."""
+        key = tuple(entries.tolist())
+        if key in self._corrections:
+            return self._corrections[key]
+        if self._respond is not None:
+            found = Correction(matched(self._respond(entries), self._target.density))
+            return self._corrections.setdefault(key, found)
+        with (
+            self._evaluating(seed=0) as problem,
+            tqdm(desc="Correcting", disable=not progress) as bar,
+        ):
+            budget = self._budget
+            most = max(_CORRECTION_SHARE * budget.total, _CORRECTION_WORK)
+            most = most * max(1, len(key) / SMALL_MODEL) if self.converged else budget.total
+            found = correction.solve(
+                problem, self._q, entries, budget, min(limit, most), bar.update
+            )
+            if found.is_cut_short and limit < most:
                 return found
-            self._responses[key] = found
-        return self._responses[key]
-
-    def _solve_response(self, entries: Tensor, go_on: Callable[[], bool]) -> Response:
-        with self._evaluating(seed=0) as problem:
-            return respond(problem, self._q, entries, go_on)
+            if self.converged:
+                found = correction.checked(problem, found, budget, bar.update)
+        return self._corrections.setdefault(key, found)
 
     def _corrected(self, correct: Correct) -> Response:
         if self._q.count > 1:
@@ -277,34 +307,26 @@ class FitResult:
                 "correct a fit of BuresWassersteinGuide."
             )
         entries = chosen_entries(self._q, self.slices, correct)
-        quiet = not self._progress or tuple(entries.tolist()) in self._responses
-        with tqdm(desc="Correcting", unit=" products", disable=quiet) as bar:
-            found = self._response(entries, lambda: bar.update() or True)
+        found = self._correction(entries, progress=self._progress)
         if not self.converged:
+            names = quoted(sites_of(self.slices, entries))
             warn(
-                f"The fit has not converged, so the correction of {self._sites(entries)} is not to "
-                f"be trusted. {self.message}"
+                f"The fit has not converged, so the correction of {names} is not to be trusted. "
+                f"{self.message}"
             )
-        if len(found.failed):
-            warn(
-                f"The linear response of {self._sites(found.failed)} is not to be trusted, so it "
-                "keeps the fit's own error bars: the ELBO is flat there, or its curvature is not "
-                "positive. Fit again to a tighter tolerance, or give it a firmer prior."
-            )
-        return found
-
-    def _sites(self, entries: Tensor) -> str:
-        return ", ".join(dict.fromkeys(repr(site_of(self.slices, i)) for i in entries.tolist()))
+        for doubt in doubts(found, self.slices, is_for_all=correct is True):
+            warn(doubt)
+        return found.response
 
     def _draws(
         self, n: int, resample: bool, correct: Correct, seed: int
     ) -> Iterator[dict[str, Tensor]]:
         """Draws by site, a chunk at a time."""
         q, density = self._q, self._target.density
-        move = self._corrected(correct).apply if correct else None
+        response = self._corrected(correct) if correct else None
         if resample:
             with self._evaluating(seed) as problem:
-                chunks, pareto_k = resampled(problem, q, n, move)
+                chunks, pareto_k = resampled(problem, q, n, response.widen if response else None)
             if not pareto_k <= MAX_PARETO_K:
                 warn(
                     f"Pareto k is {pareto_k:.2f}, above {MAX_PARETO_K}, so resampling corrects "
@@ -312,7 +334,7 @@ class FitResult:
                 )
         else:
             drawn = (points for points, _ in q.draws(n, new_generator(q.loc, seed)))
-            chunks = map(move, drawn) if move else drawn
+            chunks = map(response.apply, drawn) if response else drawn
         for points in chunks:
             with torch.no_grad():
                 sites = density.sites(narrow(points, density.like))

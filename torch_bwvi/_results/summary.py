@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -123,9 +123,14 @@ def require_levels(quantiles: Sequence[float]) -> None:
 
 
 def from_marginals(
-    q: Particles, scales: Tensor, density: Density, levels: Sequence[float]
+    q: Particles,
+    density: Density,
+    levels: Sequence[float],
+    shape: Callable[[Tensor, int], Tensor] = lambda x, first: x,
 ) -> Summary:
-    """The sites that are monotone maps of their own entries, which have these ``scales``."""
+    """The sites that are monotone maps of their own entries, after a rising map ``shape`` of the
+    entries from a given one on."""
+    scales = q.scales
     wanted = q.loc.new_tensor(levels)
     marginals = Particles(q.loc, Diagonal.independent(scales), q.log_weights)
     both = marginals.marginal_quantiles(torch.cat([wanted, 1 - wanted]))
@@ -135,8 +140,8 @@ def from_marginals(
     for name, transform in density.elementwise().items():
         span = density.slices[name]
 
-        def mapped(x: Tensor, transform: Any = transform) -> Tensor:
-            return widen(transform(narrow(x, density.like).flatten(0, -2)))
+        def mapped(x: Tensor, transform: Any = transform, first: int = span.start) -> Tensor:
+            return widen(transform(narrow(shape(x, first), density.like).flatten(0, -2)))
 
         values = mapped(q.loc[:, None, span] + scales[:, None, span] * points[:, None])
         mean = torch.tensordot(weights, values, 1)

@@ -63,6 +63,10 @@ class Density(ABC):
         """Points ``[n, d]`` in the user's terms."""
         return {"x": points}
 
+    def transforms(self) -> dict[str, Callable[[Tensor], Tensor]]:
+        """For each constrained site, the map from its entries ``[n, size]`` to its values."""
+        return {}
+
     def elementwise(self) -> dict[str, Callable[[Tensor], Tensor]]:
         """For each site that is a monotone map of its own entries ``[n, size]``, that map."""
         return {"x": lambda x: x}

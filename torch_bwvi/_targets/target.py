@@ -68,7 +68,7 @@ class Target:
 
     def __init__(self, density: Density, reference: Reference) -> None:
         self.density = density
-        self.num_evaluations = 0
+        self.num_evaluations = self.num_calls = 0
         #: The relative rounding error of the density.
         self.eps = torch.finfo(density.like.dtype).eps
         #: The tensors, other than the points, that ask for a gradient.
@@ -189,7 +189,7 @@ class Target:
         flat = narrow(points, self.density.like).reshape(-1, points.shape[-1])
         self.num_evaluations += len(flat)
         check_time()
-        parts = flat.split(self._chunk_size())
+        parts = flat.split(self.chunk_size())
         evaluate: Callable[[Tensor], Tensor] = self._graph
         if len(parts) > 1:
             evaluate = partial(checkpoint, self._graph, use_reentrant=False)
@@ -236,6 +236,12 @@ class Target:
         """From now on, add up minibatches to the exact density. False if that changes nothing."""
         return self.anywhere(self.density.use_all_data())
 
+    def chunk_size(self, cost: int = 1) -> int:
+        """How many points to evaluate at once, if each takes ``cost`` times the usual memory."""
+        each = cost * self._point_bytes()
+        size = max(self._budget() // each, min(_MIN_CHUNK, _MAX_CHUNK_BYTES // each), 1)
+        return min(size, _MAX_LOOP_CHUNK) if self.batching is LOOP else size
+
     def _reduce(self, parts: list[Tensor]) -> list[Tensor]:
         """Combine this process's results with those of the others."""
         return parts
@@ -247,20 +253,16 @@ class Target:
     def _point_bytes(self) -> int:
         return self.work * self.density.like.element_size()
 
-    def _chunk_size(self, cost: int = 1) -> int:
-        each = cost * self._point_bytes()
-        size = max(self._budget() // each, min(_MIN_CHUNK, _MAX_CHUNK_BYTES // each), 1)
-        return min(size, _MAX_LOOP_CHUNK) if self.batching is LOOP else size
-
     def _chunks(
         self, points: Tensor, cost: int = 1, select: bool = True
     ) -> Iterator[tuple[Batch, slice, Tensor]]:
         """Each chunk of points on each batch of data. Callers add results into tensors that they
         made beforehand: small results kept among large temporaries fragment the heap."""
         flat = narrow(points.detach(), self.density.like).reshape(-1, points.shape[-1])
-        size = math.ceil(len(flat) / math.ceil(len(flat) / self._chunk_size(cost)))
+        size = math.ceil(len(flat) / math.ceil(len(flat) / self.chunk_size(cost)))
         for number, batch in enumerate(self.density.batches()):
             self._batch_number = number
+            self.num_calls += 1
             self.num_evaluations += len(flat)
             read = flat if batch.columns is None or not select else flat[:, batch.columns]
             for first in range(0, len(flat), size):

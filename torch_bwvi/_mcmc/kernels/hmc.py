@@ -40,9 +40,25 @@ def step(
     generator: torch.Generator,
 ) -> tuple[State, Info]:
     """One trajectory for each chain, with ``step_sizes [chains]`` below pi."""
-    drift, kick = step_sizes.sin().unsqueeze(-1), (step_sizes / 2).tan().unsqueeze(-1)
     force = metric.whiten_gradient(state.grads)
     momentum = randn(force.shape, force, generator)
+    found = trajectory(evaluate, state, metric, momentum, step_sizes, num_steps, force)
+    return metropolis(state, *found, generator)
+
+
+def trajectory(
+    evaluate: Evaluate,
+    state: State,
+    metric: Metric,
+    momentum: Tensor,
+    step_sizes: Tensor,
+    num_steps: int,
+    force: Tensor | None = None,
+) -> tuple[State, Tensor, Tensor]:
+    """Its end, the kinetic energy that it lost, and whether it diverged. ``force`` is the whitened
+    gradient at the start, if that is at hand."""
+    drift, kick = step_sizes.sin().unsqueeze(-1), (step_sizes / 2).tan().unsqueeze(-1)
+    force = metric.whiten_gradient(state.grads) if force is None else force
     kinetic = first_kinetic = momentum.square().sum(-1) / 2
     energy, end = kinetic - state.log_density, state
     sound = torch.ones_like(energy, dtype=torch.bool)
@@ -56,4 +72,4 @@ def step(
         momentum = momentum.addcmul(force, kick)
         kinetic = momentum.square().sum(-1) / 2
         sound = sound & ((kinetic - end.log_density - energy).abs() < _MAX_ENERGY_ERROR)
-    return metropolis(state, end, first_kinetic - kinetic, ~sound, generator)
+    return end, first_kinetic - kinetic, ~sound

@@ -9,7 +9,6 @@ each rank's curvature from linear response: plain message passing would creep.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -89,7 +88,7 @@ def fit_own_groups(
         reason, message = next((x for x in outcomes if x[0] != "converged"), outcomes[0])
         response = None
         if record.reason == "converged":
-            response = respond(problem, q, entries, lambda: not options.is_late())
+            response, _ = respond(problem, q, entries, lambda: not options.is_late())
         q, cavity, total, gap = _exchange(ranks, q, cavity, response)
         if reason != "converged" or not ranks.anywhere(
             is_paused or gap > _AGREEMENT * len(entries)
@@ -156,18 +155,14 @@ def _with_globals(q: Particles, mean: Tensor, covariance: Tensor) -> Particles:
     return Particles.of(loc, q.covariance.with_globals(torch.linalg.cholesky(covariance)[None]))
 
 
-def _whole_response(
-    q: Particles, own: Response | None, total: Tensor, entries: Tensor, go_on: Callable[[], bool]
-) -> Response:
+def _whole_response(q: Particles, own: Response | None, total: Tensor, entries: Tensor) -> Response:
     """This rank's groups follow the globals as they did, and those spread as all ranks allow."""
     shared = q.covariance.global_entries
     if own is None or len(own.failed):
-        return Response(q, entries[:0], q.loc[:0], q.loc[0, :0], entries)
+        return Response.none(q, entries)
     columns = total @ torch.linalg.solve(own.columns[:, shared], own.columns)
     others = entries[~torch.isin(entries, shared)]
-    return Response(
-        q, shared, columns, 0 * own.shifts, others if q.dim > SMALL_MODEL else others[:0]
-    )
+    return Response.of(q, shared, columns, others if q.dim > SMALL_MODEL else others[:0])
 
 
 def _require_partition(ranks: Ranks, problem: Problem, shared: int) -> None:

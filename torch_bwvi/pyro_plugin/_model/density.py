@@ -7,7 +7,6 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from functools import partial
 
 import pyro
 import pyro.distributions as dist
@@ -125,9 +124,12 @@ class ModelDensity(Density):
     def site_names(self) -> list[str]:
         return [x for x in self.plates if x in self.slices or x in self.layout.deterministic]
 
+    def transforms(self) -> dict[str, Callable[[Tensor], Tensor]]:
+        return {name: x.constrain for name, x in self.layout.sites.items() if not x.is_real}
+
     def elementwise(self) -> dict[str, Callable[[Tensor], Tensor]]:
         return {
-            name: partial(lambda site, part: site.transform(site.unpack(part)), site)
+            name: site.constrain
             for name, site in self.layout.sites.items()
             if site.is_elementwise and name not in self.layout.moving
         }

@@ -113,6 +113,10 @@ class Site:
             part = zeros.index_copy(-1, self.kept.to(part.device), part)
         return part.reshape(part.shape[:-1] + self.free_shape)
 
+    def constrain(self, part: Tensor) -> Tensor:
+        """The site's value from its part of the flat vector, on the support that it first had."""
+        return self.transform(self.unpack(part))
+
     @property
     def unused_entries(self) -> Tensor | None:
         """``unused``, in the shape of the unconstrained value."""

@@ -1,0 +1,94 @@
+"""What ``correct=True`` does: the linear response, matched to the sites' scales, and checked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._targets.density import site_of
+from ..families import Particles
+from ..methods._base import Problem
+from . import coupling
+from .budget import Budget
+from .comparison import SMALL
+from .coupling import Evidence
+from .matching import matched
+from .response import Response, respond
+
+#: A warning names this many sites at most.
+_NAMED = 8
+
+
+class Correction(NamedTuple):
+    response: Response
+    #: What chains from the corrected draws showed, if they could be run.
+    evidence: Evidence | None = None
+    #: The work that the response had taken before its last product, and whether that was too much.
+    work: float = 0.0
+    is_cut_short: bool = False
+
+
+def solve(
+    problem: Problem,
+    q: Particles,
+    entries: Tensor,
+    budget: Budget,
+    limit: float,
+    tick: Callable[[], object],
+) -> Correction:
+    """The response, as far as ``limit`` on its work allows."""
+    start, work = budget.meter(), 0.0
+
+    def go_on() -> bool:
+        nonlocal work
+        tick()
+        work = budget.meter() - start
+        return work < limit
+
+    response, pulled = respond(problem, q, entries, go_on)
+    return Correction(matched(response, problem.target.density, pulled), None, work, work >= limit)
+
+
+def checked(
+    problem: Problem, found: Correction, budget: Budget, tick: Callable[[], object]
+) -> Correction:
+    if not len(found.response.entries):
+        return found
+    return found._replace(evidence=coupling.measure(problem, found.response, budget, tick))
+
+
+def doubts(found: Correction, slices: dict[str, slice], is_for_all: bool) -> list[str]:
+    """Warnings on the sites that were to be corrected, or with ``is_for_all`` on any."""
+    response, evidence, said = found.response, found.evidence, []
+    if len(response.failed):
+        cause = (
+            "it reached its limit on work"
+            if found.is_cut_short
+            else "the ELBO is flat there, or its curvature is not positive"
+        )
+        said.append(
+            f"The linear response of {quoted(sites_of(slices, response.failed))} is not to be "
+            f"trusted, so it keeps the fit's own error bars: {cause}. Call result.mcmc()."
+        )
+    if evidence is None or evidence.corrected is None:
+        return said
+    asked = sites_of(slices, response.entries)
+    excess = {name: error.excess(SMALL) for name, error in evidence.corrected.items()}
+    wrong = [name for name, x in excess.items() if x > 1 and (is_for_all or name in asked)]
+    if wrong or not evidence.is_reliable:
+        names = sorted(wrong, key=lambda name: -excess[name]) if evidence.is_reliable else asked
+        said.append(
+            f"The correction of {quoted(names)} is not to be trusted: short Markov chains show "
+            "that the posterior is still far from it. Call result.mcmc()."
+        )
+    return said
+
+
+def sites_of(slices: dict[str, slice], entries: Tensor) -> list[str]:
+    return list(dict.fromkeys(site_of(slices, i) for i in entries.tolist()))
+
+
+def quoted(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:_NAMED])) + " and others" * (len(names) > _NAMED)

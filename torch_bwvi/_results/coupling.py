@@ -1,0 +1,187 @@
+"""Short Markov chains, each coupled to draws from the fit, which measure how far that is off.
+
+Hamiltonian dynamics turn a standard normal by a quarter in the time pi / 2, so a trajectory of that
+length ends at its own first momentum. On the posterior it ends nearby, and the gap is the fit's
+error with little noise (Piponi, Hoffman and Sountsov, 2020).
+
+A scale of many latents moves too slowly for that. It is held, at draws from its corrected Gaussian,
+while the others move. They give the slope of its marginal log density, by Fisher's identity, and
+that slope says where the draws belong.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.numerics import spectrum
+from .._core.randomness import randn
+from .._mcmc.kernels import hmc
+from .._mcmc.kernels.state import State, metropolis
+from ..methods._base import Problem
+from .budget import Budget
+from .comparison import Errors, compare
+from .response import Response
+
+#: Leapfrog steps in the quarter turn. They are stable up to 40 times the fit's curvature.
+_STEPS = 5
+#: Iterations that only leave the start, and bounds on those that are kept.
+_BURN_IN, _FEWEST_ITERATIONS, _MOST_ITERATIONS = 2, 4, 16
+#: Bounds on the number of chains. The most bring the noise of a rough fit's errors below 0.05.
+_FEWEST_CHAINS, _MOST_CHAINS = 12, 128
+#: The share of a diagnosis's work that one run takes, and the most entries that its draws may have.
+SHARE, _MAX_ENTRIES = 0.2, 2**23
+#: The Metropolis test forgives this many times the median error in the energy. That error grows
+#: with the number of latents, while each one's bias stays a small share of the fit's error in it.
+_FORGIVEN = 5.0
+#: The chains do not follow the posterior if more trajectories than this are refused, or if the
+#: median error in the energy is above the second number times the root of the dimension.
+_MAX_REFUSED, _MAX_ENERGY_ERROR = 0.15, 0.1
+#: A held direction's marginal is far from Gaussian if its slope misses the Gaussian's by this root
+#: mean square, beyond a constant. One step along that slope then does not reach it.
+_MAX_MISFIT = 0.7
+#: Derivatives along the linear response are differences over this many standard deviations.
+_DIFFERENCE = 1e-3
+#: A direction is left out of the fit if the chains part from their twins along it by this mean
+#: square, in the fit's variances. Where the posterior is twice as wide, they part by more.
+_MAX_PARTING = 1.5
+
+
+class Evidence(NamedTuple):
+    """The errors of the fit's draws, and of the corrected ones if there are any."""
+
+    fit: Errors
+    corrected: Errors | None = None
+    #: If not, the posterior is too far from the fit to be reached, and the errors may be larger.
+    is_reliable: bool = True
+    #: Whether no direction can have escaped the check.
+    is_complete: bool = True
+
+
+class _Metric:
+    """The root of the corrected covariance, without the directions that are held."""
+
+    def __init__(self, response: Response) -> None:
+        self._response, self._family = response, response.q.covariance
+        self._change = response.after - response.before
+        self._change[: response.num_slow] = -response.before[: response.num_slow]
+
+    def colour(self, z: Tensor) -> Tensor:
+        offsets = self._family.colour(z[None])[0]
+        return offsets.addmm(self._response.coordinates(offsets), self._change)
+
+    def whiten_gradient(self, grads: Tensor) -> Tensor:
+        response = self._response
+        grads = grads.index_add(1, response.entries, grads @ self._change.T @ response.basis)
+        return self._family.whiten_gradient(grads[None])[0]
+
+
+def measure(
+    problem: Problem, response: Response, budget: Budget, tick: Callable[[], object] = lambda: None
+) -> Evidence:
+    """Run chains from the draws of ``response``, which may correct nothing."""
+    q, generator, evaluate = response.q, problem.generator, problem.target.frozen().values_and_grads
+    count, iterations = _size(problem, budget, q.dim)
+    metric, slow = _Metric(response), slice(response.num_slow)
+    held = _stratified(count, response.num_slow, q.loc, generator)
+    sizes = q.loc.new_full((count,), math.pi / 2 / _STEPS)
+
+    def twin(momentum: Tensor) -> Tensor:
+        offsets = q.covariance.colour(momentum[None])[0]
+        return q.loc + offsets.addmm(
+            held - response.coordinates(offsets)[:, slow], response.before[slow]
+        )
+
+    state = State.at(evaluate, response.widen(twin(randn((count, q.dim), q.loc, generator))))
+    slope, rows = _MarginalSlope(response), []
+    for number in range(_BURN_IN + iterations):
+        momentum = randn((count, q.dim), q.loc, generator)
+        end, kinetic, diverged = hmc.trajectory(evaluate, state, metric, momentum, sizes, _STEPS)
+        errors = (end.log_density - state.log_density + kinetic).abs().nan_to_num(math.inf)
+        typical = errors.masked_fill(diverged, math.inf).sort().values[count // 2]
+        state, info = metropolis(state, end, kinetic + _FORGIVEN * typical, diverged, generator)
+        if number >= _BURN_IN:
+            rows.append((state.points, twin(momentum), slope(state), ~info.accepted, typical))
+        tick()
+    points, twins, slopes, refused, typical = (torch.stack(x) for x in zip(*rows, strict=True))
+    del rows
+    is_complete = q.covariance.is_complete or _parting(response, points, twins) < _MAX_PARTING
+    # A constant excess slope is a shift of that size. One that grows with the distance changes the
+    # standard deviation by half its rate.
+    excess = slopes.mean(0) + held
+    misfit = excess - excess.mean(0)
+    is_near = bool((misfit.square().mean(0) < _MAX_MISFIT**2).all())
+    if is_near:
+        points += (excess - misfit / 2) @ response.after[slow]
+    is_reliable = is_near and bool(
+        (refused.double().mean() < _MAX_REFUSED)
+        & (typical.mean() < _MAX_ENERGY_ERROR * math.sqrt(q.dim))
+    )
+    reports = [twins, *([response.apply(twins)] if len(response.entries) else [])]
+    fit, *corrected = compare(problem.target, points, reports)
+    return Evidence(fit, corrected[0] if corrected else None, is_reliable, is_complete)
+
+
+def _size(problem: Problem, budget: Budget, dim: int) -> tuple[int, int]:
+    """How many chains, and how many kept iterations, the budget and the memory allow."""
+    target, costs = problem.target, budget.costs
+    batches = target.common(sum(1 for _ in target.density.batches()))
+    calls = SHARE * budget.total / batches / (_STEPS + 1)  # one more for the comparison
+    count = (calls / (_BURN_IN + _FEWEST_ITERATIONS) - costs.per_call) / costs.per_point
+    count = min(count / 2, _MOST_CHAINS, _MAX_ENTRIES / _FEWEST_ITERATIONS / dim)
+    count = max(int(count), _FEWEST_CHAINS)
+    iterations = min(calls / costs.call(count) - _BURN_IN, _MAX_ENTRIES / count / dim)
+    return count, int(min(max(iterations, _FEWEST_ITERATIONS), _MOST_ITERATIONS))
+
+
+def _stratified(count: int, dim: int, like: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Normal quantiles of unit variance, in a random order in each of ``dim`` columns."""
+    ranks = randn((count, dim), like, generator).argsort(0)
+    values = torch.special.ndtri((ranks.to(like.dtype) + 0.5) / count)
+    return values / values.square().mean(0).sqrt()
+
+
+class _MarginalSlope:
+    """An estimate of the slope of the log marginal density in each held coordinate.
+
+    For any vector field ``v`` that raises one coordinate at unit rate and keeps the others, that
+    slope is the mean of ``v . grad log p + div v`` given the coordinates. The field that moves the
+    fit along its linear response leaves the least noise.
+    """
+
+    def __init__(self, response: Response) -> None:
+        self._response, self._slow = response, slice(response.num_slow)
+        self._tilted = [
+            [response.tilted(j, sign * _DIFFERENCE) for sign in (1, -1)]
+            for j in range(response.num_slow)
+        ]
+
+    def __call__(self, state: State) -> Tensor:
+        response, slow, q = self._response, self._slow, self._response.q
+        if not self._tilted:
+            return state.points[:, :0]
+        axes = response.after[slow]
+        # The last rows give the field's own change in the held coordinates, which is taken out.
+        offsets = torch.cat([state.points - q.loc, 0 * q.loc, axes])
+        z, count, found = q.covariance.whiten(offsets[None]), len(state.points), []
+        for j, (ahead, behind) in enumerate(self._tilted):
+            field = (ahead.place(z) - behind.place(z))[0] / (2 * _DIFFERENCE)
+            spreading = (ahead.covariance.log_det - behind.covariance.log_det) / (2 * _DIFFERENCE)
+            rates = response.coordinates(field)[:, slow] / response.ratios[slow].sqrt()
+            spreading = spreading - (rates[count + 1 :] - rates[count]).trace()
+            field = field[:count] - rates[:count] @ axes + axes[j]
+            found.append((field * state.grads).sum(-1) + spreading)
+        return torch.stack(found, -1)
+
+
+def _parting(response: Response, points: Tensor, twins: Tensor) -> float:
+    """The largest mean square of the chains' last gaps from their twins, in any direction that the
+    response does not cover."""
+    gaps = (points - response.widen(twins)).flatten(0, 1)[-2 * _MOST_CHAINS :]
+    gaps = gaps - response.coordinates(gaps) / response.ratios.sqrt() @ response.after
+    z = response.q.covariance.whiten(gaps[None])[0]
+    return float(spectrum(z @ z.T)[0][-1]) / len(z)
