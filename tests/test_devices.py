@@ -68,6 +68,21 @@ def test_results_make_no_tensor_without_a_device(Guide):
     assert draws["rate"].device == args[0].device
 
 
+@pytest.mark.filterwarnings("ignore:The correction of")
+def test_the_checked_correction_makes_no_tensor_without_a_device():
+    y = 1.3 * torch.randn(100)
+
+    def model():
+        scale = pyro.sample("scale", dist.HalfNormal(y.new_ones(())))
+        effect = pyro.sample("effect", dist.Normal(0 * y, scale).to_event(1))
+        pyro.sample("y", dist.Normal(effect, y.new_ones(())).to_event(1), obs=y)
+
+    with torch.device("meta"):
+        result = bw.BuresWassersteinGuide(model).fit(progress=False)
+        found, draws = result.diagnose(200), result.sample(500, correct=True)["scale"]
+    assert found.sites["scale"].sd < -0.2 and draws.std() > 1.3 * result.sample(500)["scale"].std()
+
+
 @unconverged
 @pytest.mark.parametrize(
     "method",

@@ -1,6 +1,7 @@
 """Two gloo processes on loopback. One pair runs every scenario, since starting it is slow."""
 
 import datetime
+import math
 import os
 import sys
 
@@ -66,6 +67,8 @@ def fitted_groups(rows, **options):
     posterior = guide.get_posterior()
     if options:
         assert "split among ranks" in error_of(result.mcmc)
+        found = result.diagnose()
+        assert "unknown" in found.advice and math.isnan(found.sites["scale"].mean)
     return posterior.mean.detach(), posterior.stddev.detach(), wide, torch.tensor(result.elbo)
 
 

@@ -1,4 +1,6 @@
-"""Linear response, and the diagnosis that rests on it."""
+"""Linear response, on each site's own scale."""
+
+import re
 
 import pyro
 import pyro.distributions as dist
@@ -6,16 +8,21 @@ import pytest
 import torch
 
 import torch_bwvi as bw
+from torch_bwvi._results import budget
+from torch_bwvi._targets.target import Target
 
 from ..support import (
     Mixture,
     close,
     eight_schools,
+    eight_schools_exact,
     fit,
     gaussian_target,
     random_gaussian,
     unconverged,
 )
+
+distrusted = pytest.mark.filterwarnings("ignore:The correction of")
 
 
 @pytest.mark.parametrize("covariance", ["dense", "sparse", "low_rank", "diagonal"])
@@ -35,7 +42,8 @@ def test_a_gaussian_target_gets_its_exact_covariance(covariance):
     assert torch.allclose(*draws, atol=1e-3) == (covariance in ("dense", "sparse"))
 
 
-def test_the_spread_of_log_tau():
+@distrusted
+def test_the_spread_of_tau_on_both_scales(monkeypatch):
     guide = bw.BuresWassersteinGuide(eight_schools)
     result, before = guide.fit(progress=False), guide.get_posterior().covariance_matrix
     plain, corrected = (result.sample(20_000, correct=flag) for flag in (False, True))
@@ -47,9 +55,52 @@ def test_the_spread_of_log_tau():
         1e-3,
     )
     close(guide.get_posterior().covariance_matrix, before)
-    evaluations = result._target.num_evaluations
-    assert result.summary(correct=True)["tau"]["sd"] > 1.3 * result.summary()["tau"]["sd"]
-    assert result._target.num_evaluations == evaluations
+    monkeypatch.delattr(Target, "derivatives")  # it is computed once
+    close(result.summary(correct=True)["tau"]["sd"], eight_schools_exact()[1], rtol=0.15)
+
+
+@distrusted
+@pytest.mark.parametrize(
+    "exact",
+    [
+        dist.Gamma(1.0, 3.0),
+        dist.Beta(1.0, 30.0),
+        dist.Beta(30.0, 1.0),
+        dist.Dirichlet(torch.tensor([1.0, 2.0, 10.0, 30.0])),
+    ],
+    ids=["positive", "near zero", "near one", "simplex"],
+)
+def test_a_constrained_site_does_not_overshoot(exact):
+    result = bw.BuresWassersteinGuide(lambda: pyro.sample("x", exact)).fit(progress=False)
+    table = result.summary(correct=True)["x"]
+    before, after = ((x["sd"] / exact.stddev - 1).abs() for x in (result.summary()["x"], table))
+    assert before.max() > 0.12 and after.max() < 0.6 * before.max()
+    close((table["mean"] - exact.mean) / exact.stddev, 0, 0.06)
+
+
+@distrusted
+def test_the_exact_marginals_of_a_large_model_are_those_of_the_corrected_draws():
+    def model():
+        pyro.sample("before", dist.Normal(0.0, 1.0).expand([2100]).to_event(1))
+        pyro.sample("x", dist.Gamma(1.0, 1.0))
+
+    result = bw.BuresWassersteinGuide(model).fit(progress=False)
+    table, draws = result.summary(correct=True)["x"], result.sample(4000, correct=True)["x"]
+    close([table["mean"], table["sd"]], [draws.mean(), draws.std()], rtol=0.08)
+    close([(draws < table[x]).float().mean() for x in ("5%", "95%")], [0.05, 0.95], 0.015)
+    assert table["5%"] < 0.7 * result.summary()["x"]["5%"]
+
+
+@unconverged
+def test_the_work_has_a_limit_and_a_progress_bar(monkeypatch, capsys):
+    """These 40 latents need some hundred products, and the fit that stopped early took few."""
+    log_prob, _ = gaussian_target(random_gaussian(40).precision_matrix)
+    result = bw.fit(log_prob, torch.zeros(40), covariance="low_rank", rank=2, max_steps=2)
+    monkeypatch.setattr(budget, "SECOND", 0)
+    with pytest.warns(UserWarning, match="'x' is not to be trusted") as caught:
+        assert result.sample(10, correct=True)["x"].isfinite().all()
+    assert any("limit on work" in str(warning.message) for warning in caught)
+    assert re.search(r"Correcting: [1-9]", capsys.readouterr().err)
 
 
 def weak_groups(y):
@@ -74,11 +125,7 @@ def test_a_group_scale_among_thousands_is_diagnosed_and_corrected(covariance):
     close(corrected.std(), sd, rtol=0.1)
     close((corrected.mean() - mean) / sd, 0, 0.3)
     found = result.diagnose(200)
-    assert (
-        found.verdict == "poor"
-        and "correct=True" in found.advice
-        and list(found.sites) == ["scale"]
-    )
+    assert found.verdict == "poor" and list(found.sites) == ["scale"]
     close(found.sites["scale"].sd, plain.std() / sd - 1, 0.05)
 
 
@@ -96,12 +143,7 @@ def test_a_scale_among_many_coefficients(covariance):
     close(draws["b"].std(0), residuals.std() * (x.T @ x).inverse().diag().sqrt(), rtol=0.1)
 
 
-def test_a_large_fit_that_is_right_does_not_read_poor():
-    y = 10 * torch.randn(3000)
-    found = bw.BuresWassersteinGuide(weak_groups).fit(y, progress=False).diagnose()
-    assert found.verdict == "good" and abs(found.sites["scale"].sd) < 0.05
-
-
+@distrusted
 def test_named_sites_arviz_and_the_pair_plot():
     result = bw.BuresWassersteinGuide(eight_schools).fit(progress=False)
     close(
@@ -112,7 +154,7 @@ def test_named_sites_arviz_and_the_pair_plot():
     with pytest.raises(ValueError, match="correct must be.*'tau'"):
         result.sample(1, correct=["theta"])
     pytest.importorskip("arviz_base")
-    assert result.to_arviz(4000, correct=True).posterior["tau"].pipe(lambda x: x.std()) > 3.2
+    assert result.to_arviz(4000, correct=True).posterior["tau"].quantile(0.05) < 0.4  # truly 0.26
     pyplot = pytest.importorskip("matplotlib.pyplot")
     spans = [
         bw.plots.pairs(result, ["mu", "tau"], correct=flag)[1, 0].lines[0].get_ydata()

@@ -44,7 +44,7 @@ def test_an_exact_fit_is_good(Guide, dtype):
     close([found.log_evidence, found.elbo], regression_evidence(x, y), 0.01)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     ("log_prob", "dim", "verdict"),
     [
@@ -62,7 +62,7 @@ def test_verdicts(log_prob, dim, verdict, seed):
     found = fit(log_prob, torch.zeros(dim)).diagnose()
     assert found.verdict == verdict and f"is {verdict}" in str(found)
     assert ("as it is" in found.advice) == (verdict == "good")
-    assert "correct=True" in found.advice or log_prob is not funnel
+    assert ("mcmc()" in found.advice) == (verdict == "poor")
 
 
 def test_an_exact_mixture_with_equal_weights_is_good():

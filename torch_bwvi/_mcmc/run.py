@@ -94,7 +94,7 @@ class _RanAway(Exception):
 
 
 class Run:
-    """Chains on ``target``, from the fit ``q``. ``globals_`` are the entries that users report."""
+    """Chains on a frozen ``target``, from the fit ``q``. Users report the entries ``globals_``."""
 
     def __init__(
         self,
@@ -104,7 +104,7 @@ class Run:
         generator: torch.Generator,
         settings: Settings,
     ) -> None:
-        self._target, self._density = target.frozen(), target.density
+        self._target, self._density = target, target.density
         self._q, self._globals, self._generator = q, globals_, generator
         self._settings, self._costs = settings, Costs.of(target, q.dim)
         self._count = settings.num_chains or self._best_count()

@@ -20,9 +20,8 @@ _PRODUCTS = 3
 
 @dataclass(frozen=True)
 class Budget:
-    """Prices for evaluating ``target``, and the work that a default diagnosis may take."""
+    """Prices for evaluating a target, and the work that a default diagnosis may take."""
 
-    target: Target
     costs: Costs
     total: float = 0.0
 
@@ -31,13 +30,12 @@ class Budget:
         """Three times the work of a fit that made these, or a second's."""
         costs = Costs.of(target, q.dim)
         each = costs.product(q.covariance, 2) - costs.product(q.covariance, 1)
-        prices = cls(target, replace(costs, per_point=costs.per_point + _PRODUCTS * each))
+        prices = cls(replace(costs, per_point=costs.per_point + _PRODUCTS * each))
         total = max(3 * prices._price(calls, evaluations), SECOND)
         return replace(prices, total=target.common(int(total)))
 
-    def meter(self) -> float:
-        """All work on the target so far, as the first of its processes counts it."""
-        target = self.target
+    def meter(self, target: Target) -> float:
+        """All work on ``target`` so far, as the first of its processes counts it."""
         return target.common(int(self._price(target.num_calls, target.num_evaluations)))
 
     def _price(self, calls: int, evaluations: int) -> float:

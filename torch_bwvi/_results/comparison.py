@@ -23,6 +23,8 @@ _END_BY_SKEW = (_END**2 - 1) / 6
 _CONFIDENCE = 2.0
 #: An estimate within its noise says nothing if its standard error is above this.
 _TOO_NOISY = 0.25
+#: What the far tails add to a standard deviation is known to about this share.
+_TAIL_NOISE = 0.25
 #: The most entries that are worked on at once, over all draws.
 _BLOCK_ENTRIES = 2**20
 
@@ -35,17 +37,15 @@ class Limits(NamedTuple):
     sd: float
     interval: float
 
-    def times(self, factor: float) -> Limits:
-        return Limits(*(factor * x for x in self))
 
-
-#: Errors that no conclusion hangs on: the noise of 100 effective draws reaches them at times. Both
-#: together move the end of an interval by the third.
-SMALL = Limits(mean=0.2, sd=0.15, interval=0.45)
+#: The limits on a right report: 0.2 and 20%, less the fifth or so by which short chains fall short.
+#: Both together move the end of an interval by about the third.
+SMALL = Limits(mean=0.16, sd=0.15, interval=0.45)
 #: Errors that leave a rough picture right. At them, a 90% interval still covers about 75%.
-MODERATE = Limits(mean=0.5, sd=0.25, interval=0.9)
-#: Errors are within limits only if their noise rules out this many times as much.
-_MARGIN = 1.6
+MODERATE = Limits(mean=0.45, sd=0.25, interval=0.9)
+#: Errors are within limits only if their noise rules out so many times as much. A standard
+#: deviation gets the least room: where it is noisy, it rests on a tail that was seldom reached.
+_MARGINS = Limits(mean=1.8, sd=1.35, interval=1.5)
 
 
 class Error(NamedTuple):
@@ -61,8 +61,8 @@ class Error(NamedTuple):
         return max(abs(x) / limit for x, limit in zip(self.estimate, limits, strict=True))
 
     def is_within(self, limits: Limits) -> bool:
-        pairs = zip(self.bound, limits.times(_MARGIN), strict=True)
-        return self.excess(limits) <= 1 and all(x <= limit for x, limit in pairs)
+        rows = zip(self.bound, limits, _MARGINS, strict=True)
+        return self.excess(limits) <= 1 and all(x <= margin * limit for x, limit, margin in rows)
 
     def is_precise(self, limits: Limits) -> bool:
         """Whether the noise alone is within the limits."""
@@ -81,10 +81,14 @@ Errors = Mapping[str, Error]
 
 
 def compare(
-    target: Target, truth: Tensor, reports: list[Tensor], weights: Tensor | None = None
+    target: Target,
+    truth: Tensor,
+    reports: list[Tensor],
+    tails: Mapping[str, Tensor],
+    weights: Tensor | None = None,
 ) -> list[Errors]:
     """The errors of each report, at every site. All draws are ``[n, series, d]``, where the series
-    are independent, and ``weights [n, series]`` belong to ``truth``.
+    are independent. ``truth`` has ``weights [n, series]``, and lacks the variances ``tails``.
 
     Means and standard deviations are those of the sites' values. An interval means the same on any
     scale, so it is judged on the unconstrained one, where it is nearly symmetric.
@@ -94,7 +98,7 @@ def compare(
     for points in reports:
         errors = {}
         for name, values in _sites(target, points).items():
-            errors[name] = error = _error(values, true_sites[name], weights)
+            errors[name] = error = _error(values, true_sites[name], weights, tails.get(name))
             if name in target.density.constrained:
                 span = target.density.slices[name]
                 ends = _error(points[..., span], truth[..., span], weights)
@@ -118,19 +122,23 @@ def _sites(target: Target, points: Tensor) -> dict[str, Tensor]:
     }
 
 
-def _error(own: Tensor, true: Tensor, weights: Tensor) -> Error:
+def _error(own: Tensor, true: Tensor, weights: Tensor, tails: Tensor | None = None) -> Error:
     width = max(1, _BLOCK_ENTRIES // weights.numel())
-    blocks = zip(own.split(width, -1), true.split(width, -1), strict=True)
-    parts = [_differences(widen(x), widen(y), weights.unsqueeze(-1)) for x, y in blocks]
+    tails = weights.new_zeros(own.shape[-1]) if tails is None else tails
+    blocks = zip(*(x.split(width, -1) for x in (own, true, tails)), strict=True)
+    parts = [_differences(widen(x), widen(y), weights.unsqueeze(-1), z) for x, y, z in blocks]
     values, noise = (torch.cat(x, -1) for x in zip(*parts, strict=True))
     largest = math.sqrt(2 * math.log(values.shape[-1]))  # of so many standard normals
     sizes = (values.abs() - largest * noise).clamp(min=0).nan_to_num(0.0, math.inf)
     estimate = (sizes * values.sign().nan_to_num(0.0)).gather(1, sizes.argmax(1, keepdim=True))
-    bound = (sizes + _CONFIDENCE * noise).nan_to_num(math.inf, math.inf).amax(1)
+    possible = (values.abs() - max(largest - 1, 0) * noise).clamp(min=0) + _CONFIDENCE * noise
+    bound = possible.nan_to_num(math.inf, math.inf).amax(1)
     return Error(tuple(estimate[:, 0].tolist()), tuple(bound.tolist()))
 
 
-def _differences(own: Tensor, true: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def _differences(
+    own: Tensor, true: Tensor, weights: Tensor, tails: Tensor
+) -> tuple[Tensor, Tensor]:
     """The errors ``[3, entries]``, and their standard errors by the influence of each series."""
     mean, sd, skew, influence = _shape(own, torch.ones_like(weights))
     true_mean, true_sd, true_skew, true_influence = _shape(true, weights)
@@ -143,6 +151,9 @@ def _differences(own: Tensor, true: Tensor, weights: Tensor) -> tuple[Tensor, Te
     values = torch.cat([values[:2], ends @ values])
     changes = torch.cat([changes[:2], torch.tensordot(ends, changes, 1)])
     noise = changes.std(1) / math.sqrt(own.shape[1])
+    unseen = (ratio - sd / (true_sd.square() + tails).sqrt()).nan_to_num(0.0)
+    values[1] -= unseen
+    noise[1] = noise[1].hypot(_TAIL_NOISE * unseen)
     both = torch.stack([values, noise])
     worse = both[:, 2].where(values[2].abs() > values[3].abs(), both[:, 3])
     is_same = ((own == true) | (own.isnan() & true.isnan())).flatten(0, 1).all(0)

@@ -17,6 +17,9 @@ from .coupling import Evidence
 from .matching import matched
 from .response import Response, respond
 
+#: A warning needs errors this many times those that a diagnosis vouches for, so that noise gives
+#: none.
+_TOLERATED = 1.25
 #: A warning names this many sites at most.
 _NAMED = 8
 
@@ -39,12 +42,12 @@ def solve(
     tick: Callable[[], object],
 ) -> Correction:
     """The response, as far as ``limit`` on its work allows."""
-    start, work = budget.meter(), 0.0
+    start, work = budget.meter(problem.target), 0.0
 
     def go_on() -> bool:
         nonlocal work
         tick()
-        work = budget.meter() - start
+        work = budget.meter(problem.target) - start
         return work < limit
 
     response, pulled = respond(problem, q, entries, go_on)
@@ -76,7 +79,7 @@ def doubts(found: Correction, slices: dict[str, slice], is_for_all: bool) -> lis
         return said
     asked = sites_of(slices, response.entries)
     excess = {name: error.excess(SMALL) for name, error in evidence.corrected.items()}
-    wrong = [name for name, x in excess.items() if x > 1 and (is_for_all or name in asked)]
+    wrong = [name for name, x in excess.items() if x > _TOLERATED and (is_for_all or name in asked)]
     if wrong or not evidence.is_reliable:
         names = sorted(wrong, key=lambda name: -excess[name]) if evidence.is_reliable else asked
         said.append(

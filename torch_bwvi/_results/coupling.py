@@ -26,6 +26,8 @@ from ..methods._base import Problem
 from .budget import Budget
 from .comparison import Errors, compare
 from .response import Response
+from .selection import SMALL_MODEL
+from .tails import tail_variances
 
 #: Leapfrog steps in the quarter turn. They are stable up to 40 times the fit's curvature.
 _STEPS = 5
@@ -35,12 +37,13 @@ _BURN_IN, _FEWEST_ITERATIONS, _MOST_ITERATIONS = 2, 4, 16
 _FEWEST_CHAINS, _MOST_CHAINS = 12, 128
 #: The share of a diagnosis's work that one run takes, and the most entries that its draws may have.
 SHARE, _MAX_ENTRIES = 0.2, 2**23
-#: The Metropolis test forgives this many times the median error in the energy. That error grows
-#: with the number of latents, while each one's bias stays a small share of the fit's error in it.
+#: In a large model, the Metropolis test forgives this many times the median error in the energy.
+#: That grows with the number of latents, while each one's bias stays a small share of its error.
 _FORGIVEN = 5.0
-#: The chains do not follow the posterior if more trajectories than this are refused, or if the
-#: median error in the energy is above the second number times the root of the dimension.
-_MAX_REFUSED, _MAX_ENERGY_ERROR = 0.15, 0.1
+#: The chains do not follow the posterior if they refuse more trajectories than this share.
+_MAX_REFUSED = 0.25
+#: Nor if they forgive a median error of more than this, times sqrt(d).
+_MAX_ENERGY_ERROR = 0.1
 #: A held direction's marginal is far from Gaussian if its slope misses the Gaussian's by this root
 #: mean square, beyond a constant. One step along that slope then does not reach it.
 _MAX_MISFIT = 0.7
@@ -84,7 +87,7 @@ def measure(
     problem: Problem, response: Response, budget: Budget, tick: Callable[[], object] = lambda: None
 ) -> Evidence:
     """Run chains from the draws of ``response``, which may correct nothing."""
-    q, generator, evaluate = response.q, problem.generator, problem.target.frozen().values_and_grads
+    q, generator, evaluate = response.q, problem.generator, problem.target.values_and_grads
     count, iterations = _size(problem, budget, q.dim)
     metric, slow = _Metric(response), slice(response.num_slow)
     held = _stratified(count, response.num_slow, q.loc, generator)
@@ -103,6 +106,7 @@ def measure(
         end, kinetic, diverged = hmc.trajectory(evaluate, state, metric, momentum, sizes, _STEPS)
         errors = (end.log_density - state.log_density + kinetic).abs().nan_to_num(math.inf)
         typical = errors.masked_fill(diverged, math.inf).sort().values[count // 2]
+        typical = typical if q.dim > SMALL_MODEL else torch.zeros_like(typical)
         state, info = metropolis(state, end, kinetic + _FORGIVEN * typical, diverged, generator)
         if number >= _BURN_IN:
             rows.append((state.points, twin(momentum), slope(state), ~info.accepted, typical))
@@ -121,8 +125,9 @@ def measure(
         (refused.double().mean() < _MAX_REFUSED)
         & (typical.mean() < _MAX_ENERGY_ERROR * math.sqrt(q.dim))
     )
+    tails = tail_variances(problem, q)
     reports = [twins, *([response.apply(twins)] if len(response.entries) else [])]
-    fit, *corrected = compare(problem.target, points, reports)
+    fit, *corrected = compare(problem.target, points, reports, tails)
     return Evidence(fit, corrected[0] if corrected else None, is_reliable, is_complete)
 
 

@@ -20,12 +20,15 @@ from .diagnostics import EVEN_SHARE, LIGHT_TAIL, Diagnostics, SiteError
 from .importance import MAX_PARETO_K, Weighted, weighted_draws
 from .response import Response
 from .selection import global_entries
+from .tails import tail_variances
 
 #: Weighted moments settle the errors with this many effective draws, if the weights' tail is light.
 #: A mixture has no other check, and its weighted moments count from the second number on.
 _MANY_DRAWS, _SOME_DRAWS = 400, 100
 #: Weights this even settle them with any number: no mean can then be off by 0.15.
 _EXACT_SHARE = 0.98
+#: Resampling is advised if the weighted moments have no more noise than this: half the limits.
+_RESAMPLING_NOISE = Limits(*(x / 2 for x in SMALL))
 #: Their noise is read from this many batches of draws.
 _BATCHES = 25
 #: Importance sampling takes this share of the work.
@@ -62,25 +65,26 @@ def diagnose(
     correct: Callable[[float], Correction | None],
 ) -> Diagnostics:
     """``correct`` gives the checked correction, if its response takes less than the given work."""
-    start, slices = budget.meter(), problem.target.density.slices
+    start, slices = budget.meter(problem.target), problem.target.density.slices
     draws = weighted_draws(
-        problem, q, count, lambda: budget.meter() - start < _SAMPLING_SHARE * budget.total
+        problem,
+        q,
+        count,
+        lambda: budget.meter(problem.target) - start < _SAMPLING_SHARE * budget.total,
     )
     ratios = draws.log_ratios
     numbers = ratios.mean(), ratios.std(), draws.log_weights.logsumexp(0)
     elbo, spread, log_total = torch.stack(numbers).tolist()
     gradient_norm = math.sqrt(squared_gradient(problem, q))
     is_far = not gradient_norm**2 / 2 < _MAX_GAIN * math.sqrt(q.dim) or not math.isfinite(elbo)
+    left = (1 - 2 * coupling.SHARE) * budget.total - (budget.meter(problem.target) - start)
 
-    def correct_within_budget() -> Correction | None:
-        left = (1 - 2 * coupling.SHARE) * budget.total - (budget.meter() - start)
+    def corrected() -> Correction | None:
         return None if status.trouble else correct(math.inf if count else left)
 
     finding = _Finding(None)
     if not (status.is_split or status.is_unsound):
-        finding = _by_weights(problem, q, draws) or _by_chains(
-            problem, q, budget, correct_within_budget
-        )
+        finding = _by_weights(problem, q, draws) or _by_chains(problem, q, budget, corrected)
     evidence = finding.evidence
     verdict = "poor"
     if evidence and evidence.is_reliable and not is_far and _is_within(evidence.fit, MODERATE):
@@ -112,10 +116,12 @@ def _by_weights(problem: Problem, q: Particles, draws: Weighted) -> _Finding | N
     size = len(draws.points) // _BATCHES * _BATCHES
     points = draws.points[:size].view(-1, _BATCHES, q.dim)
     weights = draws.log_weights[:size].softmax(0).view(-1, _BATCHES)
-    (errors,) = compare(problem.target, points, [points], weights)
+    (errors,) = compare(problem.target, points, [points], tail_variances(problem, q), weights)
     evidence = Evidence(errors, None, is_settled or draws.pareto_k < MAX_PARETO_K, is_settled)
-    is_precise = all(error.is_precise(SMALL) for error in errors.values())
-    return _Finding(evidence, "resample" if is_settled and is_light and is_precise else None)
+    is_precise = all(error.is_precise(_RESAMPLING_NOISE) for error in errors.values())
+    if is_settled and is_light and is_precise:
+        return _Finding(evidence, "resample")
+    return _Finding(evidence) if q.count > 1 or _is_right(evidence, errors) else None
 
 
 def _by_chains(
@@ -173,6 +179,8 @@ def _worst_in_words(evidence: Evidence | None) -> str:
     name = max(errors, key=lambda name: errors[name].excess(SMALL), default=None)
     if name is None or errors[name].excess(SMALL) <= 1:
         return "Its errors could not be measured well enough to vouch for it."
+    if evidence and not evidence.is_reliable:
+        return f"The posterior is far from it, most of all in {name!r}."
     shares = [abs(x) / limit for x, limit in zip(errors[name].estimate, SMALL, strict=True)]
     what = ("mean", "standard deviation", "interval")[shares.index(max(shares))]
     return f"The {what} of {name!r} is off."

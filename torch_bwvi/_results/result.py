@@ -268,7 +268,7 @@ class FitResult:
                     "Subsample with a plate's subsample_size, or fit again on all the data."
                 )
             seed = target.common(draw_seed() if seed is None else seed)
-            yield Problem(target, new_generator(self._q.loc, seed))
+            yield Problem(target.frozen(), new_generator(self._q.loc, seed))
 
     @cached_property
     def _budget(self) -> Budget:
