@@ -56,7 +56,6 @@ def main():
         "steps",
         "cost",
         "outside the model",
-        "diagnose (s)",
         *extra,
     )
     costs, shares = [], []
@@ -73,9 +72,7 @@ def main():
                 seconds = clock() - start
                 outside = 1 - inside.seconds / seconds
                 runs.append((gap(result.posterior), result.num_steps, seconds / unit, outside))
-        start = clock()
-        result.diagnose()
-        cells = [f"{clock() - start:.2f}"]
+        cells = []
         for loss, steps in [(bw.BuresWassersteinELBO(), 300), (Trace_ELBO(), 3000)] * options.svi:
             fresh()
             cells.append(f"{gap(by_svi(model, loss, steps)):.3f}")
@@ -94,7 +91,7 @@ def main():
             *cells,
         )
     medians = f"{statistics.median(costs):.0f}", f"{statistics.median(shares):.0%}"
-    row("median", "", "", "", *medians, "", *[""] * len(extra))
+    row("median", "", "", "", *medians, *[""] * len(extra))
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ The two of a pair share their random numbers, so most of the noise cancels in th
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -13,20 +14,23 @@ import torch
 from torch import Tensor
 
 from .._core.numerics import narrow, widen
+from .._targets.density import Density
 from .._targets.target import Target
 
 #: The normal quantile at the ends of a 90% interval, and how far a skewness of one moves them, by
 #: the expansion of Cornish and Fisher.
 _END = 1.645
 _END_BY_SKEW = (_END**2 - 1) / 6
-#: An error is ruled out if it lies this many standard errors above the estimate.
-_CONFIDENCE = 2.0
+#: An error is ruled out this many standard errors above its estimate: 97.5%, with 12 series.
+_CONFIDENCE = 2.2
 #: An estimate within its noise says nothing if its standard error is above this.
 _TOO_NOISY = 0.25
 #: What the far tails add to a standard deviation is known to about this share.
 _TAIL_NOISE = 0.25
 #: The most entries that are worked on at once, over all draws.
 _BLOCK_ENTRIES = 2**20
+#: The most that are kept of a deterministic site, and the most draws of it that are made at once.
+_SITE_ENTRIES, _CHUNK = 2**23, 512
 
 
 class Limits(NamedTuple):
@@ -93,36 +97,45 @@ def compare(
     Means and standard deviations are those of the sites' values. An interval means the same on any
     scale, so it is judged on the unconstrained one, where it is nearly symmetric.
     """
+    density = target.density
     weights = torch.ones_like(truth[..., 0]) if weights is None else weights / weights.mean()
-    true_sites, found = _sites(target, truth), []
+    true_sites, found = _sites(target, truth), list[Errors]()
     for points in reports:
         errors = {}
-        for name, values in _sites(target, points).items():
-            errors[name] = error = _error(values, true_sites[name], weights, tails.get(name))
-            if name in target.density.constrained:
-                span = target.density.slices[name]
+        for name, values in (true_sites if points is truth else _sites(target, points)).items():
+            unseen = _thinned(tails[name], name, density, weights) if name in tails else None
+            error = ends = _error(values, true_sites[name], weights, unseen)
+            if name in density.constrained:
+                span = density.slices[name]
                 ends = _error(points[..., span], truth[..., span], weights)
-            else:  # a deterministic site may be discrete, or have no third moment
-                ends = error if name in target.density.slices else Error((0.0,) * 3, (0.0,) * 3)
+            elif name not in density.slices:  # it may be discrete, or have no third moment
+                ends = Error((0.0,) * 3, (0.0,) * 3)
             errors[name] = Error(*((*x[:2], y[2]) for x, y in zip(error, ends, strict=True)))
         found.append(errors)
-    return found  # type: ignore[return-value]
+    return found
 
 
 @torch.no_grad()
 def _sites(target: Target, points: Tensor) -> dict[str, Tensor]:
     """``[n, series, entries]`` for each site that has any."""
-    density = target.density
-    chunks = narrow(points, density.like).flatten(0, 1).split(target.chunk_size())
-    parts = [density.sites(chunk) for chunk in chunks]
-    return {
-        name: torch.cat([part[name] for part in parts]).reshape(*points.shape[:2], -1)
-        for name, first in parts[0].items()
-        if first.numel()
-    }
+    density, draws, parts = target.density, points[..., 0], defaultdict(list)
+    size = min(target.chunk_size(), _CHUNK)
+    for chunk in narrow(points, density.like).flatten(0, 1).split(size):
+        for name, values in density.sites(chunk).items():
+            if values.numel():
+                flat = values.reshape(len(chunk), -1)
+                parts[name].append(_thinned(flat, name, density, draws).clone())
+    return {name: torch.cat(x).unflatten(0, draws.shape) for name, x in parts.items()}
+
+
+def _thinned(values: Tensor, name: str, density: Density, draws: Tensor) -> Tensor:
+    """Evenly spaced entries of a deterministic site that is too large to keep for all ``draws``."""
+    stride = math.ceil(draws.numel() * values.shape[-1] / _SITE_ENTRIES)
+    return values if name in density.slices else values[..., ::stride]
 
 
 def _error(own: Tensor, true: Tensor, weights: Tensor, tails: Tensor | None = None) -> Error:
+    """Of one site. The bound allows for noise less than the estimate does, by a standard error."""
     width = max(1, _BLOCK_ENTRIES // weights.numel())
     tails = weights.new_zeros(own.shape[-1]) if tails is None else tails
     blocks = zip(*(x.split(width, -1) for x in (own, true, tails)), strict=True)

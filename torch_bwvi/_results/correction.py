@@ -11,12 +11,16 @@ from .._targets.density import site_of
 from ..families import Particles
 from ..methods._base import Problem
 from . import coupling
-from .budget import Budget
+from .budget import SECOND, Budget
 from .comparison import SMALL
 from .coupling import Evidence
 from .matching import matched
 from .response import Response, respond
+from .selection import SMALL_MODEL
 
+#: The response of up to 50 latents may take this many times the work of a diagnosis, or this much
+#: work, and that of more in proportion. If the fit has not converged, it gets one diagnosis's.
+_SHARE, _WORK = 3.0, 20 * SECOND
 #: A warning needs errors this many times those that a diagnosis vouches for, so that noise gives
 #: none.
 _TOLERATED = 1.25
@@ -33,33 +37,33 @@ class Correction(NamedTuple):
     is_cut_short: bool = False
 
 
-def solve(
+def compute(
     problem: Problem,
     q: Particles,
     entries: Tensor,
     budget: Budget,
+    has_converged: bool,
     limit: float,
     tick: Callable[[], object],
-) -> Correction:
-    """The response, as far as ``limit`` on its work allows."""
+) -> Correction | None:
+    """None if the response takes more work than ``limit``, unless its own limit comes first."""
+    most = max(_SHARE * budget.total, _WORK) * max(1, len(entries) / SMALL_MODEL)
+    most = most if has_converged else budget.total
     start, work = budget.meter(problem.target), 0.0
 
     def go_on() -> bool:
         nonlocal work
         tick()
         work = budget.meter(problem.target) - start
-        return work < limit
+        return work < min(limit, most)
 
     response, pulled = respond(problem, q, entries, go_on)
-    return Correction(matched(response, problem.target.density, pulled), None, work, work >= limit)
-
-
-def checked(
-    problem: Problem, found: Correction, budget: Budget, tick: Callable[[], object]
-) -> Correction:
-    if not len(found.response.entries):
-        return found
-    return found._replace(evidence=coupling.measure(problem, found.response, budget, tick))
+    if limit <= work and limit < most:
+        return None
+    response, evidence = matched(response, problem.target.density, pulled), None
+    if has_converged and len(response.entries):
+        evidence = coupling.measure(problem, response, budget, tick)
+    return Correction(response, evidence, work, work >= most)
 
 
 def doubts(found: Correction, slices: dict[str, slice], is_for_all: bool) -> list[str]:

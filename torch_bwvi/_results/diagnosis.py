@@ -36,8 +36,6 @@ _SAMPLING_SHARE = 0.15
 #: A fit is far from its optimum if a step would gain this many nats, times sqrt(d).
 _MAX_GAIN = 0.05
 
-_MCMC = "Call result.mcmc(), which draws from the posterior itself."
-
 
 class Status(NamedTuple):
     """What is known of a fit beforehand."""
@@ -98,7 +96,7 @@ def diagnose(
         len(ratios),
         gradient_norm,
         verdict,
-        status.trouble or _advice(verdict, finding, status),
+        status.trouble or _advice(verdict, finding, status.is_split, is_far),
         {x: _site_error(evidence, x) for x in sites_of(slices, global_entries(q, slices))},
     )
 
@@ -132,13 +130,13 @@ def _by_chains(
     if _is_right(evidence, evidence.fit):
         return _Finding(evidence)
     found = correct()
-    if found and (second := found.evidence) and second.is_reliable and second.corrected:
+    second = found.evidence if found else None
+    if found and second and second.is_reliable and second.corrected:
         is_right = _is_right(second, second.corrected) and not len(found.response.failed)
         return _Finding(second, "correct" if is_right else None)
     # Chains that have drifted far in a few iterations have not come to rest.
-    has_settled = evidence.is_reliable and all(
-        x.excess(MODERATE) < 1 for x in evidence.fit.values()
-    )
+    has_drifted = any(error.excess(MODERATE) > 1 for error in evidence.fit.values())
+    has_settled = evidence.is_reliable and not has_drifted and second is None
     return _Finding(evidence._replace(is_reliable=has_settled))
 
 
@@ -160,18 +158,19 @@ def _site_error(evidence: Evidence | None, name: str) -> SiteError:
     return SiteError(math.nan, sd if abs(sd) > MODERATE.sd else math.nan)
 
 
-def _advice(verdict: str, finding: _Finding, status: Status) -> str:
+def _advice(verdict: str, finding: _Finding, is_split: bool, is_far: bool) -> str:
     if verdict == "good":
         return "Report it as it is. A distant mode would not show here."
     if finding.remedy:
         draws = {"correct": "corrected", "resample": "resampled"}[finding.remedy]
         return f"Report {draws} draws: pass {finding.remedy}=True to summary, sample or to_arviz."
-    if status.is_split:
+    if is_split:
         return (
             "Its errors are unknown, since its groups are split among ranks. Fit as many groups as "
             "one process holds, and diagnose that."
         )
-    return f"{_worst_in_words(finding.evidence)} {_MCMC}"
+    cause = "Its gradient is far from zero." if is_far else _worst_in_words(finding.evidence)
+    return f"{cause} Call result.mcmc(), which draws from the posterior itself."
 
 
 def _worst_in_words(evidence: Evidence | None) -> str:

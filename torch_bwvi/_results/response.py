@@ -45,7 +45,7 @@ _STEP, _STEP_RANGE = 0.01, (0.05, 0.5)
 _MIN_RATIO = 0.5
 #: In a large model, directions whose variance grows by this factor are slow: Markov chains take
 #: many steps to cross them. At most this many are treated so.
-_SLOW_RATIO, _MAX_SLOW = 2.0, 16
+_SLOW_RATIO, _MAX_SLOW = 1.3, 16
 #: The mean of sqrt(1 + z^2), for a standard normal.
 _MEAN_BEND = 1.35453
 

@@ -22,7 +22,7 @@ from ..families import Particles, Posterior
 from ..methods._base import Problem
 from . import correction
 from .arviz import to_data_tree
-from .budget import SECOND, Budget
+from .budget import Budget
 from .chains import Chains
 from .correction import Correction, doubts, quoted, sites_of
 from .diagnosis import Status, diagnose
@@ -30,15 +30,12 @@ from .diagnostics import Diagnostics
 from .importance import MAX_PARETO_K, resampled
 from .matching import matched
 from .response import Response
-from .selection import SMALL_MODEL, chosen_entries, global_entries
+from .selection import chosen_entries, global_entries
 from .summary import Summary, from_draws, from_marginals, require_levels
 
 #: A summary takes this many draws, up to the second number of entries in all. Beyond that, sites
 #: with exact marginals take none, and the others the third number.
 _SUMMARY_DRAWS, _SUMMARY_ENTRIES, _FEWEST_DRAWS = 10_000, 2e7, 1000
-#: The response of up to 50 latents may take this many times the work of a diagnosis, or this much
-#: work, and that of more in proportion. If the fit has not converged, it gets one diagnosis's.
-_CORRECTION_SHARE, _CORRECTION_WORK = 3.0, 20 * SECOND
 #: After these, more steps would not help, and no check is needed to call the fit poor.
 _UNSOUND = ("diverged", "not_finite", "rounding", "discontinuous", "circular")
 
@@ -112,7 +109,7 @@ class FitResult:
 
         Args:
             num_draws: For importance sampling. Left out, as many as the work allows, up to 20,000.
-                If given, the correction is tried however long it takes beside the fit.
+                If given, the correction is also tried where it takes more than three fits.
         """
         if num_draws is not None:
             num_draws = require_count("num_draws", num_draws, minimum=100)
@@ -125,8 +122,7 @@ class FitResult:
         entries = global_entries(self._q, self.slices)
 
         def correct(limit: float) -> Correction | None:
-            found = self._correction(entries, limit) if len(entries) else None
-            return found if found and found.work < limit else None
+            return self._correction(entries, limit, progress=False) if len(entries) else None
 
         with self._evaluating() as problem:
             return diagnose(problem, self._q, status, self._budget, num_draws, correct)
@@ -274,31 +270,24 @@ class FitResult:
     def _budget(self) -> Budget:
         return Budget.after_fit(self._target, self._q, self._num_calls, self.num_evaluations)
 
-    def _correction(
-        self, entries: Tensor, limit: float = math.inf, progress: bool = False
-    ) -> Correction:
-        """Computed once. One that stops at ``limit``, before its own limit, is not kept."""
+    def _correction(self, entries: Tensor, limit: float, progress: bool) -> Correction | None:
+        """Computed once. None if its response takes more work than ``limit``."""
         key = tuple(entries.tolist())
-        if key in self._corrections:
-            return self._corrections[key]
-        if self._respond is not None:
-            found = Correction(matched(self._respond(entries), self._target.density))
-            return self._corrections.setdefault(key, found)
-        with (
-            self._evaluating(seed=0) as problem,
-            tqdm(desc="Correcting", disable=not progress) as bar,
-        ):
-            budget = self._budget
-            most = max(_CORRECTION_SHARE * budget.total, _CORRECTION_WORK)
-            most = most * max(1, len(key) / SMALL_MODEL) if self.converged else budget.total
-            found = correction.solve(
-                problem, self._q, entries, budget, min(limit, most), bar.update
-            )
-            if found.is_cut_short and limit < most:
-                return found
-            if self.converged:
-                found = correction.checked(problem, found, budget, bar.update)
-        return self._corrections.setdefault(key, found)
+        if key not in self._corrections and self._respond is not None:
+            response = matched(self._respond(entries), self._target.density)
+            self._corrections[key] = Correction(response)
+        if key not in self._corrections:
+            with (
+                self._evaluating(0) as problem,
+                tqdm(desc="Correcting", disable=not progress) as bar,
+            ):
+                found = correction.compute(
+                    problem, self._q, entries, self._budget, self.converged, limit, bar.update
+                )
+            if found is None:
+                return None
+            self._corrections[key] = found
+        return self._corrections[key] if self._corrections[key].work < limit else None
 
     def _corrected(self, correct: Correct) -> Response:
         if self._q.count > 1:
@@ -307,7 +296,8 @@ class FitResult:
                 "correct a fit of BuresWassersteinGuide."
             )
         entries = chosen_entries(self._q, self.slices, correct)
-        found = self._correction(entries, progress=self._progress)
+        found = self._correction(entries, math.inf, self._progress)
+        assert found is not None
         if not self.converged:
             names = quoted(sites_of(self.slices, entries))
             warn(
