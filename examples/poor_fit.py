@@ -39,14 +39,13 @@ second = bw.BuresWassersteinGuide(non_centred).fit(progress=False)
 print(second.diagnose())
 
 # %%
-# ``correct=True`` mends the spread that is left, and a mixture also follows the skew. For the truth
-# we integrate the other latents out, which this model allows.
+# A mixture follows the skew that is left. For the truth we integrate the other latents out, which
+# this model allows.
 
 third = bw.GaussianParticleMixtureGuide(non_centred).fit(progress=False)
 fits = {
     "centred": first.sample(20_000),
     "non-centred": second.sample(20_000),
-    "non-centred, corrected": second.sample(20_000, correct=True),
     "non-centred, mixture": third.sample(20_000),
 }
 grid = torch.linspace(-10, 5, 1501)
@@ -66,7 +65,7 @@ ax.set(xlabel="log tau", xlim=(-4, 4), yticks=[])
 ax.legend(loc="upper left")
 
 # %%
-# If the verdict stays poor and the tails matter, draw from the posterior itself. That works from
+# Both diagnoses advise drawing from the posterior itself. That needs no new model: it works from
 # the centred fit too. :doc:`chains` says more.
 
 log_tau = first.mcmc(progress=False).get_samples()["tau"].log()

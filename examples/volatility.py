@@ -41,9 +41,14 @@ print(result)
 
 # %%
 # Given all those states, the size of the shocks is known very well. But the states are not given,
-# and the corrected error bar is about ten times as wide.
+# so the fit is much too sure of it, and the diagnosis says so.
 
-plain, table = result.summary(), result.summary(correct=True)
+print(result.diagnose())
+
+# %%
+# The chains start from the fit and use its band, so they take seconds.
+
+plain, table = result.summary(), result.mcmc(min_ess=100, progress=False).summary()
 for name in ("level", "memory", "shock"):
     median, sd = table[name]["50%"], table[name]["sd"]
     print(f"{name:7} {median:7.3f} +- {sd:.4f}   (as fitted, {plain[name]['sd']:.4f})")

@@ -73,6 +73,10 @@ class Error(NamedTuple):
         rows = zip(self.estimate, self.bound, limits, strict=True)
         return all(bound - abs(x) <= limit for x, bound, limit in rows)
 
+    def without_mean(self) -> Error:
+        """For a site whose mean, and so whose interval, was not measured."""
+        return Error((0.0, self.estimate[1], 0.0), (math.inf, self.bound[1], math.inf))
+
     def known(self) -> tuple[float, ...]:
         """The estimates, with NaN for those that are lost in their noise."""
         return tuple(

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
 
-from .._targets.density import site_of
 from ..families import Particles
 from ..methods._base import Problem
 from . import coupling
@@ -16,7 +16,7 @@ from .comparison import SMALL
 from .coupling import Evidence
 from .matching import matched
 from .response import Response, respond
-from .selection import SMALL_MODEL
+from .selection import SMALL_MODEL, sites_of
 
 #: The response of up to 50 latents may take this many times the work of a diagnosis, or this much
 #: work, and that of more in proportion. If the fit has not converged, it gets one diagnosis's.
@@ -82,19 +82,18 @@ def doubts(found: Correction, slices: dict[str, slice], is_for_all: bool) -> lis
     if evidence is None or evidence.corrected is None:
         return said
     asked = sites_of(slices, response.entries)
-    excess = {name: error.excess(SMALL) for name, error in evidence.corrected.items()}
+    excess = {
+        name: math.inf if name in asked and math.isinf(error.bound[0]) else error.excess(SMALL)
+        for name, error in evidence.corrected.items()
+    }
     wrong = [name for name, x in excess.items() if x > _TOLERATED and (is_for_all or name in asked)]
     if wrong or not evidence.is_reliable:
         names = sorted(wrong, key=lambda name: -excess[name]) if evidence.is_reliable else asked
         said.append(
-            f"The correction of {quoted(names)} is not to be trusted: short Markov chains show "
-            "that the posterior is still far from it. Call result.mcmc()."
+            f"The correction of {quoted(names)} is not to be trusted: short Markov chains do not "
+            "bear it out. Call result.mcmc()."
         )
     return said
-
-
-def sites_of(slices: dict[str, slice], entries: Tensor) -> list[str]:
-    return list(dict.fromkeys(site_of(slices, i) for i in entries.tolist()))
 
 
 def quoted(names: list[str]) -> str:

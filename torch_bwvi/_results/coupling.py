@@ -13,12 +13,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._core.numerics import spectrum
+from .._core.numerics import median, spectrum
 from .._core.randomness import randn
 from .._mcmc.kernels import hmc
 from .._mcmc.kernels.state import State, metropolis
@@ -26,7 +27,7 @@ from ..methods._base import Problem
 from .budget import Budget
 from .comparison import Errors, compare
 from .response import Response
-from .selection import SMALL_MODEL
+from .selection import SMALL_MODEL, sites_of
 from .tails import tail_variances
 
 #: Leapfrog steps in the quarter turn. They are stable up to 40 times the fit's curvature.
@@ -37,6 +38,11 @@ _BURN_IN, _FEWEST_ITERATIONS, _MOST_ITERATIONS = 2, 4, 16
 _FEWEST_CHAINS, _MOST_CHAINS = 12, 128
 #: The share of a diagnosis's work that one run takes, and the most entries that its draws may have.
 SHARE, _MAX_ENTRIES = 0.2, 2**23
+#: With this many draws, only directions whose variance grows by the second number are held. The
+#: others are measured more exactly when they move.
+_MANY_DRAWS, _SLOW_RATIO = 500, 2.5
+#: Chains have come to rest after this many times the iterations that they take to relax.
+_RELAXATIONS = 2.5
 #: In a large model, the Metropolis test forgives this many times the median error in the energy.
 #: That grows with the number of latents, while each one's bias stays a small share of its error.
 _FORGIVEN = 5.0
@@ -45,8 +51,9 @@ _MAX_REFUSED = 0.25
 #: Nor if they forgive a median error of more than this, times sqrt(d).
 _MAX_ENERGY_ERROR = 0.1
 #: A held direction's marginal is far from Gaussian if its slope misses the Gaussian's by this root
-#: mean square, beyond a constant. One step along that slope then does not reach it.
-_MAX_MISFIT = 0.7
+#: mean square, beyond a constant. One step along that slope then does not reach it, and the mean
+#: is unknown of each global that has more than the second number's share of its variance there.
+_MAX_MISFIT, _MAX_SHARE = 0.7, 0.05
 #: Derivatives along the linear response are differences over this many standard deviations.
 _DIFFERENCE = 1e-3
 #: A direction is left out of the fit if the chains part from their twins along it by this mean
@@ -83,21 +90,50 @@ class _Metric:
         return self._family.whiten_gradient(grads[None])[0]
 
 
+class _Run(NamedTuple):
+    """Each is ``[iterations, chains, ...]``."""
+
+    points: Tensor
+    #: The fit's draws from the same random numbers.
+    twins: Tensor
+    #: Of the log marginal density in each held coordinate, less that of its corrected Gaussian.
+    slopes: Tensor
+    is_sound: bool
+
+
 def measure(
     problem: Problem, response: Response, budget: Budget, tick: Callable[[], object] = lambda: None
 ) -> Evidence:
     """Run chains from the draws of ``response``, which may correct nothing."""
-    q, generator, evaluate = response.q, problem.generator, problem.target.values_and_grads
+    q, entries = response.q, response.entries
     count, iterations = _size(problem, budget, q.dim)
+    if count * iterations >= _MANY_DRAWS:
+        slowest = int((response.ratios > _SLOW_RATIO).sum())
+        response = replace(response, steps=response.steps[:slowest])
+    points, twins, slopes, is_sound = _run(problem, response, count, iterations, tick)
+    is_complete = q.covariance.is_complete or _parting(response, points, twins) < _MAX_PARTING
+    lost = sites_of(problem.target.density.slices, _move_held(response, points, slopes.mean(0)))
+    reports = [twins, *([response.apply(twins)] if len(entries) else [])]
+    found = compare(problem.target, points, reports, tail_variances(problem, q))
+    # Chains take about as many iterations to relax as their variance is times that of their metric.
+    narrowest = 1 + min(error.estimate[1] for error in found[-1].values())
+    is_reliable = is_sound and iterations * narrowest**2 > _RELAXATIONS
+    fit, *corrected = ({**x, **{name: x[name].without_mean() for name in lost}} for x in found)
+    return Evidence(fit, corrected[0] if corrected else None, is_reliable, is_complete)
+
+
+def _run(
+    problem: Problem, response: Response, count: int, iterations: int, tick: Callable[[], object]
+) -> _Run:
+    q, generator, evaluate = response.q, problem.generator, problem.target.values_and_grads
     metric, slow = _Metric(response), slice(response.num_slow)
     held = _stratified(count, response.num_slow, q.loc, generator)
     sizes = q.loc.new_full((count,), math.pi / 2 / _STEPS)
 
     def twin(momentum: Tensor) -> Tensor:
         offsets = q.covariance.colour(momentum[None])[0]
-        return q.loc + offsets.addmm(
-            held - response.coordinates(offsets)[:, slow], response.before[slow]
-        )
+        moves = held - response.coordinates(offsets)[:, slow]
+        return q.loc + offsets.addmm(moves, response.before[slow])
 
     state = State.at(evaluate, response.widen(twin(randn((count, q.dim), q.loc, generator))))
     slope, rows = _MarginalSlope(response), []
@@ -105,30 +141,34 @@ def measure(
         momentum = randn((count, q.dim), q.loc, generator)
         end, kinetic, diverged = hmc.trajectory(evaluate, state, metric, momentum, sizes, _STEPS)
         errors = (end.log_density - state.log_density + kinetic).abs().nan_to_num(math.inf)
-        typical = errors.masked_fill(diverged, math.inf).sort().values[count // 2]
+        typical = median(errors.masked_fill(diverged, math.inf), 0)
         typical = typical if q.dim > SMALL_MODEL else torch.zeros_like(typical)
         state, info = metropolis(state, end, kinetic + _FORGIVEN * typical, diverged, generator)
         if number >= _BURN_IN:
             rows.append((state.points, twin(momentum), slope(state), ~info.accepted, typical))
         tick()
     points, twins, slopes, refused, typical = (torch.stack(x) for x in zip(*rows, strict=True))
-    del rows
-    is_complete = q.covariance.is_complete or _parting(response, points, twins) < _MAX_PARTING
-    # A constant excess slope is a shift of that size. One that grows with the distance changes the
-    # standard deviation by half its rate.
-    excess = slopes.mean(0) + held
-    misfit = excess - excess.mean(0)
-    is_near = bool((misfit.square().mean(0) < _MAX_MISFIT**2).all())
-    if is_near:
-        points += (excess - misfit / 2) @ response.after[slow]
-    is_reliable = is_near and bool(
-        (refused.double().mean() < _MAX_REFUSED)
-        & (typical.mean() < _MAX_ENERGY_ERROR * math.sqrt(q.dim))
-    )
-    tails = tail_variances(problem, q)
-    reports = [twins, *([response.apply(twins)] if len(response.entries) else [])]
-    fit, *corrected = compare(problem.target, points, reports, tails)
-    return Evidence(fit, corrected[0] if corrected else None, is_reliable, is_complete)
+    is_sound = refused.double().mean() < _MAX_REFUSED
+    is_sound &= typical.mean() < _MAX_ENERGY_ERROR * math.sqrt(q.dim)
+    return _Run(points, twins, slopes + held, bool(is_sound))
+
+
+def _move_held(response: Response, points: Tensor, slopes: Tensor) -> Tensor:
+    """Move the points, in place, to where each chain's excess ``slopes`` say that the held
+    coordinates belong. Returns the entries for which that failed: they are left as corrected.
+
+    A constant excess is a shift of that size. One that grows with the distance changes the standard
+    deviation by half its rate.
+    """
+    entries, axes = response.entries, response.after[: response.num_slow]
+    misfit = slopes - slopes.mean(0)
+    is_near = misfit.square().mean(0) < _MAX_MISFIT**2
+    points += (slopes - misfit / 2).where(is_near, 0.0) @ axes
+    missed = axes[~is_near][:, entries].square().sum(0)
+    lost = entries[missed > _MAX_SHARE * response.after[:, entries].square().sum(0)]
+    if len(lost):
+        points[..., lost] = response.shape(points)[..., lost]
+    return lost
 
 
 def _size(problem: Problem, budget: Budget, dim: int) -> tuple[int, int]:

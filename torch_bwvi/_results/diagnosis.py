@@ -14,12 +14,12 @@ from . import coupling
 from .assessment import squared_gradient
 from .budget import Budget
 from .comparison import MODERATE, SMALL, Errors, Limits, compare
-from .correction import Correction, sites_of
+from .correction import Correction
 from .coupling import Evidence
 from .diagnostics import EVEN_SHARE, LIGHT_TAIL, Diagnostics, SiteError
 from .importance import MAX_PARETO_K, Weighted, weighted_draws
 from .response import Response
-from .selection import global_entries
+from .selection import global_entries, sites_of
 from .tails import tail_variances
 
 #: Weighted moments settle the errors with this many effective draws, if the weights' tail is light.
@@ -134,10 +134,7 @@ def _by_chains(
     if found and second and second.is_reliable and second.corrected:
         is_right = _is_right(second, second.corrected) and not len(found.response.failed)
         return _Finding(second, "correct" if is_right else None)
-    # Chains that have drifted far in a few iterations have not come to rest.
-    has_drifted = any(error.excess(MODERATE) > 1 for error in evidence.fit.values())
-    has_settled = evidence.is_reliable and not has_drifted and second is None
-    return _Finding(evidence._replace(is_reliable=has_settled))
+    return _Finding(evidence._replace(is_reliable=evidence.is_reliable and second is None))
 
 
 def _is_within(errors: Errors, limits: Limits) -> bool:

@@ -24,13 +24,13 @@ from . import correction
 from .arviz import to_data_tree
 from .budget import Budget
 from .chains import Chains
-from .correction import Correction, doubts, quoted, sites_of
+from .correction import Correction, doubts, quoted
 from .diagnosis import Status, diagnose
 from .diagnostics import Diagnostics
 from .importance import MAX_PARETO_K, resampled
 from .matching import matched
 from .response import Response
-from .selection import chosen_entries, global_entries
+from .selection import chosen_entries, global_entries, sites_of
 from .summary import Summary, from_draws, from_marginals, require_levels
 
 #: A summary takes this many draws, up to the second number of entries in all. Beyond that, sites

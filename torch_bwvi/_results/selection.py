@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.errors import Refusal
+from .._targets.density import site_of
 from ..families import Particles
 
 #: Every latent of a model up to this size is corrected, at a few products each.
@@ -37,6 +38,10 @@ def global_entries(q: Particles, slices: Mapping[str, slice]) -> Tensor:
         chosen = found if found and len(slices) > _MAX_GLOBALS else chosen
         chosen = sorted({*chosen, *found[:_MAX_GLOBALS]})
     return torch.tensor(chosen, dtype=torch.long, device=q.loc.device)
+
+
+def sites_of(slices: Mapping[str, slice], entries: Tensor) -> list[str]:
+    return list(dict.fromkeys(site_of(slices, i) for i in entries.tolist()))
 
 
 def chosen_entries(q: Particles, slices: Mapping[str, slice], correct: object) -> Tensor:
