@@ -98,6 +98,23 @@ def test_deterministic_sites_are_judged_and_constants_do_no_harm():
     assert found.verdict == "poor" and "'power'" in found.advice
 
 
+def test_the_next_turn_of_an_angle_is_no_tail():
+    assert (
+        fitted(lambda: pyro.sample("angle", dist.VonMises(0.0, 8.0))).diagnose().verdict == "good"
+    )
+
+
+def test_a_huge_deterministic_site_is_made_for_few_draws(monkeypatch):
+    def model():
+        pyro.deterministic("wide", pyro.sample("x", dist.Gamma(1.0, 1.0)).expand(300_000))
+
+    result, counts = fitted(model), []
+    density, sites = result._target.density, result._target.density.sites
+    monkeypatch.setattr(density, "sites", lambda x: counts.append(len(x)) or sites(x))
+    result.diagnose()
+    assert max(counts) < 20 and sum(counts) < 500
+
+
 def test_a_model_without_globals_is_judged_on_all_its_latents(recwarn):
     def model(shape):
         pyro.sample("rates", dist.Gamma(shape, 1.0).expand([600]).to_event(1))

@@ -30,7 +30,9 @@ class Budget:
         """Three times the work of a fit that made these, or a second's."""
         costs = Costs.of(target, q.dim)
         each = costs.product(q.covariance, 2) - costs.product(q.covariance, 1)
-        prices = cls(replace(costs, per_point=costs.per_point + _PRODUCTS * each))
+        # The model also makes deterministic sites that its density does not read.
+        more = _PRODUCTS * each + target.site_entries(q.loc[0])
+        prices = cls(replace(costs, per_point=costs.per_point + more))
         total = max(3 * prices._price(calls, evaluations), SECOND)
         return replace(prices, total=target.common(int(total)))
 

@@ -29,8 +29,8 @@ _TOO_NOISY = 0.25
 _TAIL_NOISE = 0.25
 #: The most entries that are worked on at once, over all draws.
 _BLOCK_ENTRIES = 2**20
-#: The most that are kept of a deterministic site, and the most draws of it that are made at once.
-_SITE_ENTRIES, _CHUNK = 2**23, 512
+#: The most that are kept of a deterministic site.
+_SITE_ENTRIES = 2**21
 
 
 class Limits(NamedTuple):
@@ -123,7 +123,7 @@ def compare(
 def _sites(target: Target, points: Tensor) -> dict[str, Tensor]:
     """``[n, series, entries]`` for each site that has any."""
     density, draws, parts = target.density, points[..., 0], defaultdict(list)
-    size = min(target.chunk_size(), _CHUNK)
+    size = min(target.chunk_size(), max(1, _BLOCK_ENTRIES // target.site_entries(points[0, 0])))
     for chunk in narrow(points, density.like).flatten(0, 1).split(size):
         for name, values in density.sites(chunk).items():
             if values.numel():

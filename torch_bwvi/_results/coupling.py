@@ -23,6 +23,8 @@ from .._core.numerics import median, spectrum
 from .._core.randomness import randn
 from .._mcmc.kernels import hmc
 from .._mcmc.kernels.state import State, metropolis
+from .._targets.target import Target
+from ..families import Particles
 from ..methods._base import Problem
 from .budget import Budget
 from .comparison import Errors, compare
@@ -106,7 +108,7 @@ def measure(
 ) -> Evidence:
     """Run chains from the draws of ``response``, which may correct nothing."""
     q, entries = response.q, response.entries
-    count, iterations = _size(problem, budget, q.dim)
+    count, iterations = _size(problem.target, budget, q)
     if count * iterations >= _MANY_DRAWS:
         slowest = int((response.ratios > _SLOW_RATIO).sum())
         response = replace(response, steps=response.steps[:slowest])
@@ -171,15 +173,14 @@ def _move_held(response: Response, points: Tensor, slopes: Tensor) -> Tensor:
     return lost
 
 
-def _size(problem: Problem, budget: Budget, dim: int) -> tuple[int, int]:
+def _size(target: Target, budget: Budget, q: Particles) -> tuple[int, int]:
     """How many chains, and how many kept iterations, the budget and the memory allow."""
-    target, costs = problem.target, budget.costs
-    batches = target.common(sum(1 for _ in target.density.batches()))
-    calls = SHARE * budget.total / batches / (_STEPS + 1)  # one more for the comparison
+    costs = budget.costs
+    calls = SHARE * budget.total / target.count_batches() / (_STEPS + 1)  # one for the comparison
     count = (calls / (_BURN_IN + _FEWEST_ITERATIONS) - costs.per_call) / costs.per_point
-    count = min(count / 2, _MOST_CHAINS, _MAX_ENTRIES / _FEWEST_ITERATIONS / dim)
+    count = min(count / 2, _MOST_CHAINS, _MAX_ENTRIES / _FEWEST_ITERATIONS / q.dim)
     count = max(int(count), _FEWEST_CHAINS)
-    iterations = min(calls / costs.call(count) - _BURN_IN, _MAX_ENTRIES / count / dim)
+    iterations = min(calls / costs.call(count) - _BURN_IN, _MAX_ENTRIES / count / q.dim)
     return count, int(min(max(iterations, _FEWEST_ITERATIONS), _MOST_ITERATIONS))
 
 

@@ -26,8 +26,8 @@ _PILOT_SUFFICES, _HOPELESS = 0.2, 6.0
 _FLAT = 0.05
 #: A pool for resampling is cut, though never below the draws asked for, to this many entries.
 _POOL_ENTRIES = 2e8
-#: Draws are kept until they have this many entries, and are this many.
-_KEPT_ENTRIES, _FEWEST_KEPT = 2**22, 25
+#: Draws are kept until their sites have this many entries, and they are this many.
+_KEPT_ENTRIES, _FEWEST_KEPT = 2**23, 50
 
 Move = Callable[[Tensor], Tensor]
 
@@ -68,11 +68,12 @@ def weighted_draws(
 ) -> Weighted:
     """``count`` draws, or as many as are of use while ``go_on()``."""
     most, kept, parts = count or _most_draws(problem), list[Tensor](), []
+    most_kept = max(_KEPT_ENTRIES // problem.target.site_entries(q.loc[0]), _FEWEST_KEPT)
     wanted, done = count or _FIRST_DRAWS, 0
     while wanted:
         for points, ratios in _ratios(problem, q, wanted):
-            if sum(map(len, kept)) < max(_KEPT_ENTRIES / q.dim, _FEWEST_KEPT):
-                kept.append(points)
+            if (room := most_kept - sum(map(len, kept))) > 0:
+                kept.append(points[:room])
             parts.append(ratios)
         log_ratios = torch.cat(parts)
         done, spread = done + wanted, float(log_ratios.std())

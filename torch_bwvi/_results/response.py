@@ -28,6 +28,8 @@ from .selection import SMALL_MODEL
 #: A cheap model gets up to this many nodes, while they take no more intermediate entries than the
 #: second number. The response of a small, skewed posterior is noisy on fewer.
 _NODES, _WORK = 4096, 1e6
+#: A model that needs a loop pays for each node as for a call.
+_LOOP_NODES = 32
 #: A column is solved when this share of it is left. The variance's error is about the square.
 _TOLERANCE = 0.03
 #: More columns than this, of a large model, are screened. Fewer cost no more one by one.
@@ -152,7 +154,10 @@ def respond(
     """``go_on`` is called before each product, and may end the solve early."""
     target, family = problem.target, q.covariance
     fewest = Sampler().nodes(problem, q)
-    effort = min(_NODES, int(_WORK / (target.work + q.dim))) // fewest.z.shape[1]
+    most = _LOOP_NODES if target.is_slow else _NODES // target.count_batches()
+    effort = (
+        min(most, int(_WORK / (target.work + target.site_entries(q.loc[0])))) // fewest.z.shape[1]
+    )
     nodes = Sampler().nodes(problem, q, effort) if effort > 1 else fewest
     target.density.refresh(problem.generator)
     one = torch.ones_like(q.log_weights)

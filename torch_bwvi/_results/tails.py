@@ -20,7 +20,7 @@ from .selection import global_entries
 _EDGES = (4.0, 5.0, 6.5, 9.0, 13.0, 20.0)
 #: Near the centre, the density is read at three Gauss-Hermite nodes, with these weights.
 _NODE, _WEIGHTS = math.sqrt(3), (1 / 6, 2 / 3, 1 / 6)
-#: The most entries of points that are evaluated at once.
+#: The most entries of sites that are evaluated at once.
 _CHUNK_ENTRIES = 2**21
 
 
@@ -29,13 +29,16 @@ def tail_variances(problem: Problem, q: Particles) -> dict[str, Tensor]:
     """For each flattened site, the most that any line's tails add to those of ``q``."""
     target, lead = problem.target, q.heaviest()
     entries = global_entries(q, target.density.slices)
+    for span in map(target.density.slices.__getitem__, target.density.circular):
+        entries = entries[(entries < span.start) | (entries >= span.stop)]  # its density repeats
     edges = q.loc.new_tensor(_EDGES)
     middles = (edges[1:] * edges[:-1]).sqrt()
     far, widths = torch.cat([-middles, middles]), edges.diff().repeat(2)
     near, weights = q.loc.new_tensor([-_NODE, 0, _NODE]), q.loc.new_tensor(_WEIGHTS)
     # A draw, and not the mean: at its locals' mean, a scale looks free to fall to zero.
     base, (mean, sd) = lead.sample(1, problem.generator)[0][0], q.moments()
-    size = min(target.chunk_size(), _CHUNK_ENTRIES // q.dim) // (len(near) + len(far))
+    size = min(target.chunk_size(), _CHUNK_ENTRIES // target.site_entries(base))
+    size //= len(near) + len(far)
     found: dict[str, Tensor] = {}
     for some in entries.split(max(1, size)) if len(entries) else ():
         columns = lead.covariance.columns(some)[0]

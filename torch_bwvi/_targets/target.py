@@ -242,6 +242,16 @@ class Target:
         size = max(self._budget() // each, min(_MIN_CHUNK, _MAX_CHUNK_BYTES // each), 1)
         return min(size, _MAX_LOOP_CHUNK) if self.batching is LOOP else size
 
+    def count_batches(self) -> int:
+        """How many batches of data one evaluation adds up, in the first process."""
+        return self.common(sum(1 for _ in self.density.batches()))
+
+    @torch.no_grad()
+    def site_entries(self, point: Tensor) -> int:
+        """The size of one draw, with its deterministic sites, in the first process."""
+        sites = self.density.sites(narrow(point, self.density.like).reshape(1, -1))
+        return self.common(sum(x.numel() for x in sites.values()))
+
     def _reduce(self, parts: list[Tensor]) -> list[Tensor]:
         """Combine this process's results with those of the others."""
         return parts
