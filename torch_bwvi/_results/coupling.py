@@ -117,7 +117,7 @@ def measure(
     lost = sites_of(problem.target.density.slices, _move_held(response, points, slopes.mean(0)))
     reports = [twins, *([response.apply(twins)] if len(entries) else [])]
     found = compare(problem.target, points, reports, tail_variances(problem, q))
-    # Chains take about as many iterations to relax as their variance is times that of their metric.
+    # Where the posterior has n times the variance of their metric, chains relax in n iterations.
     narrowest = 1 + min(error.estimate[1] for error in found[-1].values())
     is_reliable = is_sound and iterations * narrowest**2 > _RELAXATIONS
     fit, *corrected = ({**x, **{name: x[name].without_mean() for name in lost}} for x in found)

@@ -29,7 +29,7 @@ _TOLERANCE = 0.02
 _BOUNDS = (-3.0, 3.0), (-3.0, 0.0), (-0.85, 0.85)
 #: Each counts as a miss of this share of itself. Skew is cheap, and narrowing is the last resort.
 _PENALTIES = 0.0, 0.3, 0.03
-#: Of the search, which comes within the tolerance in about ten.
+#: Of the search. Each entry has three parameters, which hardly touch those of the others.
 _ITERATIONS = 40
 #: How the covariance responds is read for sites of up to this size, since that takes its square in
 #: products; and by a pull of this many standard deviations.

@@ -1,6 +1,6 @@
 """The variance in a posterior's far tails, which neither the fit's draws nor short chains reach.
 
-A Student t of three degrees has a third of its variance beyond one draw in 500. So the density is
+A Student t of three degrees has a fifth of its variance beyond one draw in 500. So the density is
 read far out along a line for each global latent, on which the others follow as the fit predicts.
 """
 
