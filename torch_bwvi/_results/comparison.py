@@ -42,7 +42,7 @@ class Limits(NamedTuple):
     interval: float
 
 
-#: The limits on a right report: 0.2 and 20%, less the quarter by which short chains may fall short.
+#: The limits on a right report: below 0.2 and 20%, since short chains fall short of the truth.
 #: Both together move the end of an interval by about the third.
 SMALL = Limits(mean=0.16, sd=0.15, interval=0.45)
 #: Errors that leave a rough picture right. At them, a 90% interval still covers about 75%.
