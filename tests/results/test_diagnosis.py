@@ -98,6 +98,10 @@ def test_deterministic_sites_are_judged_and_constants_do_no_harm():
     assert found.verdict == "poor" and "'power'" in found.advice
 
 
+def test_an_exact_fit_is_good_on_the_fewest_draws():
+    assert fit(lambda x: -x.square().sum(), torch.zeros(2)).diagnose(100).verdict == "good"
+
+
 def test_the_next_turn_of_an_angle_is_no_tail():
     assert (
         fitted(lambda: pyro.sample("angle", dist.VonMises(0.0, 8.0))).diagnose().verdict == "good"

@@ -42,7 +42,7 @@ _FEWEST_CHAINS, _MOST_CHAINS = 12, 128
 SHARE, _MAX_ENTRIES = 0.2, 2**23
 #: With this many draws, only directions whose variance grows by the second number are held. The
 #: others are measured more exactly when they move.
-_MANY_DRAWS, _SLOW_RATIO = 500, 2.5
+_MANY_DRAWS, _VERY_SLOW_RATIO = 500, 2.5
 #: Chains have come to rest after this many times the iterations that they take to relax.
 _RELAXATIONS = 2.5
 #: In a large model, the Metropolis test forgives this many times the median error in the energy.
@@ -110,7 +110,7 @@ def measure(
     q, entries = response.q, response.entries
     count, iterations = _size(problem.target, budget, q)
     if count * iterations >= _MANY_DRAWS:
-        slowest = int((response.ratios > _SLOW_RATIO).sum())
+        slowest = int((response.ratios > _VERY_SLOW_RATIO).sum())
         response = replace(response, steps=response.steps[:slowest])
     points, twins, slopes, is_sound = _run(problem, response, count, iterations, tick)
     is_complete = q.covariance.is_complete or _parting(response, points, twins) < _MAX_PARTING

@@ -109,7 +109,7 @@ def _by_weights(problem: Problem, q: Particles, draws: Weighted) -> _Finding | N
     )
     if not is_settled and q.count == 1:
         return None
-    if not draws.ess > _SOME_DRAWS:
+    if not (is_settled or draws.ess > _SOME_DRAWS):
         return _Finding(None)
     size = len(draws.points) // _BATCHES * _BATCHES
     points = draws.points[:size].view(-1, _BATCHES, q.dim)
