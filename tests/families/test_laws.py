@@ -45,7 +45,7 @@ def family(request, float64):
 
 
 def root_of(family):
-    return family.colour(torch.eye(DIM).expand(COUNT, -1, -1)).mT
+    return family.unwhiten(torch.eye(DIM).expand(COUNT, -1, -1)).mT
 
 
 def gaussians(family):
@@ -57,7 +57,7 @@ def test_the_four_products_are_those_of_one_root(family):
     root, x = root_of(family), torch.randn(COUNT, 3, DIM)
     close(family.whiten(x), x @ root.inverse().mT, 1e-8)
     close(family.whiten_gradient(x), x @ root, 1e-10)
-    close(family.colour_gradient(x), x @ root.inverse(), 1e-8)
+    close(family.unwhiten_gradient(x), x @ root.inverse(), 1e-8)
     close(family.log_det, root.slogdet()[1], 1e-9)
 
 
@@ -151,7 +151,7 @@ def test_gradients_in_the_parameters_are_right(family):
 
     def total(*values):
         other = family.from_parameters(dict(zip(names, values, strict=True)), family.structure)
-        return other.colour(z).sin().sum() + other.whiten(z).tanh().sum() + other.log_det.sum()
+        return other.unwhiten(z).sin().sum() + other.whiten(z).tanh().sum() + other.log_det.sum()
 
     leaves = [x.clone().requires_grad_() for x in family.parameters().values()]
     assert torch.autograd.gradcheck(total, leaves, fast_mode=True)

@@ -88,7 +88,7 @@ def test_hmc(metric, generator):
 
 def test_hmc_takes_long_steps_on_a_gaussian_of_any_dimension(generator):
     class Identity:
-        colour = whiten_gradient = staticmethod(lambda z: z)
+        unwhiten = whiten_gradient = staticmethod(lambda z: z)
 
     def gaussian(x):
         return -(x - 3).square().sum(-1) / 2, 3 - x
@@ -154,7 +154,7 @@ def test_the_locals_gaussian_is_exact_in_a_gaussian(is_core_sparse, monkeypatch)
     given = Laplace(Particles.from_distribution(random_gaussian(dim)), structure, torch.float64)
     values, z = torch.randn(3, 1), torch.randn(3, dim - 1)
     found = given(lambda x: (None, -x @ precision), values)
-    inner, mean, offsets = precision[1:, 1:], found.place(0 * z), found.colour(z)[:, 1:]
+    inner, mean, offsets = precision[1:, 1:], found.place(0 * z), found.unwhiten(z)[:, 1:]
     close(mean[:, 1:], -values * torch.linalg.solve(inner, precision[1:, 0]), 1e-8)
     close((offsets @ inner * offsets).sum(-1), z.square().sum(-1), 1e-8)
     close(found.log_det, -inner.logdet() / 2, 1e-8)

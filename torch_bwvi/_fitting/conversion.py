@@ -65,12 +65,12 @@ def _divergence(old: Family, new: Family) -> Tensor:
     """``[K]``, to second order and from a few draws."""
     like = old.tensors[0]
     z = randn((1, _DRAWS, old.dim), like, new_generator(like, 0)).expand(old.count, -1, -1)
-    error = old.whiten_gradient(_precision_times(new, old.colour(z))) - z
+    error = old.whiten_gradient(_precision_times(new, old.unwhiten(z))) - z
     return error.square().sum(-1).mean(-1).nan_to_num(math.inf, math.inf) / 4
 
 
 def _precision_times(family: Family, offsets: Tensor) -> Tensor:
-    return family.colour_gradient(family.whiten(offsets))
+    return family.unwhiten_gradient(family.whiten(offsets))
 
 
 @dataclass
@@ -96,7 +96,7 @@ def _fitted(new: Family, old: Family) -> Family:
     for _ in range(_MAX_STEPS):
         check_time()
         nodes = new.nodes(rule, generator, 1)
-        target = _Gaussian(old, _precision_times(old, new.colour(nodes.z)))
+        target = _Gaussian(old, _precision_times(old, new.unwhiten(nodes.z)))
         curvature = new.curvature(nodes, new.whiten_gradient(target.at_nodes), target)
         step = new.newton(centre, curvature, one, 1e-3 * one, eps)
         new = step.covariance

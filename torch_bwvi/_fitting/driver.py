@@ -100,11 +100,18 @@ class _Seen(NamedTuple):
 class Run:
     """One fit. ``q`` is always its last good state, also after an error."""
 
-    def __init__(self, problem: Problem, q: Particles, options: Options, mixture: bool) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        q: Particles,
+        options: Options,
+        mixture: bool,
+        has_form: bool = False,
+    ) -> None:
         self._problem, self._options, self._mixture = problem, options, mixture
         self.q = self._start = q
         #: Whether ``q`` is in the form that was chosen for it, and not still the bare start.
-        self.has_form = False
+        self.has_form = has_form
         self._history: list[float] = []
         self._path: list[Particles] = []
         self._missing = [0.0]
@@ -116,21 +123,24 @@ class Run:
     def has_stepped(self) -> bool:
         return bool(self._history)
 
-    def finish(self, quiet: bool = False) -> FitResult:
-        """Step until there is a reason to stop, and warn unless it is convergence."""
-        options, target = self._options, self._problem.target
+    def iterate(self) -> str:
+        """Step until there is a reason to stop, and give that."""
+        options = self._options
         total = None if options.method._adaptive else options.max_steps
+        with tqdm(total=total, desc="Fitting", unit=" steps", disable=not options.progress) as bar:
+            try:
+                with time_limit(options.deadline(_GRACE), self._problem.target.can_stop_alone):
+                    return self._loop(bar)
+            except OutOfTime:
+                return "cut_short"
+
+    def finish(self, quiet: bool = False) -> FitResult:
+        """:meth:`iterate`, check the result, and warn unless it has converged."""
+        options, target = self._options, self._problem.target
         closing = max(_GRACE, _CLOSING_SHARE * (options.max_seconds or 0))
         nats = 0.0
         try:
-            with tqdm(
-                total=total, desc="Fitting", unit=" steps", disable=not options.progress
-            ) as bar:
-                try:
-                    with time_limit(options.deadline(_GRACE), target.can_stop_alone):
-                        reason = self._loop(bar)
-                except OutOfTime:
-                    reason = "cut_short"
+            reason = self.iterate()
             self.q = self.q.settled()
             with time_limit(options.deadline(closing), target.can_stop_alone):
                 outcome, elbo = self._conclude(reason)
@@ -156,9 +166,9 @@ class Run:
         record = Record(elbo, reason, message, form, self._history, self._path)
         return FitResult(self.q, target, self._mixture, record, options.progress)
 
-    def _loop(self, bar: tqdm[Any]) -> str:
-        options, method, limit = self._options, self._options.method, self._options.max_steps
-        products = 0
+    def _choose_form(self, bar: tqdm[Any]) -> Problem:
+        """Gives the problem with the check that the form still suits."""
+        problem, options, products = self._problem, self._options, 0
 
         def tick(count: int) -> None:
             nonlocal products
@@ -166,11 +176,15 @@ class Run:
             bar.set_postfix_str(f"probing sparsity: {products:,} products", refresh=False)
             bar.update(0)
 
-        request = options.request.for_method(method)
-        chooser = Chooser(request, self._problem.target, self._problem.generator, tick)
-        problem = replace(self._problem, recheck=chooser.recheck)
-        self.q = self._start = chooser.for_fit(self.q, method)
+        request = options.request.for_method(options.method)
+        chooser = Chooser(request, problem.target, problem.generator, tick)
+        self.q = self._start = chooser.choose(self.q)
         self.has_form = True
+        return replace(problem, recheck=chooser.recheck)
+
+    def _loop(self, bar: tqdm[Any]) -> str:
+        options, method, limit = self._options, self._options.method, self._options.max_steps
+        problem = self._problem if self.has_form else self._choose_form(bar)
         self._path = [self.q] if self.q.dim <= _MAX_PLOTTED_DIM else []
         state = method._start(problem, self.q)
         for number in range(1, 1 + (_DEFAULT_MAX_STEPS if limit is None else limit)):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 
@@ -12,7 +12,7 @@ from .._targets.completeness import is_complete
 from .._targets.hessian import Hessian, check_hessians
 from .._targets.sparsity import find_pattern
 from .._targets.target import Target
-from ..families import FAMILIES, Dense, LowRank, Particles, Sparse, subspace
+from ..families import FAMILIES, Dense, LowRank, Particles, Sparse
 from ..families.low_rank import Rank
 from ..families.sparse import Pattern, Structure
 from ..methods._base import Method, not_dense
@@ -106,14 +106,6 @@ class Chooser:
         q = self._with_pattern(q, pattern)
         if swept and not isinstance(q.covariance, Sparse):
             self._target.density.use_all_data(False)
-        return q
-
-    def for_fit(self, q: Particles, method: Method) -> Particles:
-        """:meth:`choose`, with the cheaper steps that one large dense Gaussian has in a fit."""
-        q = self.choose(q)
-        is_large = q.count == 1 and q.dim >= subspace.MIN_DIM
-        if isinstance(q.covariance, Dense) and is_large and not method._needs_dense:
-            return replace(q, covariance=subspace.SubspaceDense.of(q.covariance))
         return q
 
     def recheck(self, q: Particles, spread: float = 1.0) -> Particles | None:

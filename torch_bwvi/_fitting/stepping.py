@@ -10,12 +10,11 @@ from torch import Tensor
 
 from .._core.errors import Refusal, require_positive
 from .._core.formats import FORMAT_VERSION, require_format
-from ..families import Dense, Particles
+from ..families import Particles
 from ..families.particles import RUNAWAY
 from ..methods import Whitened
 from ..methods._base import LossInfo, Method, OneEvaluation, not_dense, require_method
 from ..methods._gradient import Gradient
-from ..methods.whitened import group_steps
 
 #: The default fallback. Gradients are huge until the guide has arrived, and with its usual long
 #: memory of them Adam would then stand still for thousands of steps.
@@ -94,7 +93,7 @@ class Stepper:
         q = view.read(rows)
         if (gradient := view.gradient(q, rows)) is None:
             return
-        if not (method._adaptive or isinstance(q.covariance, Dense)):
+        if not (method._adaptive or q.covariance.has_exact_nodes):
             raise not_dense(method, q.covariance.name)
         if not self._learning[index]:
             gradient = gradient._replace(energy=torch.zeros_like(gradient.energy))
@@ -106,10 +105,8 @@ class Stepper:
                 "The guide's gradient is not finite. Look for NaN or infinite data, and for "
                 f"overflow in the model; guide.fit names the site.{steps}"
             )
-        if rows is None:
-            moved, memory = method._descend(q, gradient, loss, lr, memory)
-        else:
-            moved, memory = group_steps.step(q, gradient, loss, lr, len(rows) / groups, memory)
+        loss = loss._replace(share=None if rows is None else len(rows) / groups)
+        moved, memory = method._descend(q, gradient, loss, lr, memory)
         extent = moved.extent()
         if not extent.max() < RUNAWAY:
             raise Refusal(

@@ -12,7 +12,7 @@ from .._core.randomness import randn
 from ..families import Nodes, Particles, interaction
 from ..methods._base import Problem
 from ..methods._gradient import estimate, mean_energy
-from ..methods.whitened.sampler import Sampler
+from ..methods.whitened.objective import Objective
 
 #: The ELBO's standard error is brought to this, from the first number of draws, with at most the
 #: second over all components, or the third for a model that needs a loop.
@@ -41,7 +41,7 @@ def score(problem: Problem, q: Particles) -> Score:
         elbos = torch.tensor([run.elbo for run in runs], dtype=torch.float64, device="cpu")
         return Score(float(elbos.mean()), float(elbos.std()) / len(runs) ** 0.5, runs[0].spread)
     if q.dim >= _MANY_LATENTS and q.covariance.is_complete and not q.covariance.has_exact_nodes:
-        found = _on_nodes(problem, q, Sampler().nodes(problem, q))
+        found = _on_nodes(problem, q, Objective(problem).nodes(q))
         return found._replace(error=found.error / 4)  # most of the spread cancels among them
     found = _from_draws(problem, q, _FIRST_DRAWS)
     budget = _MAX_LOOP_DRAWS if target.is_slow else _MAX_DRAWS // q.count
@@ -73,7 +73,7 @@ def left_out(problem: Problem, q: Particles) -> float:
     """Roughly the nats that the form of ``q`` loses against the best of all Gaussians."""
     if q.covariance.is_complete:
         return 0.0
-    gradient = estimate(problem.target, q, Sampler().fresh(problem, q))
+    gradient = estimate(problem.target, q, Objective(problem).fresh(q))
     return q.covariance.left_out(gradient.curvature)
 
 
@@ -87,12 +87,12 @@ def squared_gradient(problem: Problem, q: Particles) -> float:
     target, family = problem.target, q.covariance
     nodes = _LOOP_GRADIENT_NODES if target.is_slow else _GRADIENT_NODES // q.count
     nodes = min(nodes, int(_MAX_WORK / 10 / target.work))
-    effort = max(1, nodes // max(16, 2 * q.dim)) if family.has_exact_nodes else 1
+    node_multiple = max(1, nodes // max(16, 2 * q.dim)) if family.has_exact_nodes else 1
     # A very short step is the gradient itself. On inexact nodes only a whole one has no bias.
     h = torch.full_like(q.log_weights, 1e-6 if family.has_exact_nodes else 1.0)
 
     def draw() -> Tensor:
-        gradient = estimate(target, q, Sampler().fresh(problem, q, effort))
+        gradient = estimate(target, q, Objective(problem).fresh(q, node_multiple))
         step = family.newton(gradient.mean, gradient.curvature, h, None, target.eps)
         return torch.cat([gradient.mean, step.stretch / h.unsqueeze(-1)], -1)
 

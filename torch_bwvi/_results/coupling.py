@@ -82,8 +82,8 @@ class _Metric:
         self._change = response.after - response.before
         self._change[: response.num_slow] = -response.before[: response.num_slow]
 
-    def colour(self, z: Tensor) -> Tensor:
-        offsets = self._family.colour(z[None])[0]
+    def unwhiten(self, z: Tensor) -> Tensor:
+        offsets = self._family.unwhiten(z[None])[0]
         return offsets.addmm(self._response.coordinates(offsets), self._change)
 
     def whiten_gradient(self, grads: Tensor) -> Tensor:
@@ -133,7 +133,7 @@ def _run(
     sizes = q.loc.new_full((count,), math.pi / 2 / _STEPS)
 
     def twin(momentum: Tensor) -> Tensor:
-        offsets = q.covariance.colour(momentum[None])[0]
+        offsets = q.covariance.unwhiten(momentum[None])[0]
         moves = held - response.coordinates(offsets)[:, slow]
         return q.loc + offsets.addmm(moves, response.before[slow])
 

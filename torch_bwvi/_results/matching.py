@@ -58,7 +58,7 @@ def matched(response: Response, density: Density, pulled: Pulled | None = None) 
                 for pull in pulls
             ]
         mean, sd = _moments(values, z, old, new, changes)
-        shapes[:, own] = _match(values, _coloured(z, new), mean, sd)
+        shapes[:, own] = _match(values, _unwhitened(z, new), mean, sd)
     return replace(response, shapes=shapes)
 
 
@@ -76,13 +76,13 @@ def _moments(
     Pulling a value is pulling the entries at its mean slope. Their means then move by ``new``.
     Their covariance moves too: ``changes`` has it for each entry, with the size of the pull.
     """
-    offsets = _coloured(z, old)
+    offsets = _unwhitened(z, old)
     y = values(offsets)
     mean, variance = y.mean(0), y.var(0)
     slopes = torch.linalg.solve_ex(old, offsets.T @ (y - mean) / len(z)).result
     added = ((new - old) @ slopes * slopes).sum(0)
     for slope, (covariance, pull) in zip(slopes, changes, strict=False):
-        added += 2 * slope * (values(_coloured(z, covariance)).mean(0) - mean) / pull
+        added += 2 * slope * (values(_unwhitened(z, covariance)).mean(0) - mean) / pull
     return mean, (variance + added).maximum(variance / 4).sqrt()
 
 
@@ -113,7 +113,7 @@ def _match(values: Values, offsets: Tensor, mean: Tensor, sd: Tensor) -> Tensor:
     return offsets.new_tensor(found.x).view(3, -1)
 
 
-def _coloured(z: Tensor, covariance: Tensor) -> Tensor:
+def _unwhitened(z: Tensor, covariance: Tensor) -> Tensor:
     return z @ torch.linalg.cholesky_ex(covariance).L.T
 
 

@@ -21,8 +21,8 @@ from ..families import Dense, Particles
 from ..families.diagonal import Diagonal
 from ..families.nodes import signs
 from ..methods._base import Problem
-from ..methods._gradient import estimate, probe
-from ..methods.whitened.sampler import Sampler
+from ..methods.whitened.objective import Objective
+from ..methods.whitened.refit import displaced, linearised
 from .selection import SMALL_MODEL
 
 #: A cheap model gets up to this many nodes, while they take no more intermediate entries than the
@@ -39,9 +39,6 @@ _MANY_ENTRIES = 12
 _SUM_TOLERANCE, _PASSES, _MAX_ERROR = 0.01, 2, 0.15
 #: The most products for all columns: so many each, and the second number more.
 _PRODUCTS_EACH, _MORE_PRODUCTS = 6, 30
-#: Differences are over this length in the Fisher metric, times sqrt(d), within the second pair.
-#: Longer ones see the third derivative, and shorter ones float32's rounding.
-_STEP, _STEP_RANGE = 0.01, (0.05, 0.5)
 #: The response of a converged fit is never much narrower than the fit. Below this ratio of
 #: variances, its curvature was not positive.
 _MIN_RATIO = 0.5
@@ -120,7 +117,7 @@ class Response:
 
     def tilted(self, coordinate: int, distance: float) -> Particles:
         """The best Gaussian when a slow coordinate is pulled a short distance."""
-        return _stepped(self.q, distance * self.steps[coordinate])
+        return displaced(self.q, distance * self.steps[coordinate])
 
     @cached_property
     def marginals(self) -> Particles:
@@ -143,35 +140,17 @@ def skewed(z: Tensor, mean: Tensor, log_sd: Tensor, skew: Tensor) -> Tensor:
     return mean + log_sd.exp() * bent / (1 + (2 - _MEAN_BEND**2) * skew.square()).sqrt()
 
 
-def _stepped(q: Particles, step: Tensor) -> Particles:
-    shift, stretch = step[None].to(q.loc).tensor_split([q.dim], 1)
-    return q.moved(shift, q.covariance.exp(stretch))
-
-
 def respond(
     problem: Problem, q: Particles, entries: Tensor, go_on: Callable[[], bool]
 ) -> tuple[Response, Pulled]:
     """``go_on`` is called before each product, and may end the solve early."""
-    target, family = problem.target, q.covariance
-    fewest = Sampler().nodes(problem, q)
+    target, family, objective = problem.target, q.covariance, Objective(problem)
+    fewest = objective.nodes(q)
     most = _LOOP_NODES if target.is_slow else _NODES // target.count_batches()
-    effort = (
-        min(most, int(_WORK / (target.work + target.site_entries(q.loc[0])))) // fewest.z.shape[1]
-    )
-    nodes = Sampler().nodes(problem, q, effort) if effort > 1 else fewest
+    most = min(most, int(_WORK / (target.work + target.site_entries(q.loc[0]))))
+    multiple = most // fewest.z.shape[1]
+    product = linearised(objective, q, objective.nodes(q, multiple) if multiple > 1 else fewest)
     target.density.refresh(problem.generator)
-    one = torch.ones_like(q.log_weights)
-
-    def step_at(vector: Tensor) -> Tensor:
-        moved = _stepped(q, vector)
-        gradient = estimate(target, moved, probe(target, moved, moved.covariance.follow(nodes)))
-        step = moved.covariance.newton(gradient.mean, gradient.curvature, one, None, target.eps)
-        return torch.cat([-gradient.mean[0], step.stretch[0]])
-
-    size = min(max(_STEP * math.sqrt(q.dim), _STEP_RANGE[0]), _STEP_RANGE[1])
-
-    def product(direction: Tensor) -> Tensor:
-        return (step_at(-size * direction) - step_at(size * direction)) / (2 * size)
 
     units = q.loc.new_zeros(1, len(entries), q.dim)
     units[0, torch.arange(len(entries), device=entries.device), entries] = 1
@@ -184,7 +163,7 @@ def respond(
         solved = [solver.extend(tilt) for tilt in tilts]
     # Later columns have widened the space, so all are read from it at the end.
     means = torch.stack([solver.solve(tilt)[: q.dim] for tilt in tilts])
-    columns = family.colour(means[None])[0]
+    columns = family.unwhiten(means[None])[0]
     columns[:, entries] = symmetric(columns[:, entries])
     ratios = diagonal(columns[:, entries]) / tilts.square().sum(-1)
     good = torch.tensor(solved, dtype=torch.bool, device=entries.device) & (ratios > _MIN_RATIO)
@@ -193,12 +172,12 @@ def respond(
         good[good.nonzero()[info - 1]] = False
     found = Response.of(q, entries[good], columns[good], entries[~good])
     slow = min(int((found.ratios > _SLOW_RATIO).sum()), _MAX_SLOW) if q.dim > SMALL_MODEL else 0
-    pulls = (found.basis / found.ratios.sqrt().unsqueeze(-1))[:slow] @ tilts[good]
+    slow_tilts = (found.basis / found.ratios.sqrt().unsqueeze(-1))[:slow] @ tilts[good]
 
     def pulled(some: Tensor, strengths: Tensor) -> Particles:
-        return _stepped(q, solver.solve(strengths @ tilts[torch.isin(entries, some)]))
+        return displaced(q, solver.solve(strengths @ tilts[torch.isin(entries, some)]))
 
-    steps = torch.stack(list(map(solver.solve, pulls))) if slow else found.steps
+    steps = torch.stack(list(map(solver.solve, slow_tilts))) if slow else found.steps
     return replace(found, steps=steps), pulled
 
 

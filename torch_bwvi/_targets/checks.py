@@ -59,7 +59,7 @@ def _find_start(density: Density, q: Particles) -> tuple[Reference, bool]:
     for number, radius in enumerate(radii):
         around = q.loc * (number % 2 == 0)  # the given start, and the origin, in turn
         centre = around + radius * randn((1, q.dim), q.loc, generator)
-        offsets = 0.1 * q.covariance.colour(randn((1, 2, q.dim), q.loc, generator))[0]
+        offsets = 0.1 * q.covariance.unwhiten(randn((1, 2, q.dim), q.loc, generator))[0]
         points = centre + offsets
         if radius == _SEARCH_RADII[0]:  # the start may be fine, and only too wide
             points = q.loc + radius * offsets
@@ -106,7 +106,7 @@ def _chords(
     target: Target, q: Particles, groups: list[list[str]], seed: int = 1
 ) -> tuple[Tensor, Tensor]:
     """A point near the mean of one Gaussian, and a draw's offset on each group of sites."""
-    draw = q.covariance.colour(randn((1, 2, q.dim), q.loc, new_generator(q.loc, seed)))[0]
+    draw = q.covariance.unwhiten(randn((1, 2, q.dim), q.loc, new_generator(q.loc, seed)))[0]
     directions = q.loc.new_zeros(len(groups), q.dim)
     for row, group in zip(directions, groups, strict=True):
         for span in (target.density.slices[name] for name in group):

@@ -154,7 +154,7 @@ def check_hessians(target: Target, q: Particles, generator: torch.Generator) -> 
     if not target.trusts_hessians:
         return
     q = q.heaviest()
-    offsets = q.covariance.colour(randn((1, 2, q.dim), q.loc, generator))[0]
+    offsets = q.covariance.unwhiten(randn((1, 2, q.dim), q.loc, generator))[0]
     centre, chord = q.loc + offsets[:1], 0.3 * offsets[1:]
     # Two-point Gauss-Legendre quadrature, which is exact for a gradient of degree four.
     inner = centre + torch.cat([chord, -chord]) / math.sqrt(3)

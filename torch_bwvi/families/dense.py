@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -22,8 +23,10 @@ from .._core.numerics import (
     symmetric,
     tame,
 )
-from .base import BOUNDED_RANGE, MAX_NOISY_STEP, NEWTON_RANGE, Derivatives, Family, Proposal
+from .base import MAX_NOISY_STEP, Family
+from .moments import Moments
 from .nodes import Nodes, Rule
+from .required import BOUNDED_RANGE, NEWTON_RANGE, Derivatives, Proposal
 
 #: How many float64 arrays the size of the state a step may hold at once.
 _WORKING_COPIES = 16
@@ -80,6 +83,10 @@ class Dense(Family):
         return {"scale": scale.log(), "scale_tril": (tril / scale.unsqueeze(-1)).tril(-1)}
 
     @property
+    def shared_structure(self) -> None:
+        return None  # parameters always hold the Cholesky factor
+
+    @property
     def root(self) -> Tensor:
         return self.tensors[0]
 
@@ -112,7 +119,7 @@ class Dense(Family):
     def mean_of(self, sums: Sequence[Tensor], count: int) -> Dense:
         return Dense.from_tril(sums[0] / count)
 
-    def colour(self, z: Tensor) -> Tensor:
+    def unwhiten(self, z: Tensor) -> Tensor:
         return z @ self.root.mT
 
     def whiten(self, offsets: Tensor) -> Tensor:
@@ -123,7 +130,7 @@ class Dense(Family):
     def whiten_gradient(self, grads: Tensor) -> Tensor:
         return grads @ self.root
 
-    def colour_gradient(self, whitened: Tensor) -> Tensor:
+    def unwhiten_gradient(self, whitened: Tensor) -> Tensor:
         if self._solves(whitened):
             return torch.linalg.solve_triangular(self.root.mT, whitened.mT, upper=True).mT
         return (self.inverse_root.mT @ whitened.mT).mT
@@ -149,42 +156,50 @@ class Dense(Family):
     def scale_tril(self) -> Tensor:
         return self.root if self.structure else self._triangular.root
 
-    def traces(self, other: Family) -> Tensor:
+    def traces(self, other: Moments) -> Tensor:
         assert isinstance(other, Dense)
         parts = self.root.unsqueeze(1).split(max(1, _CHUNK_ENTRIES // other.root.numel()))
         squares = [(other.inverse_root @ part).square().sum((-1, -2)) for part in parts]
         return torch.cat(squares) - self.dim
 
-    def nodes(self, rule: Rule, generator: torch.Generator | None, effort: int) -> Nodes:
-        return rule(effort * max(_MIN_NODES, 2 * self.dim))
+    def nodes(self, rule: Rule, generator: torch.Generator | None, node_multiple: int) -> Nodes:
+        return rule(node_multiple * max(_MIN_NODES, 2 * self.dim))
 
-    def curvature(self, nodes: Nodes, pulls: Tensor, potential: Derivatives) -> Tensor:
+    def curvature(self, nodes: Nodes, grads: Tensor, potential: Derivatives) -> Tensor:
         """``S`` by Stein's identity. It is symmetric only up to quadrature error."""
-        return (pulls * nodes.weights.unsqueeze(-1)).mT @ nodes.z - eye(nodes.z)
+        return (grads * nodes.weights.unsqueeze(-1)).mT @ nodes.z - eye(nodes.z)
 
     def newton(
-        self, mean: Tensor, curvature: Tensor, h: Tensor, least: Tensor | None, eps: float
-    ) -> Proposal:
-        if least is None:
+        self, mean: Tensor, curvature: Tensor, h: Tensor, min_factor: Tensor | None, eps: float
+    ) -> Proposal[Dense]:
+        if min_factor is None:
             return self._bounded(h[:, None] * mean, h[:, None, None] * curvature)
-        return self._newton(mean, curvature, h, least, eps, _TESTED_FLOOR)
+        return self._newton(mean, curvature, h, min_factor, eps, _TESTED_FLOOR)
 
     def _newton(
-        self, mean: Tensor, curvature: Tensor, h: Tensor, least: Tensor, eps: float, floor: float
-    ) -> Proposal:
+        self,
+        mean: Tensor,
+        curvature: Tensor,
+        h: Tensor,
+        min_factor: Tensor,
+        eps: float,
+        floor: float,
+    ) -> Proposal[Dense]:
         # Negative curvature counts by its size. A short step is a power of the whole one.
         values, vectors = spectrum(curvature)
         curvatures = (1 + values).abs().clamp(floor, NEWTON_RANGE[1])
         # What is smaller than the largest curvature's rounding error has not been measured.
         curvatures = curvatures.maximum(eps * curvatures.amax(-1, keepdim=True))
         along = matvec(vectors.mT, mean)
-        promise = (along.square() / curvatures + curvatures - 1 - curvatures.log()).sum(-1) / 2
-        logs = (-h[:, None] / 2 * curvatures.log()).maximum(least.log().unsqueeze(-1))
+        predicted_decrease = (along.square() / curvatures + curvatures - 1 - curvatures.log()).sum(
+            -1
+        ) / 2
+        logs = (-h[:, None] / 2 * curvatures.log()).maximum(min_factor.log().unsqueeze(-1))
         new = Dense(self.root @ from_spectrum(vectors, logs.exp()), self.log_det + logs.sum(-1))
         shift = -h[:, None] * matvec(vectors, along / curvatures)
-        return _proposal(new, shift, vectors, logs, promise)
+        return _proposal(new, shift, vectors, logs, predicted_decrease)
 
-    def _bounded(self, mean: Tensor, slope: Tensor) -> Proposal:
+    def _bounded(self, mean: Tensor, slope: Tensor) -> Proposal[Dense]:
         """A step that keeps the root triangular. Its arguments carry the step size."""
         values, vectors = spectrum(slope)
         variances = 1 / (1 + values).clamp(*BOUNDED_RANGE)
@@ -192,8 +207,8 @@ class Dense(Family):
         root = self.root @ torch.linalg.cholesky_ex(inverse).L
         new = Dense(root, self.log_det + logs.sum(-1), structure=self.structure)
         shift = -matvec(inverse, tame(mean))
-        promise = logs.square().sum(-1) + shift.square().sum(-1) / 2
-        return _proposal(new, shift, vectors, logs, promise)
+        predicted_decrease = logs.square().sum(-1) + shift.square().sum(-1) / 2
+        return _proposal(new, shift, vectors, logs, predicted_decrease)
 
     def log(self, other: Family) -> Tensor:
         assert isinstance(other, Dense)
@@ -232,17 +247,17 @@ class Dense(Family):
         return lower + lower.tril(-1).mT
 
     def parameter_gradients(self, mean: Tensor, curvature: Tensor, eps: float) -> list[Tensor]:
-        by_tril = self.colour_gradient(symmetric(curvature)).mT
+        by_tril = self.unwhiten_gradient(symmetric(curvature)).mT
         return [(by_tril * self.root).sum(-1), (by_tril * diagonal(self.root)[..., None]).tril(-1)]
 
     def descend(
-        self, mean: Tensor, tangent: Tensor, h: Tensor, least: Tensor | None, eps: float
-    ) -> Proposal:
+        self, mean: Tensor, tangent: Tensor, h: Tensor, min_factor: Tensor | None, eps: float
+    ) -> Proposal[Dense]:
         mean, slope = h[:, None] * mean, h[:, None, None] * tangent
-        if least is not None:
-            return self._newton(mean, slope, torch.ones_like(h), least, eps, NEWTON_RANGE[0])
+        if min_factor is not None:
+            return self._newton(mean, slope, torch.ones_like(h), min_factor, eps, NEWTON_RANGE[0])
         slope = capped(slope.flatten(1), MAX_NOISY_STEP).view_as(slope)
-        return self._bounded(mean, slope)._replace(shift=-mean)
+        return replace(self._bounded(mean, slope), shift=-mean)
 
     def steadied(self, mean: Tensor, tangent: Tensor, h: Tensor) -> Tensor:
         h, along = (
@@ -255,9 +270,11 @@ class Dense(Family):
         return (slope + across * along * along.mT) / h
 
 
-def _proposal(new: Dense, shift: Tensor, vectors: Tensor, logs: Tensor, gain: Tensor) -> Proposal:
+def _proposal(
+    new: Dense, shift: Tensor, vectors: Tensor, logs: Tensor, decrease: Tensor
+) -> Proposal[Dense]:
     stretch = from_spectrum(vectors, math.sqrt(2) * logs).flatten(1)
-    return Proposal(new, shift, stretch, 2 * logs.square().sum(-1), gain)
+    return Proposal(new, shift, stretch, 2 * logs.square().sum(-1), decrease)
 
 
 def _bytes(count: int, dim: int) -> int:

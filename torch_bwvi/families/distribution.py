@@ -49,7 +49,7 @@ class StructuredNormal(MultivariateNormal):
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         shape = self._extended_shape(torch.Size(sample_shape))
         z = torch.randn(shape, dtype=self.loc.dtype, device=self.loc.device)
-        offsets = self._family.colour(self._by_component(z))
+        offsets = self._family.unwhiten(self._by_component(z))
         return self.loc + narrow(offsets.transpose(0, 1).reshape(shape), self.loc)
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -72,7 +72,7 @@ class StructuredNormal(MultivariateNormal):
 
     @lazy_property
     def covariance_matrix(self) -> Tensor:
-        root = self._family.colour(self._identity("covariance_matrix"))
+        root = self._family.unwhiten(self._identity("covariance_matrix"))
         return self._batched(root.mT @ root)
 
     @lazy_property

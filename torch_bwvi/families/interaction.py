@@ -52,7 +52,7 @@ def log_density_and_score(q: Particles, points: Tensor) -> tuple[Tensor, Tensor]
     for z, terms in _chunks(q, points):
         value, shares = _shares(terms)
         values.append(value)
-        scores.append(-q.covariance.colour_gradient(z * shares.unsqueeze(-1)).sum(0))
+        scores.append(-q.covariance.unwhiten_gradient(z * shares.unsqueeze(-1)).sum(0))
     return torch.cat(values).reshape(points.shape[:-1]), torch.cat(scores).reshape(points.shape)
 
 
@@ -63,7 +63,7 @@ def log_density_hessian(q: Particles, points: Tensor) -> Tensor:
     hessians = []
     for z, terms in _chunks(q, points):
         shares = _shares(terms)[1]
-        scores = q.covariance.colour_gradient(z)
+        scores = q.covariance.unwhiten_gradient(z)
         centred = scores - (shares.unsqueeze(-1) * scores).sum(0)
         spread = torch.einsum("kn,kni,knj->nij", shares, centred, centred)
         hessians.append(spread - torch.einsum("kn,kij->nij", shares, precisions))

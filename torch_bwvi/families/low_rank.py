@@ -8,6 +8,7 @@ memory are linear in the number of latents.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -26,12 +27,15 @@ from .._core.numerics import (
 )
 from .._core.randomness import new_generator, randn
 from . import sketch
-from .base import BOUNDED_RANGE, NEWTON_RANGE, Derivatives, Family, Proposal
+from .base import Family
 from .nodes import Nodes, Rule
+from .required import BOUNDED_RANGE, NEWTON_RANGE, Derivatives, Proposal
 from .sketch import Sketch
 
-#: The rank at which growth starts, and at which it ends: past that, a step costs too much.
-_FIRST_RANK, _MAX_RANK = 32, 512
+#: The rank at which growth starts. A step then costs twice what its probes alone would.
+FIRST_RANK = 32
+#: Past this rank, a step costs too much.
+_MAX_RANK = 512
 #: Random probes for the diagonal. Each entry's noise is its row's other entries over their root.
 _PROBES = 32
 #: How many float64 arrays of d by (rank + probes) a step may hold at once.
@@ -72,7 +76,7 @@ class LowRank(Family):
     @classmethod
     def independent(cls, scales: Tensor, structure: Any = None) -> LowRank:
         structure, (count, dim) = structure or Rank(), scales.shape
-        rank = min(structure.fixed or _FIRST_RANK, dim)
+        rank = min(structure.fixed or FIRST_RANK, dim)
         what = f"A precision of rank {rank:,} over {dim:,} latents"
         remedy = 'Lower rank or num_components, or use covariance="diagonal"'
         require_memory(_bytes(count, dim, rank), scales.device, what, remedy)
@@ -82,7 +86,7 @@ class LowRank(Family):
             scales.log(), directions, scales.new_zeros(count, rank, rank), structure=structure
         )
 
-    def like(self, scales: Tensor) -> Family:
+    def like(self, scales: Tensor) -> LowRank:
         fresh = self.independent(scales, Rank(self.rank))
         return LowRank(*fresh.tensors, structure=self.structure)
 
@@ -119,7 +123,7 @@ class LowRank(Family):
         along = (x @ self._basis.mT) @ (matrix - eye(matrix))
         return torch.baddbmm(x, along, self._basis)
 
-    def colour(self, z: Tensor) -> Tensor:
+    def unwhiten(self, z: Tensor) -> Tensor:
         return self._deform(z, self._stretch) * self._scale
 
     def whiten(self, offsets: Tensor) -> Tensor:
@@ -128,7 +132,7 @@ class LowRank(Family):
     def whiten_gradient(self, grads: Tensor) -> Tensor:
         return self._deform(grads * self._scale, self._stretch)
 
-    def colour_gradient(self, whitened: Tensor) -> Tensor:
+    def unwhiten_gradient(self, whitened: Tensor) -> Tensor:
         return self._deform(whitened, self._squeeze) / self._scale
 
     @cached_property
@@ -155,19 +159,19 @@ class LowRank(Family):
             why = "the most that memory and time allow"
         return f"low_rank precision: diagonal plus rank {self.rank}, {why}"
 
-    def nodes(self, rule: Rule, generator: torch.Generator | None, effort: int) -> Nodes:
-        return sketch.draw_nodes(self._basis, _PROBES, effort, generator)
+    def nodes(self, rule: Rule, generator: torch.Generator | None, node_multiple: int) -> Nodes:
+        return sketch.draw_nodes(self._basis, _PROBES, node_multiple, generator)
 
     def follow(self, nodes: Nodes) -> Nodes:
         return sketch.place_nodes(self._basis, sketch.renewed(self._basis, nodes.extra))
 
-    def curvature(self, nodes: Nodes, pulls: Tensor, potential: Derivatives) -> Tensor:
-        return sketch.measure(self._basis, nodes, pulls)
+    def curvature(self, nodes: Nodes, grads: Tensor, potential: Derivatives) -> Tensor:
+        return sketch.measure(self._basis, nodes, grads)
 
     def newton(
-        self, mean: Tensor, curvature: Tensor, h: Tensor, least: Tensor | None, eps: float
-    ) -> Proposal:
-        tested = least is not None
+        self, mean: Tensor, curvature: Tensor, h: Tensor, min_factor: Tensor | None, eps: float
+    ) -> Proposal[LowRank]:
+        tested = min_factor is not None
         limits = NEWTON_RANGE if tested else BOUNDED_RANGE
         seen = Sketch.read(self._basis, curvature, h.sqrt() if tested else h)
         ratio = seen.diagonal((limits[0], min(limits[1], 1e6)), shrink=tested).sqrt().unsqueeze(1)
@@ -204,20 +208,18 @@ class LowRank(Family):
         turn = left @ right
         scale = self._scale / ratio
         tensors = scale[:, 0].log(), turn @ basis.mT / scale, turn @ logs @ turn.mT
-        step = self._proposal(LowRank(*tensors, structure=self.structure), mean, h, least)
+        step = self._proposal(LowRank(*tensors, structure=self.structure), mean, h, min_factor)
         # Idle directions jump about, so the turn is no smooth function that could be extrapolated.
         scales, _, logs = step.stretch.tensor_split([self.dim, self.dim * (1 + self.rank)], 1)
-        return step._replace(stretch=torch.cat([scales, logs], 1))
+        return replace(step, stretch=torch.cat([scales, logs], 1))
 
     @property
     def stretch_size(self) -> int:
         return self.dim + self.rank**2
 
-    def revised(self, curvature: Tensor, steps: int, tolerance: float) -> Family | None:
-        """Double the rank if what is left out is worth more than ``tolerance`` nats."""
-        rank = min(2 * self.rank, self.max_rank)
-        if self.structure.fixed or rank <= self.rank or not self.left_out(curvature) > tolerance:
-            return None
+    def extended(self, curvature: Tensor, rank: int) -> LowRank:
+        """The same covariances at a higher rank, whose new directions begin with the probes'
+        images."""
         seen, like = Sketch.read(self._basis, curvature), self.tensors[0]
         fresh = randn((self.count, rank - self.rank, self.dim), like, new_generator(like, rank))
         fresh[:, :_PROBES] = 1e-6 * fresh[:, :_PROBES] + seen.probe_image[:, : rank - self.rank]
@@ -249,7 +251,7 @@ class LowRank(Family):
     def max_rank(self) -> int:
         budget = _MEMORY_SHARE * total_memory(self.tensors[0].device)
         affordable = int(budget / _bytes(self.count, self.dim, 1 - _PROBES)) - _PROBES
-        return min(_MAX_RANK, self.dim, max(affordable, _FIRST_RANK))
+        return min(_MAX_RANK, self.dim, max(affordable, FIRST_RANK))
 
     @cached_property
     def _weights(self) -> tuple[Tensor, Tensor]:

@@ -101,7 +101,7 @@ class Particles:
         rounding = torch.finfo(self.loc.dtype).eps * (self.loc.abs() + self.covariance.scale_guess)
         return (rounding / self.covariance.conditional_scales).amax(-1) < 0.01
 
-    def least_factor(self, eps: float) -> Tensor:
+    def min_factor(self, eps: float) -> Tensor:
         """How far a Newton step may shrink each component, for a target that rounds to ``eps``.
 
         One node on an exponential wall can ask for any shrinkage. Growing back is slow, and nodes
@@ -117,7 +117,7 @@ class Particles:
 
     def place(self, z: Tensor) -> Tensor:
         """Map whitened nodes ``[K, N, d]`` to points."""
-        return self.loc.unsqueeze(1) + self.covariance.colour(z)
+        return self.loc.unsqueeze(1) + self.covariance.unwhiten(z)
 
     def own_log_density(self, z: Tensor) -> Tensor:
         """Each component's log density at its own whitened nodes."""

@@ -62,11 +62,11 @@ def _placed(basis: Tensor, probes: Tensor) -> Tensor:
     return outside * ((basis.shape[2] - basis.shape[1]) / squares.clamp(min=1e-6)).sqrt()
 
 
-def measure(basis: Tensor, nodes: Nodes, pulls: Tensor) -> Tensor:
+def measure(basis: Tensor, nodes: Nodes, grads: Tensor) -> Tensor:
     """``H B``, ``H W`` and ``W`` in rows, ``[K, k + 2p, d]``."""
     frames, probes = nodes.extra
     pairs = len(frames)
-    odd = (pulls[:, :pairs] - pulls[:, pairs : 2 * pairs]) / (2 * math.sqrt(pairs + 2))
+    odd = (grads[:, :pairs] - grads[:, pairs : 2 * pairs]) / (2 * math.sqrt(pairs + 2))
     return torch.cat([tame(frames.T @ odd), _placed(basis, probes)], 1)
 
 

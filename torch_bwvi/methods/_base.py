@@ -50,6 +50,7 @@ class LossInfo(NamedTuple):
     scale: float  # the multiple of the negative ELBO that it was
     eps: float  # its relative rounding error
     weighs_draws: bool = False  # whether it gave them importance weights
+    share: float | None = None  # of all groups, if it saw a batch of them
 
 
 class Method(ABC):

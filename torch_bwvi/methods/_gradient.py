@@ -126,20 +126,20 @@ def estimate(target: Target, q: Particles, found: Probe, interacting: bool = Tru
     nodes, family = found.nodes, q.covariance
     finite, log_q = found.values.isfinite(), q.own_log_density(nodes.z)
     potential = _Potential(target, q.loc, -found.grads, None)
-    pulls = potential.at_nodes
+    grads = potential.at_nodes
     interacting = interacting and q.count > 1
     if interacting:
         mixed, score = interaction.log_density_and_score(q, found.points)
         log_q = choose(q.resolved, mixed, log_q + q.log_weights.unsqueeze(-1))
-        overlap = score + family.colour_gradient(nodes.z)
+        overlap = score + family.unwhiten_gradient(nodes.z)
         potential.overlap = choose(q.resolved, overlap, torch.zeros_like(overlap))
-        pulls = pulls + potential.overlap
-    pulls = choose(finite, family.whiten_gradient(pulls), nodes.z)
+        grads = grads + potential.overlap
+    grads = choose(finite, family.whiten_gradient(grads), nodes.z)
     if found.hessians is None:
-        curvature = family.curvature(nodes, pulls, potential)
+        curvature = family.curvature(nodes, grads, potential)
     else:
         curvature = _from_hessians(q, found, interacting)
-    mean = (nodes.weights.unsqueeze(1) @ pulls)[:, 0]
+    mean = (nodes.weights.unsqueeze(1) @ grads)[:, 0]
     energy = mean_energy(nodes, log_q - found.values)
     return Gradient(mean, curvature, energy, (~finite).to(mean.dtype).mean(-1))
 

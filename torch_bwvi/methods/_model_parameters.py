@@ -96,7 +96,7 @@ def improve_parameters(
         own, mean = x.split([size, q.dim])
         if own_root is not None:
             own = (own_root.T if transpose else own_root) @ own
-        mean = (family.whiten_gradient if transpose else family.colour)(mean[None, None])[0, 0]
+        mean = (family.whiten_gradient if transpose else family.unwhiten)(mean[None, None])[0, 0]
         return torch.cat([own, mean * with_mean])
 
     def closure() -> float:

@@ -19,7 +19,7 @@ from .._core.errors import Refusal
 from .._core.numerics import choose, narrow, own_autograd
 from .._fitting.stepping import not_our_guide
 from .._targets.target import Target
-from ..families import Dense, Nodes, Particles, interaction
+from ..families import Nodes, Particles, interaction
 from ..methods._base import not_dense
 from ..methods._gradient import (
     Curvature,
@@ -30,7 +30,7 @@ from ..methods._gradient import (
     probe,
     require_curvature,
 )
-from ..methods.whitened.approach import TOO_MANY_MISSING
+from ..methods.whitened.settings import LINE_SEARCH
 from ..quadrature import SphericalRadial, _require_rule, _Rule
 from ._guide import meeting
 from ._guide.backward_log import Counted
@@ -104,7 +104,7 @@ class BuresWassersteinELBO(ELBO):
         given, others_log_q = _draw_others(ours, guide, call)
         view, weight = ours._view, outer.entropy_weight(ours._latent_name)
         view.declare()
-        if view.kind is not Dense and self._curvature != "stein":
+        if not view.kind.has_exact_nodes and self._curvature != "stein":
             raise not_dense(f'curvature="{self._curvature}"', view.kind.name)
         self._cached = self._cached or LossTargets()
         target, q, rows, multiple = self._cached.prepare(ours, call, given, outer, weight)
@@ -124,7 +124,7 @@ class BuresWassersteinELBO(ELBO):
         if self._cached.review(ours, q, gradient, rows):
             return self._loss(call, guide)
         surrogate = view.surrogate(*_euclidean(q, gradient, target.eps), rows)
-        is_full = view.kind is not Dense or nodes.z.shape[1] >= 2 * q.dim
+        is_full = not view.kind.has_exact_nodes or nodes.z.shape[1] >= 2 * q.dim
         draws = math.inf if is_full else nodes.z.shape[1] * q.count
         surrogate = Counted.apply(multiple * surrogate, view.log, draws)
         if reads_leaves:
@@ -133,7 +133,7 @@ class BuresWassersteinELBO(ELBO):
         return weight * (value + (surrogate - surrogate.detach())) + others_log_q
 
     def _nodes(self, q: Particles) -> Nodes:
-        if isinstance(q.covariance, Dense):
+        if q.covariance.has_exact_nodes:
             return self._rule._nodes(q.loc, None)
         return q.covariance.nodes(partial(SphericalRadial()._nodes, q.loc, None), None, 1)
 
@@ -196,9 +196,9 @@ def _draw_others(ours: ParticleGuide, guides: Any, call: Call) -> tuple[dict[str
 def _euclidean(q: Particles, gradient: Gradient, eps: float) -> tuple[list[Tensor], Tensor]:
     """The negative ELBO's derivatives in the means and the family's parameters; and the weights."""
     family = q.covariance
-    by_loc = family.colour_gradient(gradient.mean.unsqueeze(1))[:, 0]
+    by_loc = family.unwhiten_gradient(gradient.mean.unsqueeze(1))[:, 0]
     by_family = family.parameter_gradients(gradient.mean, gradient.curvature, eps)
-    lost = gradient.missing > TOO_MANY_MISSING
+    lost = gradient.missing > LINE_SEARCH.max_missing
     shrinking = [
         torch.full_like(by_family[0], _SHRINKING - 1),
         *map(torch.zeros_like, by_family[1:]),

@@ -15,6 +15,7 @@ from .._fitting.forms import Request
 from ._guide import posterior
 from ._guide.base import ParticleGuide
 from ._guide.initialization import DEFAULT_SCALE, InitScale
+from ._guide.sites import constrainer
 from ._model.tracing import InitFn
 
 
@@ -83,7 +84,7 @@ class GaussianParticleMixtureGuide(ParticleGuide):
     def component_medians(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Each component's centre in the constrained space, by site: ``[K, *site shape]``."""
         layout = self._ready(args, kwargs)
-        return self._constrainer(layout, args, kwargs)(self._snapshot().loc)
+        return constrainer(self, layout, args, kwargs)(self._snapshot().loc)
 
     def get_posterior(self, *args: Any, **kwargs: Any) -> torch.distributions.MixtureSameFamily:
         """The mixture over the flat unconstrained vector."""

@@ -26,7 +26,7 @@ _PRIOR_DRAWS = 10
 class DenseMetric:
     root: Tensor
 
-    def colour(self, z: Tensor) -> Tensor:
+    def unwhiten(self, z: Tensor) -> Tensor:
         return z @ self.root.T
 
     def whiten_gradient(self, grads: Tensor) -> Tensor:
@@ -48,9 +48,9 @@ class StructuredMetric:
     basis: Tensor
     stretch: Tensor
 
-    def colour(self, z: Tensor) -> Tensor:
+    def unwhiten(self, z: Tensor) -> Tensor:
         z = torch.addmm(z, z @ self.basis.T @ self.stretch.T, self.basis)
-        return self.family.colour((z * self.scales)[None])[0]
+        return self.family.unwhiten((z * self.scales)[None])[0]
 
     def whiten_gradient(self, grads: Tensor) -> Tensor:
         grads = self.family.whiten_gradient(grads[None])[0] * self.scales
@@ -76,7 +76,7 @@ def first_metric(family: Family, globals_: Tensor) -> DenseMetric | StructuredMe
     """That of a family with one component."""
     like = family.scale_guess
     if family.dim <= _MAX_DENSE:
-        return DenseMetric(family.colour(eye(like)[None])[0].T)
+        return DenseMetric(family.unwhiten(eye(like)[None])[0].T)
     return StructuredMetric(family, globals_, torch.ones_like(like), like[:0], like[:0, :0])
 
 

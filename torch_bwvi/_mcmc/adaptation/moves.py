@@ -42,7 +42,7 @@ class WhitenedHMC(Hamiltonian):
         # The latent that is widest for its speed should turn by a quarter. The largest of many
         # noisy ratios is too large, by about the last factor.
         (count, dim), generator = window.points.shape, self._context.generator
-        speeds = self._metric.colour(randn((count, dim), window.points, generator)).std(0)
+        speeds = self._metric.unwhiten(randn((count, dim), window.points, generator)).std(0)
         widest = float((window.points.std(0) / speeds).max()) / math.exp(
             math.sqrt(2 * math.log(dim) / count)
         )

@@ -10,7 +10,7 @@ from ..._core.errors import Refusal
 from ..._targets.hessian import Hessian
 from ..._targets.sparsity import find_pattern
 from ..._targets.target import Target
-from ...families import Particles, Sparse
+from ...families import Particles
 from ...families.nodes import signs
 from ...families.sparse import Pattern, Structure
 
@@ -29,7 +29,7 @@ def carrying_structure(
     target: Target, q: Particles, globals_: Tensor, generator: torch.Generator
 ) -> Structure | None:
     """The structure of the locals given the scales, if the one Gaussian ``q`` has both."""
-    known = q.covariance.structure if isinstance(q.covariance, Sparse) else None
+    known = q.covariance.structure if q.covariance.has_pattern else None
     if q.dim <= _SMALL_MODEL:
         globals_ = torch.arange(q.dim, device=globals_.device)
     if not (scales := _scales(target, q, globals_, generator)):

@@ -30,7 +30,7 @@ def overdispersed(
     sources = torch.searchsorted(limits, levels).clamp(max=q.count - 1)
     widths = torch.full_like(q.loc[0], 1 + (_WIDER - 1) * min(1, _SMALL / q.dim) ** 0.5)
     z = widths.index_fill(0, globals_, _WIDER) * randn((count, q.dim), q.loc, generator)
-    offsets = q.covariance.colour(z.expand(q.count, -1, -1))
+    offsets = q.covariance.unwhiten(z.expand(q.count, -1, -1))
     offsets = offsets.take_along_dim(sources[None, :, None], 0)[0]
     tops = evaluate(q.loc)[0][sources].nan_to_num(-torch.inf, -torch.inf, -torch.inf)
     lowest = tops - _FALL * z.square().sum(-1) / 2 - _SLACK

@@ -14,6 +14,7 @@ from torch import Tensor
 from ...families import Particles
 from ...families.sparse import Structure
 from ...families.sparse.factor import Factor, factorise
+from ...methods.whitened.refit import Regression
 from .state import Evaluate
 
 #: Differences step this many conditional standard deviations. Shorter ones show float32's rounding.
@@ -43,9 +44,9 @@ class Conditional:
 
     def place(self, z: Tensor) -> Tensor:
         """The inverse of :meth:`whiten`, with the globals that this is conditional on."""
-        return self._mean.T + self.colour(z)
+        return self._mean.T + self.unwhiten(z)
 
-    def colour(self, z: Tensor) -> Tensor:
+    def unwhiten(self, z: Tensor) -> Tensor:
         offsets = self._factor.solve(z.T * self._scale, transpose=True)
         return z.new_zeros(len(z), len(self._mean)).index_copy_(1, self._locals, offsets.T)
 
@@ -71,9 +72,7 @@ class Laplace:
 
     def __init__(self, q: Particles, structure: Structure, dtype: torch.dtype) -> None:
         self.structure, self.entries = structure, structure.order[structure.size :]
-        self._loc, self._dtype = q.loc, dtype
-        columns = q.covariance.columns(self.entries)[0]
-        self._slopes = torch.linalg.solve_ex(columns[:, self.entries], columns).result
+        self._predict, self._dtype = Regression(q, self.entries), dtype
         colours, rows, self._columns, self._slots = structure.readings
         self._readings = colours[self._columns] * q.dim + rows
         units = q.covariance.conditional_scales[0]
@@ -84,7 +83,7 @@ class Laplace:
 
     def __call__(self, evaluate: Evaluate, values: Tensor) -> Conditional:
         structure, rounded = self.structure, self._rounded
-        start = rounded(self._loc + (values - self._loc[:, self.entries]) @ self._slopes)
+        start = rounded(self._predict(values))
         start[:, self.entries] = values
         grads = evaluate(start.unsqueeze(1) + self._probes)[1]
         changes = (grads[:, :1] - grads[:, 1:]).flatten(1).index_select(1, self._readings)
@@ -94,7 +93,7 @@ class Laplace:
         pivots, entries = factorise(structure, matrix, self._floor.expand(-1, len(start)))
         mean = start.T
         found = Conditional(structure, mean, pivots.rsqrt(), entries)
-        mean += found.colour(found.whiten_gradient(grads[:, 0])).T  # Newton's step
+        mean += found.unwhiten(found.whiten_gradient(grads[:, 0])).T  # Newton's step
         return found
 
     def _rounded(self, x: Tensor) -> Tensor:

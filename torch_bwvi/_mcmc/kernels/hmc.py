@@ -24,7 +24,7 @@ _MAX_ENERGY_ERROR = 1000.0
 class Metric(Protocol):
     """A root ``R`` of a covariance, for each chain. It may have fewer columns than rows."""
 
-    def colour(self, z: Tensor) -> Tensor:
+    def unwhiten(self, z: Tensor) -> Tensor:
         """``R z``."""
 
     def whiten_gradient(self, grads: Tensor) -> Tensor:
@@ -64,7 +64,7 @@ def trajectory(
     sound = torch.ones_like(energy, dtype=torch.bool)
     for _ in range(num_steps):
         momentum = momentum.addcmul(force, kick)
-        points = end.points + metric.colour(momentum * drift)
+        points = end.points + metric.unwhiten(momentum * drift)
         # A chain that has diverged waits at its start, so that the model sees no wild points.
         sound = sound & (points.abs().amax(-1) < RUNAWAY)
         end = State.at(evaluate, points.where(sound.unsqueeze(-1), state.points))

@@ -25,13 +25,13 @@ class Membership:
     def plus_log_share(self, state: State, sign: int = 1) -> State:
         """With the log of the chosen component's share added to the density, or taken from it."""
         z, terms = _whitened(self._q, state.points)
-        log_shares, slopes = terms.log_softmax(0), -self._q.covariance.colour_gradient(z)
+        log_shares, slopes = terms.log_softmax(0), -self._q.covariance.unwhiten_gradient(z)
         grads = _each(slopes, self.chosen) - (log_shares.exp().unsqueeze(-1) * slopes).sum(0)
         values = state.log_density + sign * _each(log_shares, self.chosen)
         return State(state.points, values, state.grads + sign * grads)
 
-    def colour(self, z: Tensor) -> Tensor:
-        return _each(self._q.covariance.colour(z.expand(self._q.count, -1, -1)), self.chosen)
+    def unwhiten(self, z: Tensor) -> Tensor:
+        return _each(self._q.covariance.unwhiten(z.expand(self._q.count, -1, -1)), self.chosen)
 
     def whiten_gradient(self, grads: Tensor) -> Tensor:
         whitened = self._q.covariance.whiten_gradient(grads.expand(self._q.count, -1, -1))

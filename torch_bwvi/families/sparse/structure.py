@@ -198,12 +198,6 @@ class Structure:
         return self.pattern.colouring.size
 
     @cached_property
-    def neighbours(self) -> Tensor:
-        counts = self.pattern.degrees
-        counts[self.pattern.globals_] = self.size
-        return self.tensor(counts)
-
-    @cached_property
     def rough_draws(self) -> Tensor:
         """A few fixed random signs for each local, from which variances are guessed."""
         return self.tensor(2 * np.random.default_rng(0).integers(2, size=(self.size, _DRAWS)) - 1)

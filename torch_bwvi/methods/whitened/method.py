@@ -11,19 +11,10 @@ from ...families import Particles
 from ...quadrature import SphericalRadial, _require_rule, _Rule
 from .._base import LossInfo, OneEvaluation, Problem, Report
 from .._gradient import Curvature, Gradient, require_curvature
-from . import controller, online
-from .sampler import Sampler
-from .windows import Tolerance
-
-#: The default tolerance in nats, over the root of the dimension: the noise of a step grows so too.
-_TOLERANCE = 0.002
-#: And more for each latent, worth 0.006 standard deviations. It matters from 10,000 latents on.
-_EACH = 2e-5
-#: For each latent of a target that draws random numbers: about 0.14 standard deviations.
-_RANDOM_TOLERANCE = 0.01
-#: Noisy steps loosen the default to at most this for each latent, which is 0.1 standard deviations,
-#: counting no more latents than the second number.
-_LOOSEST, _MANY_LATENTS = 0.005, 400
+from . import controller, forms, from_grad
+from .objective import Objective
+from .settings import TOLERANCE
+from .state import State, Tolerance
 
 
 @dataclass(frozen=True)
@@ -68,20 +59,22 @@ class Whitened(OneEvaluation):
     def _needs_dense(self) -> bool:
         return self.quadrature is not None or self.curvature != "stein"
 
-    def _start(self, problem: Problem, q: Particles) -> controller.State:
-        return controller.start(problem, self._sampler(), q)
+    def _start(self, problem: Problem, q: Particles) -> State:
+        is_random = problem.target.density.draws_randomly
+        each = TOLERANCE.each_if_random if is_random else TOLERANCE.each
+        wanted = TOLERANCE.per_root * q.dim**0.5 + each * q.dim
+        loosest = max(wanted, min(TOLERANCE.loosest_each * q.dim, TOLERANCE.loosest))
+        tolerance = Tolerance(self.tolerance or wanted, self.tolerance or loosest)
+        q = q if self._needs_dense else forms.with_cheap_steps(q)
+        return controller.start(self._objective(problem), q, tolerance)
 
-    def _step(self, problem: Problem, state: controller.State) -> tuple[controller.State, Report]:
-        dim, is_random = state.q.dim, problem.target.density.draws_randomly
-        default = _TOLERANCE * dim**0.5 + (_RANDOM_TOLERANCE if is_random else _EACH) * dim
-        loosest = self.tolerance or max(default, _LOOSEST * min(dim, _MANY_LATENTS))
-        tolerance = Tolerance(self.tolerance or default, loosest)
-        return controller.step(problem, self._sampler(), state, tolerance)
+    def _step(self, problem: Problem, state: State) -> tuple[State, Report]:
+        return controller.step(self._objective(problem), state)
 
-    def _sampler(self) -> Sampler:
-        return Sampler(self.quadrature or SphericalRadial(1), self.curvature)
+    def _objective(self, problem: Problem) -> Objective:
+        return Objective(problem, self.quadrature or SphericalRadial(1), self.curvature)
 
     def _descend(
         self, q: Particles, gradient: Gradient, loss: LossInfo, lr: float, memory: dict[str, Tensor]
     ) -> tuple[Particles, dict[str, Tensor]]:
-        return online.step(q, gradient, loss, lr, memory)
+        return from_grad.step(q, gradient, loss, lr, memory)

@@ -1,116 +1,101 @@
-"""A line search on the profile ELBO of one latent, which crosses a long, curved valley.
+"""The outer search: a line search on the profile ELBO of a latent that Newton's steps move slowly.
 
-As a scale halves, its effects double. No straight step can follow that for more than a standard
-deviation or two, and momentum takes hundreds of steps. So, as TMB does, move the one latent far,
-hold it there, and let Newton's steps refit the rest.
+As a scale halves, its effects may double. No straight step can follow that for more than a standard
+deviation or two. And where the data hardly inform the effects, the ELBO is nearly level along that
+path, though it may rise by hundreds of nats further on. So, as TMB does, move the one latent far,
+hold it there, and refit the rest.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ...families import Nodes, Particles
-from .._base import Problem
-from .._gradient import Gradient, estimate
-from .sampler import Sampler
+from .objective import Objective
+from .refit import refit
+from .settings import PROFILE
+from .state import State
 
-#: A latent leads a drift if it has moved this many times as far as the typical one.
-_LEAD = 2.5
-#: The first move, in standard deviations, and how many may follow. Each is twice the last.
-_FIRST_MOVE, _MAX_MOVES = 3.0, 6
-#: Trial steps that refit the rest, and the gain, in nats, at which fewer will do.
-_REFITS, _REFITTED = 8, 0.05
-#: A move must gain this many nats.
-_MIN_GAIN = 0.02
+
+class Candidate(NamedTuple):
+    entry: Tensor  # [1]
+    move: float  # the first, with its sign
+
+
+class _Point(NamedTuple):
+    q: Particles
+    energy: float
+
+
+def pooled_scales(objective: Objective, q: Particles) -> list[Candidate]:
+    """The log scales whose effects the data hardly inform. Newton's step towards the mode would
+    shrink such a one by half the share by which its effects are pooled."""
+    if 2 * q.dim * PROFILE.narrow**2 < 1:  # too few for any scale to be narrow
+        return []
+    family = q.covariance
+    grads = objective.target.values_and_grads(q.loc.unsqueeze(1))[1]
+    to_mode, scales = family.unwhiten(family.whiten_gradient(grads))[0, 0], family.scale_guess[0]
+    pooled = PROFILE.pooled if family.is_complete else PROFILE.pooled_in_sketch
+    is_pooled = (2 * to_mode.abs() > pooled) & (scales < PROFILE.narrow)
+    scores, entries = (to_mode.abs() / scales).where(is_pooled, 0.0).topk(PROFILE.candidates)
+    return [
+        Candidate(entry, -PROFILE.scale_move * float(to_mode[entry].sign()))
+        for entry in entries[scores > 0].unsqueeze(-1)
+    ]
+
+
+def is_precise(objective: Objective, q: Particles) -> bool:
+    """Whether refits are exact enough to show a gentle slope."""
+    return q.count == 1 and q.covariance.is_complete and not objective.target.density.is_noisy
+
+
+def leader(before: Particles, q: Particles) -> list[Candidate]:
+    """The latent that leads the drift from ``before`` to ``q``, if one does."""
+    scales = q.covariance.scale_guess[0]
+    drift = (q.loc - before.loc)[0] / scales
+    entry = drift.abs().argmax()[None]
+    if not drift[entry].abs() > PROFILE.lead * drift.abs().mean():
+        return []
+    return [Candidate(entry, PROFILE.leader_move * float(scales[entry] * drift[entry].sign()))]
 
 
 def search(
-    problem: Problem, sampler: Sampler, before: Particles, q: Particles, effort: int
+    objective: Objective, state: State, q: Particles, candidates: list[Candidate], multiple: int = 1
+) -> tuple[State, Particles | None]:
+    """The state with what this has spent, and a better Gaussian than ``q`` if there is one."""
+    if not (candidates and state.budget.profile_moves and state.budget.profile_failures):
+        return state, None
+    nodes, better = objective.nodes(q, multiple), None
+    for candidate in candidates:
+        better = _line_search(objective, better or q, nodes, *candidate) or better
+    return state.spend("profile_moves" if better else "profile_failures"), better
+
+
+def _line_search(
+    objective: Objective, q: Particles, nodes: Nodes, entry: Tensor, first: float
 ) -> Particles | None:
-    """A better state further along the drift from ``before`` to ``q``, if there is one."""
-    drift = ((q.loc - before.loc) / q.covariance.scale_guess)[0]
-    entry = drift.abs().argmax()[None]
-    if not drift[entry].abs() > _LEAD * drift.abs().mean():
-        return None
-    nodes = sampler.nodes(problem, q, effort)
+    def moved(point: _Point, move: float, goal: float = math.inf) -> _Point:
+        values = point.q.loc[:, entry] + move
+        return _Point(*refit(objective, point.q, nodes, entry, values, goal))
+
     # Both ends of a move are refitted to the same nodes, so that both are flattered alike.
-    best, energy = _refit(problem, sampler, q, nodes, entry)
-    found, length = None, _FIRST_MOVE * drift[entry].sign()
-    for _ in range(_MAX_MOVES):
-        start = best.moved(length * _axis(best, entry), best.covariance)
-        trial, reached = _refit(problem, sampler, start, nodes, entry, energy)
-        if not reached < energy - _MIN_GAIN:
+    start = best = here = moved(_Point(q, math.inf), 0.0)
+    for index in range(PROFILE.max_moves):
+        here = moved(here, first * 2 ** min(index, PROFILE.doublings), best.energy + PROFILE.level)
+        if not here.energy < best.energy + PROFILE.level:
             break
-        found, best, energy, length = trial, trial, reached, 2 * length
-    return found
-
-
-def displaced(
-    problem: Problem,
-    sampler: Sampler,
-    nodes: Nodes,
-    entry: Tensor,
-    q: Particles,
-    move: float,
-    goal: float,
-) -> tuple[Particles, float]:
-    """``q`` with the mean of ``entry`` moved and the rest refitted, and its energy."""
-    axis = _axis(q, entry)
-    start = q.moved(axis * move / _reach(q, axis, entry), q.covariance)
-    return _refit(problem, sampler, start, nodes, entry, goal)
-
-
-def _axis(q: Particles, entry: Tensor) -> Tensor:
-    """The whitened unit vector ``[1, d]`` along which one latent moves fastest."""
-    unit = torch.zeros_like(q.loc).index_fill(1, entry, 1.0)
-    return torch.nn.functional.normalize(q.covariance.whiten_gradient(unit[None])[0], dim=-1)
-
-
-def _refit(
-    problem: Problem,
-    sampler: Sampler,
-    q: Particles,
-    nodes: Nodes,
-    entry: Tensor,
-    goal: float = math.inf,
-) -> tuple[Particles, float]:
-    """Newton's steps that leave the mean of ``entry`` where it is, and the energy reached. They
-    end when twice their promise would not bring that down to ``goal``."""
-    eps, h = problem.target.eps, torch.ones_like(q.log_weights)
-
-    def evaluate(state: Particles) -> tuple[Gradient, float]:
-        nonlocal nodes  # a sketch replaces the probes that a step has fitted
-        found = sampler.again(problem, state, nodes)
-        gradient, nodes = estimate(problem.target, state, found), found.nodes
-        return gradient, float(gradient.energy.where(gradient.missing == 0, torch.inf))
-
-    gradient, energy = evaluate(q)
-    for _ in range(_REFITS):
-        axis = _axis(q, entry)
-        free = gradient.mean - (gradient.mean @ axis.T) * axis
-        step = q.covariance.newton(free, gradient.curvature, h, q.least_factor(eps), eps)
-        if not step.promise > max(_REFITTED, (energy - goal) / 2):
-            break
-        trial = q.moved(step.shift, step.covariance)
-        trial = trial.moved(-_excess(q, trial, entry), trial.covariance)
-        tried, reached = evaluate(trial)
-        if energy - _REFITTED < reached < energy:
-            return trial, reached
-        if reached < energy:
-            q, gradient, energy, h = trial, tried, reached, (2 * h).clamp(max=1)
-        else:
-            h = h / 3
-    return q, energy
-
-
-def _excess(q: Particles, trial: Particles, entry: Tensor) -> Tensor:
-    """The shortest whitened shift of ``trial`` that accounts for its move in ``entry``."""
-    axis = _axis(trial, entry)
-    return axis * (trial.loc - q.loc)[:, entry] / _reach(trial, axis, entry)
-
-
-def _reach(q: Particles, axis: Tensor, entry: Tensor) -> Tensor:
-    return q.covariance.colour(axis[None])[0][:, entry]
+        if here.energy < best.energy - PROFILE.min_gain:
+            best = here
+    if best is start and not q.covariance.is_complete:
+        # A sketch's noise hides the slope, and its refits fall short by more than a move may gain.
+        # They do so alike on both sides, so the vertex of a parabola holds.
+        below, above = (moved(start, side).energy for side in (-first, first))
+        slope, bend = (above - below) / 2, above + below - 2 * start.energy
+        share = -slope / max(bend, abs(slope) / 2**PROFILE.doublings, 1e-9)
+        if -slope * share / 2 > PROFILE.min_gain:
+            vertex = moved(start, share * first, start.energy + PROFILE.level)
+            best = vertex if vertex.energy < start.energy + PROFILE.level else start
+    return None if best is start else best.q

@@ -7,17 +7,17 @@ like.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from ..._core.randomness import draw_seed, new_generator, private_rng
 from ..._fitting.conversion import convert
+from ..._fitting.driver import Options, Run
+from ..._fitting.forms import Request
 from ..._targets.checks import open_target
 from ...families import Particles, Sparse
 from ...families.particles import RUNAWAY
-from ...families.sparse import Structure
+from ...families.sparse import Structure, groups
 from ...methods import Whitened
 from ...methods._base import Problem
 from .._model.density import ModelDensity
@@ -70,25 +70,20 @@ def _fit(prototype: Prototype, batch: Layout, given: dict[str, Tensor], q: Parti
     density = ModelDensity(prototype.call, layout_within(prototype.call, batch, given), given)
     density.weight = len(batch.members) / len(prototype.layout.members)  # each group counts once
     target, q = open_target(density, q)
-    problem, method = Problem(target, new_generator(q.loc, draw_seed())), Whitened()
-    state = method._start(problem, q)
-    for _ in range(_MAX_STEPS):
-        state, report = method._step(problem, state)
-        if report.stop:
-            break
-    return state.q
+    options = Options(Whitened(), Request(), _MAX_STEPS, None, False, None)
+    problem = Problem(target, new_generator(q.loc, draw_seed()))
+    run = Run(problem, q, options, mixture=False, has_form=True)
+    run.iterate()
+    return run.q
 
 
 def _spread(fitted: Particles, batch: Layout, q: Particles, whole: Layout) -> Particles:
     """``q`` with the globals of ``fitted``, and its average group in place of every one."""
-    source, family = fitted.covariance, q.covariance
-    assert isinstance(source, Sparse) and isinstance(family, Sparse)
     loc, device = q.loc.clone(), q.loc.device
-    loc[:, family.global_entries] = fitted.loc[:, source.global_entries]
+    loc[:, q.covariance.global_entries] = fitted.loc[:, fitted.covariance.global_entries]
     loc[:, whole.members.to(device)] = fitted.loc[:, batch.members.to(device)].mean(1, keepdim=True)
-    return Particles.of(loc, family.like_average_group(source))
+    return Particles.of(loc, groups.like_average_group(q, fitted))
 
 
 def _with_narrower_globals(q: Particles, share: float) -> Particles:
-    assert isinstance(q.covariance, Sparse)
-    return replace(q, covariance=q.covariance.with_globals(q.covariance.globals_.root * share**0.5))
+    return groups.with_globals(q, groups.globals_of(q).root * share**0.5)

@@ -112,7 +112,7 @@ class Latent(TorchDistribution):
                 log_q = self._own(still, z).reshape(value.shape[:-1])
                 if self._log.drops_score:
                     counted = z if self._multiples is None else z * self._multiples
-                    score = -still.covariance.colour_gradient(counted).reshape(value.shape)
+                    score = -still.covariance.unwhiten_gradient(counted).reshape(value.shape)
                     log_q = log_q + (score * (value - value.detach())).sum(-1)
         if self._baseline is None or choice is None:
             log_q = Counted.apply(log_q, self._log, None)

@@ -4,7 +4,7 @@ shown."""
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -21,9 +21,12 @@ from ..._fitting.forms import Chooser
 from ..._targets.checks import open_target
 from ..._targets.precision import rounding_switches
 from ..._targets.target import Target
-from ...families import Dense, Particles, Sparse
+from ...families import Particles
 from ...families.distribution import log_density
+from ...families.sparse import groups
 from ...methods._gradient import Gradient
+from ...methods.whitened import forms
+from ...methods.whitened.settings import TOLERANCE
 from .._model.density import ModelDensity
 from .._model.execution import Call
 from .._model.groups import require_same_rows
@@ -35,8 +38,8 @@ from .meeting import Arguments, is_scheduled
 
 #: Kinds of call that are remembered: a training batch, a short last one, validation and so on.
 _REMEMBERED = 16
-#: A rank is reviewed this often, and grows while more nats than this, times sqrt(d), are left out.
-_REVIEW_CALLS, _TOLERANCE = 10, 0.002
+#: A rank is reviewed this often, which adds little to the steps between.
+_REVIEW_CALLS = 10
 
 
 @dataclass
@@ -123,7 +126,7 @@ class LossTargets:
     def _rechecked(self, guide: ParticleGuide, target: Target, q: Particles) -> Particles:
         """Widen a sparsity pattern that the posterior's place, or new data, show to be too
         small."""
-        if not isinstance(q.covariance, Sparse):
+        if not q.covariance.has_pattern:
             return q
         chooser = Chooser(guide._request, target, new_generator(q.loc, self._calls))
         with private_rng(target.density.like.device):
@@ -139,9 +142,9 @@ class LossTargets:
         """Let a form grow, if our optimizer can follow. True if the parameters were replaced."""
         if self._calls % _REVIEW_CALLS or rows is not None or not guide._view.log.is_ours:
             return False
-        revised = q.covariance.revised(gradient.curvature, 0, _TOLERANCE * q.dim**0.5)
+        revised = forms.revised(q, gradient, TOLERANCE.per_root * q.dim**0.5)
         if revised is not None:
-            guide._view.write(replace(q, covariance=revised))
+            guide._view.write(revised)
         return revised is not None
 
 
@@ -155,9 +158,8 @@ def _kind(argument: Any) -> Any:
 
 def _log_globals(q: Particles, factor: float, point: Tensor) -> Tensor:
     """``factor`` times the log density of the globals' marginal, which is held still."""
-    assert isinstance(q.covariance, Sparse)
     entries = q.covariance.global_entries
-    marginal: Dense = q.covariance.globals_.map(lambda x: narrow(x, point))
+    marginal = groups.globals_of(q).map(lambda x: narrow(x, point))
     offsets = point[..., entries.to(point.device)] - narrow(q.loc[0, entries], point)
     z = offsets.reshape(1, point.shape[:-1].numel(), len(entries)) @ marginal.inverse_root.mT
     return factor * log_density(marginal, z).reshape(point.shape[:-1])

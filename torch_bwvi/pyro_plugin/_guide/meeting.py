@@ -23,7 +23,6 @@ from torch.utils.weak import WeakIdRef
 from ..._core.errors import Refusal, warn
 from ..._core.numerics import own_autograd
 from ..._core.randomness import private_rng
-from ...families import Sparse
 from .._model.density import ModelDensity
 from .._model.handlers import PYRO_LOCK
 from .._model.layout import Layout
@@ -155,7 +154,7 @@ def _is_training(guide: Any) -> bool:
 def _step(guide: Any, arguments: Arguments, by_our_loss: bool, checks_pattern: bool) -> None:
     watch, layout = guide._watch, guide._layout
     assert watch is not None and layout is not None
-    searches = (checks_pattern and guide._view.kind is Sparse) or not watch.has_met
+    searches = (checks_pattern and guide._view.kind.has_pattern) or not watch.has_met
     searches = searches and guide._setup().needs_search()
     if (searches or layout.groups or layout.bounds) and watch.is_due(arguments, layout):
         try:

@@ -23,8 +23,9 @@ from ..._results.response import Response, respond
 from ..._results.result import FitResult
 from ..._results.selection import SMALL_MODEL
 from ..._targets.shards import Ranks
-from ...families import Dense, Particles, Sparse
+from ...families import Particles
 from ...families.distribution import LOG_SQRT_2PI
+from ...families.sparse import groups
 from ...methods._base import Problem
 from .._model.density import ModelDensity
 from .._model.shares import find_shares
@@ -142,17 +143,13 @@ def _positive_inverse(matrix: Tensor, like: Tensor) -> Tensor:
 
 
 def _covariance(q: Particles) -> Tensor:
-    assert isinstance(q.covariance, Sparse)
-    marginal: Dense = q.covariance.globals_
-    return marginal.columns(torch.arange(marginal.dim, device=q.loc.device))[0]
+    root = groups.globals_of(q).root[0]
+    return root @ root.T
 
 
 def _with_globals(q: Particles, mean: Tensor, covariance: Tensor) -> Particles:
-    assert isinstance(q.covariance, Sparse)
-    loc, entries = q.loc.clone(), q.covariance.global_entries
-    q.covariance.carry_locals(loc, mean - loc[:, entries])
-    loc[:, entries] = mean
-    return Particles.of(loc, q.covariance.with_globals(torch.linalg.cholesky(covariance)[None]))
+    moved = groups.with_globals_at(q, mean[None])
+    return groups.with_globals(moved, torch.linalg.cholesky(covariance)[None])
 
 
 def _whole_response(q: Particles, own: Response | None, total: Tensor, entries: Tensor) -> Response:

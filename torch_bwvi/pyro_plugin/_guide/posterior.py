@@ -35,10 +35,10 @@ def widened(q: Particles) -> Particles:
 def transform(q: Particles) -> Transform:
     if isinstance(q.covariance, Dense):
         return dist.transforms.LowerCholeskyAffine(q.loc[0], q.covariance.scale_tril()[0])
-    return _Colouring(q)
+    return _Unwhitening(q)
 
 
-class _Colouring(Transform):
+class _Unwhitening(Transform):
     """``z -> loc + R z``, for any form of covariance."""
 
     domain = codomain = constraints.real_vector

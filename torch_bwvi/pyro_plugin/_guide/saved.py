@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._core.errors import Refusal
-from ...families import FAMILIES, Dense, Family, Sparse
+from ...families import FAMILIES, Dense, Family
 
 SUFFIX = "_unconstrained"
 #: The name under which a state dict holds a family's structure. A loaded param store may, too.
@@ -27,8 +27,7 @@ class Form(NamedTuple):
 
     @classmethod
     def of(cls, family: Family) -> Form:
-        structure = None if isinstance(family, Dense) else family.structure
-        return cls(family.name, structure, family.saved_structure())
+        return cls(family.name, family.shared_structure, family.saved_structure())
 
 
 def form_among(names: Collection[str]) -> str | None:
@@ -50,7 +49,7 @@ class Expected(NamedTuple):
         """The form of this name, and its parameters among ``found``."""
         kind, lead, dim = FAMILIES[name or Dense.name], self.lead, self.dim
         self._require(found, "loc", (*lead, dim))
-        saved = self._pattern(found) if kind is Sparse else None
+        saved = self._pattern(found) if kind.has_pattern else None
         form = Form(kind.name, kind.load_structure(saved), saved)
         last = self._require(found, kind.PARAMETERS[-1]).shape
         own = kind.parameter_shapes(dim, form.structure, last[-1] if last else 0)

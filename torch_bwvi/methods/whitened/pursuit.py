@@ -1,4 +1,4 @@
-"""A low-rank precision on a fixed basis, fitted from a few draws at a time, as networks need.
+"""A covariance of diagonal plus low rank on a fixed basis, fitted from a few draws at a time.
 
 Where a target is far from quadratic over the whole posterior, a sketch of its Hessian is mostly
 noise. But the gradients still lie in the stiff directions. So the basis grows by the principal
@@ -7,46 +7,39 @@ components of what the fit leaves unexplained of them, and only scales are learn
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._core.numerics import spectrum
-from .base import Family
-from .low_rank import LowRank
-
-#: Directions that are added at once. A hundred or so gradients show no more.
-_ADDED = 48
-#: A direction whose log scale is smaller than this gains under 0.01 nat, and makes room.
-_IDLE = 0.1
-#: The rates of the diagonal's and the directions' log scales, over that of the mean.
-_DIAGONAL_RATE, _DIRECTION_RATE = 0.5, 2.0
+from ..._core.numerics import spectrum
+from ...families import Family, LowRank
+from .forms import next_rank
+from .settings import STOCHASTIC
 
 
-@dataclass(frozen=True)
-class Pursuit:
-    """``R = diag(s) (I + Q^T (diag(t) - I) Q)``. ``logs`` holds ``log s`` and then ``log t``."""
+class Pursuit(NamedTuple):
+    """``R = diag(s) (I + Q^T (diag(t) - I) Q)``. Without a basis, it is the mean field."""
 
-    like: LowRank
+    like: Family
     basis: Tensor  # Q, [r, d]
-    logs: Tensor
+    logs: Tensor  # of s, and then of t
 
     @classmethod
-    def of(cls, family: LowRank) -> Pursuit:
-        log_scale, basis, log_stretch = family.spectral()
+    def of(cls, family: Family, with_basis: bool) -> Pursuit:
+        if not with_basis:
+            return cls(family, family.scales[:0], family.scales[0].log())
+        log_scale, basis, log_stretch = _low_rank(family).spectral()
         return cls(family, basis, torch.cat([log_scale, log_stretch]))
 
-    def family(self) -> LowRank:
+    def family(self) -> Family:
         log_scale, log_stretch = self._parts()
+        if not len(self.basis):
+            return self.like.like(log_scale.exp()[None])
         tensors = log_scale, self.basis / log_scale.exp(), torch.diag(log_stretch)
         return LowRank(*(x[None] for x in tensors), structure=self.like.structure)
 
-    @property
-    def log_det(self) -> Tensor:
-        return self.logs.sum()
-
-    def colour(self, z: Tensor) -> Tensor:
+    def unwhiten(self, z: Tensor) -> Tensor:
         log_scale, log_stretch = self._parts()
         return log_scale.exp() * (z + (z @ self.basis.T * log_stretch.expm1()) @ self.basis)
 
@@ -60,21 +53,14 @@ class Pursuit:
         by_logs = torch.cat([rest * offsets / scale, within * stretch * along], 1).mean(0)
         return rest + (within * (stretch - 1)) @ self.basis, by_logs
 
-    def moved(self, step: Tensor) -> Pursuit:
-        own, others = step.tensor_split([self.like.dim])
-        return replace(
-            self, logs=self.logs + torch.cat([_DIAGONAL_RATE * own, _DIRECTION_RATE * others])
-        )
-
     def extended(self, residuals: Tensor) -> Pursuit:
-        """With the principal directions of ``residuals [n, d]``, as far as the rank allows."""
+        """With principal directions of ``residuals [n, d]``, of which at most half are signal."""
         log_scale, log_stretch = self._parts()
-        busy = int((log_stretch.abs() > _IDLE).sum())
-        rank = self.like.structure.fixed or min(self.like.max_rank, busy + _ADDED)
-        rank = min(max(rank, busy), self.like.dim)
-        added = min(rank - busy, _ADDED, len(residuals))
+        in_use = int((log_stretch.abs() > STOCHASTIC.idle).sum())
+        added = min(next_rank(_low_rank(self.like), in_use) - in_use, len(residuals) // 2)
         if not added:
             return self
+        rank = self.like.structure.fixed or in_use + added
         kept = log_stretch.abs().argsort(descending=True)[: rank - added]
         residuals = residuals - residuals @ self.basis[kept].T @ self.basis[kept]
         sizes, weights = spectrum(residuals @ residuals.T / len(residuals))
@@ -88,6 +74,6 @@ class Pursuit:
         return self.logs[: self.like.dim], self.logs[self.like.dim :]
 
 
-def pursuit_of(family: Family) -> Pursuit | None:
-    """For the one family that has such steps, and for one component."""
-    return Pursuit.of(family) if isinstance(family, LowRank) and family.count == 1 else None
+def _low_rank(family: Family) -> LowRank:
+    assert isinstance(family, LowRank)
+    return family

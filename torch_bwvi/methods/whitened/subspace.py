@@ -12,20 +12,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._core.numerics import eye, from_spectrum, spectrum
-from .._core.randomness import new_generator, randn
-from . import sketch
-from .base import BOUNDED_RANGE, NEWTON_RANGE, Derivatives, Family, Proposal
-from .dense import Dense
-from .nodes import Nodes, Rule
-from .sketch import Sketch
-
-#: Directions in the subspace, and probes outside it. With more, a step's algebra outweighs a model.
-_RANK = 64
-#: From this many latents on, subspace steps are quicker than full ones.
-MIN_DIM = 400
-#: Full steps take over after this many steps and two sweeps of the space.
-_PATIENCE = 60
+from ..._core.numerics import eye, from_spectrum, spectrum
+from ..._core.randomness import new_generator, randn
+from ...families import Dense, Derivatives, Nodes, Proposal, sketch
+from ...families.nodes import Rule
+from ...families.required import BOUNDED_RANGE, NEWTON_RANGE
+from ...families.sketch import Sketch
+from .settings import FORMS
 
 
 class SubspaceDense(Dense):
@@ -36,55 +29,51 @@ class SubspaceDense(Dense):
 
     @classmethod
     def of(cls, dense: Dense) -> SubspaceDense:
-        draws = randn((dense.dim, _RANK), dense.root, new_generator(dense.root, 0))
+        draws = randn((dense.dim, FORMS.subspace_rank), dense.root, new_generator(dense.root, 0))
         basis = torch.linalg.qr(draws).Q.T[None]
         return cls(dense.root, dense.log_det, basis, structure=dense.structure)
 
-    def like(self, scales: Tensor) -> Family:
+    def like(self, scales: Tensor) -> SubspaceDense:
         return self.of(Dense.independent(scales))
 
     def canonical(self) -> SubspaceDense:
         return self  # a rotation of the root would lose the basis, and cost d^3
 
-    def settled(self) -> Family:
+    def settled(self) -> Dense:
         return Dense.from_tril(self.scale_tril())
 
     def mean_of(self, sums: Sequence[Tensor], count: int) -> SubspaceDense:
         root = sums[0] / count
         return SubspaceDense(root, torch.linalg.slogdet(root)[1], self.tensors[2])
 
-    def nodes(self, rule: Rule, generator: torch.Generator | None, effort: int) -> Nodes:
-        return sketch.draw_nodes(self.tensors[2], _RANK, effort, generator)
+    def nodes(self, rule: Rule, generator: torch.Generator | None, node_multiple: int) -> Nodes:
+        return sketch.draw_nodes(self.tensors[2], FORMS.subspace_rank, node_multiple, generator)
 
     def follow(self, nodes: Nodes) -> Nodes:
         # A step has fitted the old probes, so they would hide what is left. Shifted, they are new.
         draws = nodes.extra._replace(probes=nodes.extra.probes.roll(1, 1))
         return sketch.place_nodes(self.tensors[2], sketch.renewed(self.tensors[2], draws))
 
-    def curvature(self, nodes: Nodes, pulls: Tensor, potential: Derivatives) -> Tensor:
-        return sketch.measure(self.tensors[2], nodes, pulls)
-
-    def revised(self, curvature: Tensor, steps: int, tolerance: float) -> Family | None:
-        stalled = steps > _PATIENCE + 2 * self.dim / _RANK
-        return Dense(self.root, self.log_det) if stalled else None
+    def curvature(self, nodes: Nodes, grads: Tensor, potential: Derivatives) -> Tensor:
+        return sketch.measure(self.tensors[2], nodes, grads)
 
     def newton(
-        self, mean: Tensor, curvature: Tensor, h: Tensor, least: Tensor | None, eps: float
-    ) -> Proposal:
+        self, mean: Tensor, curvature: Tensor, h: Tensor, min_factor: Tensor | None, eps: float
+    ) -> Proposal[SubspaceDense]:
         """``P`` is known on the subspace. Elsewhere it is completed as in block BFGS."""
-        limits, power = (BOUNDED_RANGE, 1.0) if least is None else (NEWTON_RANGE, h[0])
+        limits, power = (BOUNDED_RANGE, 1.0) if min_factor is None else (NEWTON_RANGE, h[0])
         whole = Sketch.read(self.tensors[2], curvature)
-        seen = whole if least is not None else Sketch.read(self.tensors[2], curvature, h)
+        seen = whole if min_factor is not None else Sketch.read(self.tensors[2], curvature, h)
         scales = seen.diagonal(limits, shrink=True).sqrt().T
-        basis, image = seen.basis[0].T, seen.image[0].T
+        basis, image, rank = seen.basis[0].T, seen.image[0].T, FORMS.subspace_rank
 
         # Scaled by that diagonal, P is the identity outside a span of 2k directions.
         frame, parts = torch.linalg.qr(torch.cat([scales * basis, image / scales], 1))
         columns = torch.linalg.solve_triangular(
-            parts[:_RANK, :_RANK], parts[:, _RANK:], upper=True, left=False
+            parts[:rank, :rank], parts[:, rank:], upper=True, left=False
         )
-        values, vectors = _positive(columns[:_RANK], limits)
-        corner, across = from_spectrum(vectors, values), columns[_RANK:]
+        values, vectors = _positive(columns[:rank], limits)
+        corner, across = from_spectrum(vectors, values), columns[rank:]
         rest = eye(corner) + across @ from_spectrum(vectors, 1 / values) @ across.T
         block = torch.cat([torch.cat([corner, across.T], 1), torch.cat([across, rest], 1)])
         values, vectors = _positive(block, limits)
@@ -94,7 +83,7 @@ class SubspaceDense(Dense):
             return x + frame @ ((factors - 1).unsqueeze(-1) * (frame.T @ x))
 
         direction = (stretch(mean.T / scales, 1 / values) / scales).T
-        smallest = 0 * h if least is None else least
+        smallest = 0 * h if min_factor is None else min_factor
         factors = values.pow(-power / 2).maximum(smallest)
         shrink = scales.pow(-power).maximum(smallest)
         root = self.root[0] * shrink.T

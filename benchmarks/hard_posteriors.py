@@ -1,0 +1,245 @@
+"""Simulated posteriors that are each hard in one way. A case returns a guide to fit."""
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.infer.autoguide import init_to_value
+
+import torch_bwvi as bw
+
+
+def normals(name, scale, *shape):
+    return pyro.sample(name, dist.Normal(0.0, scale).expand(shape).to_event(len(shape)))
+
+
+def positive(name, scale=2.0):
+    return pyro.sample(name, dist.HalfNormal(scale))
+
+
+def observe(fn, y):
+    pyro.sample("y", fn.expand(y.shape).to_event(y.dim()), obs=y)
+
+
+def unscaled_counts():
+    """A Poisson regression whose rates overflow at the start."""
+    x = torch.cat([torch.ones(300, 1), 40 + 10 * torch.randn(300, 4)], 1)
+    y = torch.poisson((1 + 0.02 * x[:, 1:].sum(1)).exp())
+    return bw.BuresWassersteinGuide(
+        lambda: observe(dist.Poisson((x @ normals("w", 10.0, 5)).exp()), y)
+    )
+
+
+def groups(y, noise=None, **options):
+    def model():
+        effects = normals("effects", positive("scale"), len(y))
+        observe(dist.Normal(effects.unsqueeze(-1), noise or positive("noise")), y)
+
+    return bw.BuresWassersteinGuide(model, **options)
+
+
+def weak_groups():
+    return groups(0.4 * torch.randn(80, 1) + torch.randn(80, 2))
+
+
+def equal_groups():
+    """The scale's posterior lies against zero."""
+    return groups(torch.randn(1500, 2))
+
+
+def collapsed(count):
+    start = init_to_value(values={"scale": torch.tensor(1e-4), "effects": torch.zeros(count)})
+    return groups(
+        1.05 * torch.randn(count, 1), 0.3, init_loc_fn=start, init_scale={"effects": 1e-4}
+    )
+
+
+def collapsed_dense():
+    return collapsed(60)
+
+
+def collapsed_sparse():
+    return collapsed(1000)
+
+
+def binary_groups():
+    y = torch.bernoulli((1.5 * torch.randn(2000, 1)).sigmoid().expand(-1, 3))
+    return bw.BuresWassersteinGuide(
+        lambda: observe(dist.Bernoulli(logits=normals("effects", positive("scale"), 2000, 1)), y)
+    )
+
+
+def smooth_trend():
+    """A twice-summed walk, not centred: as its scale halves, its shocks double."""
+    y = 10 + (0.2 + 0.04 * torch.randn(40).cumsum(0)).cumsum(0) + torch.randn(40)
+
+    def model():
+        line, slopes = normals("line", 30.0, 2), positive("bend", 3.0) * normals("shocks", 1.0, 40)
+        observe(dist.Normal(line[0] + (line[1] + slopes.cumsum(0)).cumsum(0), positive("noise")), y)
+
+    return bw.BuresWassersteinGuide(model)
+
+
+def chain(y, link, step=dist.Normal):
+    def model():
+        level = pyro.sample("level", dist.Normal(0.0, 1.0).expand(y.shape).to_event(1).mask(False))
+        pyro.factor("walk", step(0.98 * level[:-1], positive("scale")).log_prob(level[1:]).sum())
+        observe(link(level), y)
+
+    return bw.BuresWassersteinGuide(model)
+
+
+def volatility():
+    y = torch.randn(1000) * (0.03 * torch.randn(1000).cumsum(0)).exp()
+    return chain(y, lambda level: dist.Normal(0.0, (level / 2).exp()))
+
+
+def heavy_tailed_chain():
+    y = 0.1 * dist.StudentT(4.0).sample((300,)).cumsum(0) + 0.3 * torch.randn(300)
+    return chain(y, lambda level: dist.Normal(level, 0.3), lambda *x: dist.StudentT(4.0, *x))
+
+
+def horseshoe():
+    x = torch.randn(60, 15)
+    y = x[:, 0] - x[:, 1] + torch.randn(60)
+
+    def model():
+        local = pyro.sample("local", dist.HalfCauchy(1.0).expand([15]).to_event(1))
+        observe(dist.Normal(x @ (positive("scale") * local * normals("w", 1.0, 15)), 1.0), y)
+
+    return bw.BuresWassersteinGuide(model)
+
+
+def wide(covariance, start):
+    """A regression of 20 rows on 600 columns that learns its prior's scale."""
+    x = torch.randn(20, 600)
+    y = x @ (0.1 * torch.randn(600))
+
+    def model():
+        scale = pyro.sample("scale", dist.LogNormal(0.0, 10.0))
+        observe(dist.Normal(x @ normals("w", scale, 600), 1.0), y)
+
+    values = init_to_value(values={"scale": torch.tensor(start), "w": torch.zeros(600)})
+    return bw.BuresWassersteinGuide(model, values, {"w": min(start, 0.1)}, covariance=covariance)
+
+
+def wide_low_rank():
+    return wide("low_rank", 1.0)
+
+
+def wide_collapsed():
+    return wide("low_rank", 1e-5)
+
+
+def wide_dense():
+    return wide("dense", 1.0)
+
+
+def wide_counts():
+    x = torch.randn(40, 2500)
+    y = torch.poisson((4 + x @ (0.02 * torch.randn(2500))).exp())
+    return bw.BuresWassersteinGuide(
+        lambda: observe(dist.Poisson((4 + x @ normals("w", 0.02, 2500)).exp()), y)
+    )
+
+
+def mean_field():
+    x = torch.randn(400, 1) + 0.3 * torch.randn(400, 100)
+    y = torch.bernoulli((0.1 * x @ torch.randn(100)).sigmoid())
+    return bw.BuresWassersteinGuide(
+        lambda: observe(dist.Bernoulli(logits=x @ normals("w", 1.0, 100)), y), covariance="diagonal"
+    )
+
+
+def network(inputs, hidden, covariance):
+    x = torch.randn(100, inputs)
+    y = (2 * x[:, 0]).tanh() + 0.1 * torch.randn(100)
+
+    def model():
+        w = normals("w", 1.0, inputs + 2, hidden)
+        observe(dist.Normal((x @ w[2:] / inputs**0.5 + w[1]).tanh() @ w[0] / 2, 0.2), y)
+
+    return bw.BuresWassersteinGuide(model, covariance=covariance)
+
+
+def dense_network():
+    return network(1, 12, "dense")
+
+
+def low_rank_network():
+    return network(8, 40, "low_rank")
+
+
+def costly_kernel():
+    """Each evaluation factorises a matrix."""
+    x = torch.randn(200, 32)
+    y = x[:, :2].sum(1) + 0.2 * torch.randn(200)
+
+    def model():
+        scaled = x * pyro.sample("relevance", dist.HalfCauchy(0.1).expand([32]).to_event(1))
+        kernel = scaled @ scaled.T + (positive("noise") ** 2 + 1e-4) * torch.eye(200)
+        pyro.sample("y", dist.MultivariateNormal(0 * y, kernel), obs=y)
+
+    return bw.BuresWassersteinGuide(model)
+
+
+def sparse_factors():
+    """Gamma priors of shape 0.1, whose logarithms have a wall on one side."""
+    y = torch.poisson(30 * torch.rand(12, 2) @ torch.rand(2, 10))
+
+    def model():
+        left = pyro.sample("left", dist.Gamma(0.1, 0.1).expand([12, 3]).to_event(2))
+        right = pyro.sample("right", dist.Gamma(0.1, 0.3).expand([3, 10]).to_event(2))
+        observe(dist.Poisson(left @ right), y)
+
+    return bw.BuresWassersteinGuide(model)
+
+
+def clusters():
+    """The start treats both clusters alike."""
+    y = torch.tensor([-6.0, -5, -5.5, 4, 5, 6])
+
+    def model():
+        parts = dist.Normal(
+            normals("centres", 10.0, 2), pyro.sample("sd", dist.LogNormal(0.0, 2.0))
+        )
+        observe(dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), parts), y)
+
+    return bw.BuresWassersteinGuide(model)
+
+
+def learned_prior():
+    y = 2 + torch.randn(40, 1) + torch.randn(40, 3)
+
+    def model():
+        loc, scale = pyro.param("prior", torch.zeros(2))
+        observe(dist.Normal(loc + normals("effects", scale.exp(), 40, 1), 1.0), y)
+
+    return bw.BuresWassersteinGuide(model)
+
+
+def six_modes():
+    parts = dist.Independent(dist.Normal(40 * torch.rand(6, 5) - 20, 1.5), 1)
+    target = dist.MixtureSameFamily(dist.Categorical(torch.ones(6)), parts)
+
+    def model():
+        x = normals("x", 15.0, 5)
+        pyro.factor("modes", target.log_prob(x) - dist.Normal(0.0, 15.0).log_prob(x).sum(-1))
+
+    return bw.GaussianParticleMixtureGuide(model, num_components=8)
+
+
+def funnel_mixture():
+    return bw.GaussianParticleMixtureGuide(
+        lambda: normals("x", (normals("width", 3.0) / 2).exp(), 4), num_components=10
+    )
+
+
+CASES = {
+    case.__name__: case
+    for case in (
+        unscaled_counts, weak_groups, equal_groups, collapsed_dense, collapsed_sparse,
+        binary_groups, smooth_trend, volatility, heavy_tailed_chain, horseshoe, wide_low_rank,
+        wide_collapsed, wide_dense, wide_counts, mean_field, dense_network, low_rank_network,
+        costly_kernel, sparse_factors, clusters, learned_prior, six_modes, funnel_mixture,
+    )
+}  # fmt: skip

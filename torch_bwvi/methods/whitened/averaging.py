@@ -1,0 +1,167 @@
+"""The phase near the optimum: bounded steps on fresh nodes, whose noise a window averages away."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..._core.numerics import capped
+from ...families import Particles
+from .._base import Report
+from .._gradient import Gradient, Probe
+from .._model_parameters import ParameterMetric, ParameterStep, improve_parameters, moves_jointly
+from . import profile, relocation, windows
+from .objective import Objective
+from .settings import AVERAGING, PROFILE
+from .state import Arrival, Phase, State, Transition
+from .weights import weight_step
+from .windows import Verdict, Window
+
+
+@dataclass(frozen=True)
+class _Memory:
+    iterate: Particles
+    window: Window
+    node_multiple: int
+    answer: Particles | None = None  # an average, once it is better than the iterate
+    velocity: tuple[Tensor, Tensor] | None = None  # the last shift and stretch
+    metric: ParameterMetric | None = None
+
+
+def step(objective: Objective, state: State) -> Transition:
+    assert state.arrival is not None
+    memory, iterate = state.memory or _begin(state.q, state.arrival), state.arrival.iterate
+    if state.memory is None and state.q is iterate.q:  # whose evaluation still serves
+        probe, gradient = iterate.probe, iterate.gradient
+        if _is_confirmed(objective, state, state.arrival):
+            # Halfway between the optima of two sets of nodes.
+            memory, report = _advance(
+                objective, _Memory(state.q, Window(1, 0.5), 1), probe, gradient
+            )
+            spread = float((probe.values - state.q.own_log_density(probe.nodes.z)).std())
+            return _holding(state, memory), report._replace(stop="converged", spread=spread)
+    else:
+        probe = objective.fresh(memory.iterate, memory.node_multiple)
+        gradient = objective.gradient(memory.iterate, probe)
+    memory, report = _advance(objective, memory, probe, gradient)
+    if memory.window.steps < memory.window.size:
+        return _holding(state, memory), report
+    state, stop = _close_window(objective, state, memory)
+    return state, report._replace(stop=stop)
+
+
+def _holding(state: State, memory: _Memory) -> State:
+    best = memory.answer or memory.iterate
+    return replace(
+        state, q=relocation.of_weightless(best) if best.count > 1 else best, memory=memory
+    )
+
+
+def _begin(q: Particles, arrival: Arrival) -> _Memory:
+    iterate, nodes = arrival.iterate, arrival.iterate.probe.values.shape[1]
+    multiple = 2 ** max(0, math.ceil(math.log2(AVERAGING.first_nodes / (nodes + 1)) - 0.2))
+    if q.count > 1:
+        return _Memory(q, Window(AVERAGING.mixture_window, 1.0), multiple)
+    noise = float(iterate.newton.predicted_decrease) + 1e-300
+    h = math.sqrt(AVERAGING.first_scatter * q.dim**0.5 / noise)
+    h = min(1.0, max(AVERAGING.min_step, h))
+    window = Window(1, h, min(1.0, max(2 * h, AVERAGING.always_stable)))
+    metric = iterate.acceleration.metric if iterate.acceleration else None
+    return _Memory(q, window, multiple, metric=metric)
+
+
+def _is_confirmed(objective: Objective, state: State, arrival: Arrival) -> bool:
+    """Whether Newton's steps have converged by themselves, as they do near a Gaussian."""
+    target, left = objective.target, float(arrival.iterate.predicted_decrease)
+    is_tested = not target.parameters or moves_jointly(target, state.q)
+    return arrival.is_solved and is_tested and left < AVERAGING.confirmed * state.tolerance.wanted
+
+
+def _advance(
+    objective: Objective, memory: _Memory, probe: Probe, gradient: Gradient
+) -> tuple[_Memory, Report]:
+    # A longer step than is stable is reached by momentum, which speeds up only the slow directions.
+    q, h = memory.iterate, min(memory.window.stable_size, memory.window.step_size)
+    momentum, sizes = 1 - h / memory.window.step_size, torch.full_like(q.log_weights, h)
+    newton = objective.newton(q, gradient, sizes, tested=False)
+    shift, stretch, covariance = newton.shift, newton.stretch, newton.covariance
+    squared = newton.squared_stretch
+    if momentum and memory.velocity is not None:
+        # No more is carried over than one bounded step could do.
+        carried = capped(momentum * memory.velocity[1], q.dim**0.5 / 2)
+        shift, stretch = shift + momentum * memory.velocity[0], stretch + carried
+        covariance = covariance.exp(carried)
+        squared = squared.maximum(stretch.square().sum(-1))
+    shift = capped(shift.clamp(-AVERAGING.max_shift, AVERAGING.max_shift), 1 + q.dim**0.5)
+    moved = q.moved(shift, covariance).canonical()
+    # Scaled to the length of independent steps that would wander as far.
+    length = q.weights @ (shift.square().sum(-1) + squared) * (1 + momentum) / (1 - momentum)
+    if objective.problem.learn_weights:
+        moved, weight_length = weight_step(moved, gradient.energy, h)
+        length = length + weight_length
+    numbers = gradient.elbo(q), q.weights @ gradient.missing, length, sizes[0] / h * newton.coverage
+    elbo, missing, travelled, coverage = torch.stack(numbers).tolist()
+
+    target, metric = objective.target, memory.metric
+    parameters: ParameterStep | None = None
+    if moves_jointly(target, q):
+        metric = metric or ParameterMetric.at(target, probe.points)
+        parameters = metric.step(probe.by_parameters, h)
+    elif target.parameters:
+        parameters = improve_parameters(target, moved, probe.nodes, h)
+        moved = parameters.carry(moved)
+    window = memory.window.add(moved, elbo, travelled, coverage, parameters)
+    memory = replace(memory, iterate=moved, window=window, velocity=(shift, stretch), metric=metric)
+    return memory, Report(elbo, missing, scored=q)
+
+
+def _close_window(objective: Objective, state: State, memory: _Memory) -> tuple[State, str | None]:
+    """The state after a full window, and any reason to stop."""
+    window, multiple, problem = memory.window, memory.node_multiple, objective.problem
+    average = window.average(memory.iterate)
+    verdict = windows.judge(window, average, state.tolerance, multiple)
+    if window.before is not None and _may_creep(objective, state, window, verdict):
+        leader = profile.leader(window.before, average)
+        state, better = profile.search(objective, state, average, leader, multiple)
+        if better:
+            window = Window(PROFILE.window // 2, window.stable_size / 2, window.stable_size)
+            return _holding(state, _Memory(better.canonical(), window, multiple)), None
+    may_relocate = problem.learn_weights and state.budget.relocations
+    if may_relocate and (moved := relocation.of_idle(problem, average)):
+        memory = _Memory(moved, Window(window.size, window.step_size), multiple)
+        return _holding(state.spend("relocations"), memory), None
+    if verdict.stop:
+        if revised := problem.recheck(average):
+            return state.to(Phase.NEWTON, revised), None
+        return _holding(state, replace(memory, answer=average)), verdict.stop
+    if verdict.noisy and _affords_more_nodes(objective, state, memory):
+        multiple *= 2
+    answer = average if verdict.noisy and window.before is not None else None
+    window = windows.following(window, average, verdict)
+    return _holding(state, _Memory(memory.iterate, window, multiple, answer)), None
+
+
+def _may_creep(objective: Objective, state: State, window: Window, verdict: Verdict) -> bool:
+    """Whether a valley may be left that Newton's steps did not follow to its end, and a profile
+    would show it above the noise."""
+    return (
+        not (state.arrival and state.arrival.is_solved)
+        and profile.is_precise(objective, state.q)
+        and window.size >= PROFILE.window
+        and verdict.scatter < PROFILE.max_noise * window.step_size
+    )
+
+
+def _affords_more_nodes(objective: Objective, state: State, memory: _Memory) -> bool:
+    assert state.arrival is not None
+    fewest, q = state.arrival.iterate.probe.values.shape[1] - 1, state.q
+    doubled = 2 * memory.node_multiple * fewest * q.count
+    # The first window cannot tell noise from drift, so it adds nodes only where they are few.
+    most = AVERAGING.max_nodes // (4 if memory.window.before is None else 1)
+    most = min(
+        most, max(AVERAGING.max_work // objective.target.work, 3 * AVERAGING.first_nodes // 2)
+    )
+    return doubled <= most and doubled * q.dim <= AVERAGING.max_entries

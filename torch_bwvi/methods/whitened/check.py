@@ -1,0 +1,54 @@
+"""The phase after Newton's steps: look for what they cannot see, and go back if there is any."""
+
+from __future__ import annotations
+
+from .._base import Report
+from . import forms, modes, profile, relocation
+from .line_search import Iterate
+from .objective import Objective
+from .settings import MODES, NEWTON
+from .state import Phase, State, Transition
+
+
+def step(objective: Objective, state: State) -> Transition:
+    assert state.arrival is not None
+    q, iterate = state.q, state.arrival.iterate
+    if objective.target.use_all_data():
+        return state.to(Phase.NEWTON, q), None
+    if forms.has_basis(q) and iterate.newton.predicted_decrease > NEWTON.rough:
+        return state.to(Phase.STOCHASTIC, q, state.arrival), None
+    revised = objective.problem.recheck(q)
+    if revised := revised or forms.revised(q, iterate.gradient, state.tolerance.wanted):
+        return state.to(Phase.NEWTON, revised), None
+    if q.count > 1:
+        return _of_mixture(objective, state, iterate, state.arrival.steps)
+
+    state, better = profile.search(objective, state, q, profile.pooled_scales(objective, q))
+    if (
+        not better
+        and state.budget.mode_searches
+        and objective.problem.is_cold
+        and not state.is_warm
+    ):
+        state, better = state.spend("mode_searches"), modes.leave_saddle(objective, iterate)
+    if better:
+        report = Report(-float(iterate.gradient.energy), float(iterate.gradient.missing), scored=q)
+        return state.to(Phase.NEWTON, better), report
+    return state.to(Phase.AVERAGING, q, state.arrival), None
+
+
+def _of_mixture(objective: Objective, state: State, iterate: Iterate, steps: int) -> Transition:
+    """Set the weights, and give every component a place where it is of use."""
+    problem, gradient = objective.problem, iterate.gradient
+    q, elbo = state.q.canonical(), float(gradient.elbo(state.q))
+    if not problem.learn_weights:
+        q = relocation.of_stranded(problem, q, gradient.energy)
+    else:
+        logits = q.log_weights - gradient.energy  # exact, for components that do not overlap
+        q, elbo = q.reweighted(logits), float(logits.logsumexp(0))
+        if state.budget.mode_searches:
+            patience = max(MODES.steps, steps)
+            state, q = state.spend("mode_searches"), modes.search(objective, q, elbo, patience)
+        q = relocation.of_idle(problem, q) or q
+    report = Report(elbo, float(q.weights @ gradient.missing))
+    return state.to(Phase.AVERAGING, q, state.arrival), report

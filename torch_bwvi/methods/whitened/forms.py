@@ -1,0 +1,54 @@
+"""The choice of a form while a fit runs: subspace steps, and the one rule that grows a rank."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from ...families import Dense, LowRank, Particles
+from ...families.low_rank import FIRST_RANK
+from .._gradient import Gradient
+from .settings import FORMS
+from .subspace import SubspaceDense
+
+
+def with_cheap_steps(q: Particles) -> Particles:
+    """One large dense Gaussian takes subspace steps."""
+    if isinstance(q.covariance, Dense) and q.count == 1 and q.dim >= FORMS.subspace_dim:
+        return replace(q, covariance=SubspaceDense.of(q.covariance))
+    return q
+
+
+def has_basis(q: Particles) -> bool:
+    """Whether ``q`` is one low-rank Gaussian, whose directions stochastic steps can find."""
+    return isinstance(q.covariance, LowRank) and q.count == 1
+
+
+def next_rank(family: LowRank, in_use: int) -> int:
+    """Twice the directions that are in use, as far as the user, time and memory allow."""
+    wanted = family.structure.fixed or min(max(2 * in_use, FIRST_RANK), family.max_rank)
+    return min(max(wanted, in_use), family.dim)
+
+
+def revised(
+    q: Particles,
+    gradient: Gradient,
+    tolerance: float,
+    predicted: Tensor | None = None,
+    steps: int = 0,
+) -> Particles | None:
+    """``q`` in a form that serves better, if there is one.
+
+    What a rank leaves out must be worth the tolerance, and a share of the ``predicted`` decrease of
+    a next step: far from the optimum, it may be noise.
+    """
+    family = q.covariance
+    if isinstance(family, SubspaceDense):
+        if steps > FORMS.subspace_patience + 2 * q.dim / FORMS.subspace_rank:
+            return replace(q, covariance=Dense(family.root, family.log_det))
+    elif isinstance(family, LowRank) and (rank := next_rank(family, family.rank)) > family.rank:
+        share = 0.0 if predicted is None else FORMS.share * float(predicted.min())
+        if family.left_out(gradient.curvature) > max(tolerance, share):
+            return replace(q, covariance=family.extended(gradient.curvature, rank))
+    return None

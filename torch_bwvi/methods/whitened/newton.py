@@ -1,0 +1,79 @@
+"""The phase far from the optimum: rounds of Newton's steps, until new nodes show only noise."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+
+from .._base import Report
+from .._model_parameters import improve_parameters, moves_jointly
+from . import forms, sample_average
+from .objective import Objective
+from .sample_average import Round
+from .settings import LINE_SEARCH, NEWTON
+from .state import Arrival, Phase, State, Transition
+
+
+@dataclass(frozen=True)
+class _Memory:
+    round: Round
+    is_over: bool = False  # the round
+    steps: int = 0
+    lead_arrived: int | None = None  # the step at which a mixture's best component did
+
+
+def step(objective: Objective, state: State) -> Transition:
+    memory = state.memory
+    if memory is None:
+        memory = _Memory(sample_average.first(objective, state.q, _goal(objective, state)))
+    elif memory.is_over:
+        return _renew(objective, state, memory), None
+    return _advance(objective, state, memory)
+
+
+def _goal(objective: Objective, state: State) -> float:
+    """One Gaussian goes far below the tolerance, since a slow direction predicts a small share of
+    what it holds."""
+    if state.q.count > 1 or objective.target.density.is_noisy:
+        return NEWTON.near
+    return NEWTON.solved_share * state.tolerance.wanted
+
+
+def _advance(objective: Objective, state: State, memory: _Memory) -> Transition:
+    before, round_ = memory.round.iterate, sample_average.advance(objective, memory.round)
+    q, gradient, length = round_.iterate.q, round_.iterate.gradient, round_.iterate.length
+    is_fresh = memory.round.age == 0
+    scored = before.gradient.elbo(before.q) if is_fresh else gradient.elbo(q)
+    numbers = scored, q.weights @ gradient.missing, round_.is_over, length.min()
+    elbo, missing, is_over, shortest = torch.stack(numbers).tolist()
+    report = Report(elbo, missing, scored=before.q if is_fresh else None)
+    memory = replace(memory, round=round_, is_over=bool(is_over), steps=memory.steps + 1)
+    if state.is_warm and shortest < NEWTON.failing and forms.has_basis(q):
+        return state.to(Phase.STOCHASTIC, q, Arrival(round_.iterate, False, memory.steps)), report
+    if not is_over and memory.steps % NEWTON.review_steps == 0:
+        predicted = round_.iterate.newton.predicted_decrease
+        if better := forms.revised(q, gradient, state.tolerance.wanted, predicted, memory.steps):
+            length = (LINE_SEARCH.backtrack * length).clamp(max=1)  # the form was at fault
+            q, round_ = better, sample_average.first(objective, better, round_.goal, length)
+            memory = replace(memory, round=round_)
+    return replace(state, q=q, memory=memory), report
+
+
+def _renew(objective: Objective, state: State, memory: _Memory) -> State:
+    """Draw new nodes, and see whether to go on. A mixture does not wait for all its components; for
+    the first, which a guide starts where the single Gaussian would, it waits twice as long."""
+    q, target, last = state.q, objective.target, memory.round
+    round_ = sample_average.following(objective, last, q)
+    arrived, best = round_.arrived, round_.iterate.gradient.energy.argmin()[None]
+    flags = [arrived.all()[None], arrived[:1], arrived[best], last.is_solved.all()[None]]
+    everyone, first, lead, is_solved = torch.cat(flags).tolist()
+    if lead:
+        since = memory.lead_arrived or memory.steps
+        if everyone or memory.steps >= (2 * since + NEWTON.grace) * (1 if first else 2):
+            return state.to(Phase.CHECK, q, Arrival(round_.iterate, is_solved, memory.steps))
+        memory = replace(memory, lead_arrived=since)
+    if target.parameters and q.count == 1 and not moves_jointly(target, q):
+        q = improve_parameters(target, q, round_.iterate.probe.nodes, 1.0).carry(q)
+        round_ = sample_average.following(objective, last, q)
+    return replace(state, q=q, memory=replace(memory, round=round_, is_over=False))

@@ -1,0 +1,354 @@
+"""The default method's tuning constants. ELBOs and decreases are in nats, and lengths in standard
+deviations. ``benchmarks/ablation.py`` shows what each mechanism is worth."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+
+class Budget(NamedTuple):
+    """How often a fit may still do each thing that could otherwise go on for ever."""
+
+    #: Profile searches that move a latent. One that is off again and again is moved by noise.
+    profile_moves: int = 6
+    #: Profile searches that find nothing, each of which costs about twenty steps.
+    profile_failures: int = 2
+    #: Searches for other modes, which would find the same ones again.
+    mode_searches: int = 1
+    #: Moves of idle components. A posterior that needs few always leaves some idle.
+    relocations: int = 3
+
+
+class _Tolerance(NamedTuple):
+    #: Times the root of the dimension, as the noise of a step grows.
+    per_root: float = 0.002
+    #: And for each latent, worth 0.006 standard deviations. It matters from 10,000 latents on.
+    each: float = 2e-5
+    #: That instead, for a target that draws random numbers: about 0.14 standard deviations.
+    each_if_random: float = 0.01
+    #: Noisy steps loosen it to at most this for each latent, which is 0.1 standard deviations,
+    loosest_each: float = 0.005
+    #: and to this in all, so that many locals do not excuse an error in one global.
+    loosest: float = 2.0
+
+
+class _LineSearch(NamedTuple):
+    #: The share of nodes at which the target may be not finite: one of the fewest in a step.
+    max_missing: float = 0.07
+    #: Past that, a component is narrowed by this, to bring its nodes back from the wall.
+    shrink: float = 0.25
+    #: A failed step is shortened by this. Each try costs a call, so halving is too timid.
+    backtrack: float = 3.0
+    #: The mean's step doubles while the actual decrease is this many times the predicted one,
+    exceeded: float = 1.1
+    #: up to this many times Newton's, which crosses float32's range of exponents in two steps.
+    max_length: float = 64.0
+    #: On inexact nodes a step may seem to lose so many standard errors, if the next predicts less.
+    slack: float = 3.0
+    #: A step is near enough to linear for L-BFGS below this squared stretch for each latent.
+    linear: float = 0.15
+    #: L-BFGS may add this many times the length of its last good step, as in a trust region.
+    radius_growth: float = 3.0
+    #: It remembers this many steps. There is about one slow direction for each global scale.
+    pairs: int = 12
+    #: Or fewer, where they would hold more numbers than this: 256 MiB.
+    history_entries: int = 2**25
+    #: Flat and negative curvatures count as this, so no direction is lengthened without bound.
+    min_curvature: float = 1e-3
+
+
+class _Newton(NamedTuple):
+    #: A predicted decrease of this is a move of one standard deviation, where averaging is safe.
+    near: float = 0.5
+    #: One Gaussian is fitted to its nodes until the predicted decrease is this share of the
+    #: tolerance.
+    solved_share: float = 0.04
+    #: Steps on one set of nodes. Longer, and the steps would fit the nodes.
+    max_age: int = 8
+    #: New nodes confirm the progress made on old ones if they show this share of it.
+    confirmed: float = 0.25
+    #: After this many failures to do so, what is left is noise.
+    patience: int = 2
+    #: Or this many while the mean is far off, where one node on a wall can hide any progress.
+    far_patience: int = 6
+    #: A step that fails at this length is made of noise or rounding.
+    shortest: float = 3e-3
+    #: On a sketch, nodes are used up when so many steps in a row have not delivered.
+    idle_steps: int = 3
+    #: A mixture's stragglers get twice the steps that its best component took, and this many more.
+    grace: int = 20
+    #: The form is reviewed this often. A subspace takes two steps to show its worth.
+    review_steps: int = 3
+    #: Stochastic steps take over a low-rank fit that fails down to this length after a warm-up,
+    failing: float = 0.1
+    #: or that ends with this predicted decrease. Its sketch of the Hessian is then mostly noise.
+    rough: float = 20.0
+
+
+class _Forms(NamedTuple):
+    #: From this many latents on, subspace steps are quicker than full ones.
+    subspace_dim: int = 400
+    #: Directions in the subspace, and probes outside it. With more, algebra outweighs the model.
+    subspace_rank: int = 64
+    #: Full steps take over after this many steps and two sweeps of the space.
+    subspace_patience: int = 60
+    #: A rank grows if what it leaves out is this share of the predicted decrease.
+    share: float = 0.1
+
+
+class _Refit(NamedTuple):
+    #: Trial steps in one refit. The profile needs its slope, and not its last digit.
+    max_steps: int = 8
+    #: So they end at this predicted or actual decrease.
+    tolerance: float = 0.05
+    #: Differences are over this length, times the root of the dimension,
+    difference: float = 0.01
+    #: but at least this, below which they show float32's rounding,
+    min_difference: float = 0.05
+    #: and at most this, past which they show the third derivative.
+    max_difference: float = 0.5
+
+
+class _Profile(NamedTuple):
+    #: A scale is searched if its effects are pooled by this share. Below it, L-BFGS sees the slope.
+    pooled: float = 0.96
+    #: The noise in a sketch of the curvature hides steeper slopes, so there this share is enough.
+    pooled_in_sketch: float = 0.9
+    #: It must also be this narrow, as 22 effects make it. A wider one shows its slope.
+    narrow: float = 0.15
+    #: So many scales are searched. Each costs several steps.
+    candidates: int = 3
+    #: The first move of a log scale: past the profile's noise, and still near to a parabola.
+    scale_move: float = 0.3
+    #: A latent leads a drift if it has moved this many times as far as the typical one.
+    lead: float = 2.5
+    #: Its first move, in standard deviations. A valley is ten times as long as it is wide, or more.
+    leader_move: float = 5.0
+    #: Moves double this often. A refit cannot follow much more than a factor of three in a scale.
+    doublings: int = 2
+    #: The most moves. Float32 resolves no effects that have collapsed further.
+    max_moves: int = 16
+    #: They go on while they lose less than this, since a collapsed scale lies on a plateau.
+    level: float = 1.0
+    #: A move counts if it gains this, which is what a refit may fall short by.
+    min_gain: float = 0.05
+    #: A drift is searched after windows of this many steps, since shorter ones show mostly noise,
+    window: int = 5
+    #: and only while a step's noise is below this.
+    max_noise: float = 0.5
+
+
+class Schedule(NamedTuple):
+    pairs: int  # of mirrored draws in an update
+    updates: int  # in a step, as callbacks and the progress bar count them
+    steps: int  # in a stage
+    rate: float  # the first, for the means
+    damping: float  # Adam's epsilon. At one, a small gradient takes the natural gradient's step.
+
+
+#: A mean field bears long steps, and need only come near.
+WARM_UP = Schedule(pairs=1, updates=4, steps=6, rate=0.3, damping=1e-8)
+#: A stage's second half has a hundred gradients to find directions in. At five times this rate,
+#: networks diverge.
+FINISH = Schedule(pairs=2, updates=5, steps=20, rate=0.05, damping=1.0)
+
+
+class _Stochastic(NamedTuple):
+    #: A target is warmed up past this many intermediate entries, where arithmetic outweighs Python,
+    costly_work: float = 3e5
+    #: if a Newton step needs at least this many nodes.
+    costly_nodes: int = 64
+    #: The warm-up takes at most this many Newton steps' worth of nodes,
+    sets: int = 4
+    #: or this many for a form whose Newton steps are inexact, and so slow to follow.
+    sets_without_newton: int = 10
+    #: The rates of Adam's running mean
+    momentum_rate: float = 0.2
+    #: and square. Their memory is short, since the gradient's size falls quickly.
+    squares_rate: float = 0.05
+    #: A mean's gain grows while Adam's ratio is above this, which noise alone seldom is,
+    steady: float = 0.55
+    #: at this rate: about tenfold in a dozen updates.
+    gain_rate: float = 0.4
+    #: The diagonal's log scales are noisier than the means, and take this share of their rate.
+    diagonal_share: float = 0.5
+    #: Those of the basis have far to go, and take this multiple.
+    basis_share: float = 2.0
+    #: A direction whose log scale is smaller than this gains under 0.01 nat, and makes room.
+    idle: float = 0.1
+    #: The rate is halved this often. At the next stage without a gain, the phase is over.
+    cuts: int = 2
+
+
+class _Averaging(NamedTuple):
+    #: Newton's steps have converged if new nodes predict less than this share of the tolerance.
+    confirmed: float = 0.25
+    #: Nodes for each component at first, which cost a cheap model no more than the fewest.
+    first_nodes: int = 32
+    #: Noise doubles them up to this many in all, beyond which a batch saves no overhead;
+    max_nodes: int = 1024
+    #: or this many entries, for memory;
+    max_entries: int = 2**24
+    #: or this much work, past which more steps cost no more, and also follow a drift.
+    max_work: int = 4_000_000
+    #: The first step is sized to scatter by this, times the root of the dimension,
+    first_scatter: float = 0.05
+    #: but is no shorter than this, since one wild node may have inflated the noise.
+    min_step: float = 0.02
+    #: Without momentum, steps may grow to twice the first, or to this.
+    always_stable: float = 0.12
+    #: Nothing tests these steps, so no whitened coordinate moves further than this.
+    max_shift: float = 4.0
+    #: A mixture's first window. Its weights need a few steps to follow the components.
+    mixture_window: int = 8
+
+
+class _Stopping(NamedTuple):
+    #: Each window is this many times as long as the last, so the first ones soon count for little.
+    growth: float = 1.5
+    #: The iterates may scatter this many tolerances. Their average is off by about the square.
+    max_scatter: float = 10.0
+    #: More scatter cuts the step size by this, about as fast as the windows grow.
+    shorter: float = 0.7
+    #: Between the centres of two windows, n random steps travel less than this times n squared
+    #: lengths.
+    walk: float = 1.5
+    #: In windows of a step or two, a straight line travels this times n squared.
+    line: float = 0.6
+    #: A drift doubles the step size, up to this multiple of the stable one. More overshoots.
+    max_speed_up: float = 4.0
+    #: A drift goes on until a window gains less than this share of the tolerance.
+    drift_share: float = 0.02
+    #: A mixture's components trade places long after that has stopped paying. It is done when it
+    #: gains less than the tolerance in this many steps.
+    mixture_steps: int = 50
+    #: The tolerance loosens until the noise of this many steps on the fewest nodes meets it. Steps
+    #: are that noisy only far from any Gaussian, where more digits would mean nothing.
+    enough_steps: int = 100
+    #: The ELBO itself is judged in windows of this many steps, which give it a standard error.
+    plateau_steps: int = 24
+    #: It is on a plateau when it gains less than that error, or than this many tolerances,
+    plateau_gain: float = 20.0
+    #: or than this many of the looser tolerance that noise has brought.
+    noisy_plateau_gain: float = 4.0
+    #: That is convergence if the average's noise is this for each latent: 0.3 standard deviations.
+    plateau_noise: float = 0.05
+    #: If not, windows grow to this length before the fit gives up.
+    last_window: int = 250
+
+
+class _Modes(NamedTuple):
+    #: A mode with less log mass than this, relative to the mixture, is not worth a component.
+    negligible: float = -7.0
+    #: A component with less than this share of an equal weight is idle.
+    light: float = 1e-2
+    #: The search ends when this many starts for each known mode have found nothing new,
+    starts_per_mode: int = 30
+    #: or after this many steps. A network has new modes without end.
+    max_steps: int = 1000
+    #: A start gets this many steps, which most need under half of, or as many as the mixture took.
+    steps: int = 30
+    #: Starts in one batch, which a small model evaluates for the price of one.
+    starts_at_once: int = 16
+    #: They are fewer if they would hold more means than this.
+    max_entries: int = 2**17
+    #: Draws among which an idle component finds its place: one batch of a cheap model.
+    candidates: int = 1024
+    #: They come from the components, and from them widened by these factors to reach the tails.
+    widenings: tuple[float, ...] = (1.5, 2.5)
+    #: One Gaussian tries other starts up to this dimension, where they cost about one more fit,
+    saddle_dim: int = 100
+    #: if its log ratios to the target vary by this, as they do across modes.
+    poor: float = 0.3
+    #: So many come from the fit, and as many from the prior.
+    saddle_starts: int = 4
+    #: The curvature at its mean is measured over this length, which float32 resolves.
+    difference: float = 0.2
+
+
+class _FromGrad(NamedTuple):
+    #: A Gaussian whose gradient is not finite is narrowed by this share, away from the wall.
+    shrink: float = 0.2
+    #: The radius of the mean's step is at least this, so that noise cannot stop it,
+    min_radius: float = 0.5
+    #: and at most this, so that it soon comes back down.
+    max_radius: float = 1e6
+    #: Its logarithm changes by this times the cosine of successive gradients,
+    radius_rate: float = 0.7
+    #: or by this if they come from single draws,
+    drawn_radius_rate: float = 0.3
+    #: less this, which makes it shrink in pure noise.
+    radius_offset: float = 0.2
+    #: A step has hit a wall when the slope up at its end is this many times that down at its start.
+    wall: float = 30.0
+    #: Only a step of this length can have done so.
+    long: float = 2.0
+    #: This share of such a step, and of the radius, is kept.
+    kept: float = 0.25
+    #: The running mean of steps remembers this many times as long as the step size does.
+    memory: float = 4.0
+    #: It is signal when its square is this many times what noise would give.
+    signal: float = 1.5
+    #: A gradient persists while its cosine with the last is above this,
+    persists: float = 0.3
+    #: on an average at this rate, which leaves noise well below that.
+    persistence_rate: float = 0.1
+    #: Weights move once this share of recent steps was not capped,
+    calm: float = 0.5
+    #: and the step size has fallen by this factor,
+    slowed: float = 1.05
+    #: or the running mean of steps has no larger a square than this.
+    at_rest: float = 1e-3
+    #: One draw's energy was divided by its weight, so it moves a log weight by no more than this.
+    max_drawn_weight_step: float = 0.1
+
+
+class Timing(NamedTuple):
+    #: Epochs at the full step size. A group scale, whose curvature is a fraction of what the step
+    #: assumes, must arrive in spite of the decay that follows.
+    epochs: float
+    #: No group's mean moves further at first. Newton's step overshoots where the curvature changes.
+    radius: float
+    #: The logarithm of that radius grows by up to about this in an epoch.
+    growth: float
+    #: Groups that are not fitted after about so many epochs never will be.
+    patience: float
+
+
+class _Groups(NamedTuple):
+    from_nodes: Timing = Timing(epochs=4.0, radius=5.0, growth=2.0, patience=8.0)
+    from_draws: Timing = Timing(epochs=50.0, radius=2.0, growth=1.0, patience=40.0)
+    #: From single draws the step is this share of Newton's: a group is seen too seldom for less.
+    drawn_step: float = 0.3
+    #: The radius grows while it holds back this share of the means, which noise alone does not,
+    capped: float = 0.25
+    #: by at most this logarithm, so that it comes back down in a few epochs.
+    max_growth: float = 12.0
+    #: The globals go at half their pace when each local is off by this many nats,
+    fitted: float = 0.2
+    #: and at no less than this share when patience has run out.
+    min_pace: float = 0.3
+    #: Draws around a mean that is far off say little of a covariance, which slows down to this.
+    min_covariance_pace: float = 0.2
+    #: A global may go this many times its recent speed, so that one odd batch cannot throw it.
+    speed_up: float = 2.0
+    #: That speed remembers steps at this rate.
+    speed_rate: float = 0.1
+    #: The globals drift while the running mean of their steps, over so many epochs,
+    memory: float = 2.0
+    #: has a square this many times what noise would give. Epochs are then counted back.
+    signal: float = 4.0
+
+
+TOLERANCE = _Tolerance()
+LINE_SEARCH = _LineSearch()
+NEWTON = _Newton()
+FORMS = _Forms()
+REFIT = _Refit()
+PROFILE = _Profile()
+STOCHASTIC = _Stochastic()
+AVERAGING = _Averaging()
+STOPPING = _Stopping()
+MODES = _Modes()
+FROM_GRAD = _FromGrad()
+GROUPS = _Groups()

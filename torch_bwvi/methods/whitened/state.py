@@ -1,0 +1,56 @@
+"""What the phases of a fit hand to each other."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+from ...families import Particles
+from .._base import Report
+from .line_search import Iterate
+from .settings import Budget
+
+
+class Phase(Enum):
+    STOCHASTIC = auto()
+    NEWTON = auto()
+    CHECK = auto()
+    AVERAGING = auto()
+
+
+class Tolerance(NamedTuple):
+    """In nats."""
+
+    wanted: float
+    loosest: float  # to which noise may raise it
+
+
+class Arrival(NamedTuple):
+    """Where Newton's steps ended."""
+
+    iterate: Iterate  # on nodes that it was not fitted to
+    is_solved: bool  # whether the nodes before those were fitted to the end
+    steps: int
+
+
+@dataclass(frozen=True)
+class State:
+    phase: Phase
+    q: Particles  # the best answer so far
+    tolerance: Tolerance
+    budget: Budget
+    memory: Any = None  # the phase's own, and None when it begins
+    arrival: Arrival | None = None
+    is_warm: bool = False  # whether stochastic steps have come before
+
+    def to(self, phase: Phase, q: Particles, arrival: Arrival | None = None) -> State:
+        return replace(self, phase=phase, q=q, memory=None, arrival=arrival)
+
+    def spend(self, name: str) -> State:
+        left = self.budget._replace(**{name: getattr(self.budget, name) - 1})
+        return replace(self, budget=left)
+
+
+#: What a phase returns. There is no report if it has only prepared a step.
+Transition = tuple[State, Report | None]
