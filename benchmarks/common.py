@@ -94,16 +94,16 @@ def in_new_process(function, options, *args):
 
 
 class Scorer:
-    """The ELBO in float64, from Pyro's own traces and the same draws for every Gaussian."""
+    """The ELBO, from Pyro's own traces and the same draws for every Gaussian."""
 
-    def __init__(self, model, draws: int = 4000) -> None:
-        self._model, self._draws = model, draws
-        trace = poutine.util.prune_subsample_sites(poutine.trace(self._in_float64).get_trace())
+    def __init__(self, model, draws: int = 4000, dtype: torch.dtype = torch.float64) -> None:
+        self._model, self._draws, self._dtype = model, draws, dtype
+        trace = poutine.util.prune_subsample_sites(poutine.trace(self._run).get_trace())
         self.sites = {name: trace.nodes[name] for name in trace.stochastic_nodes}
 
-    def _in_float64(self):
+    def _run(self):
         before = torch.get_default_dtype()
-        torch.set_default_dtype(torch.float64)
+        torch.set_default_dtype(self._dtype)
         try:
             return self._model()
         finally:
@@ -116,8 +116,19 @@ class Scorer:
             free, transform = free.view(site["value"].shape), biject_to(site["fn"].support)
             values[name] = transform(free)
             total = total + transform.log_abs_det_jacobian(free, values[name]).sum()
-        trace = poutine.trace(poutine.condition(self._in_float64, values)).get_trace()
+        trace = poutine.trace(poutine.condition(self._run, values)).get_trace()
         return total + trace.log_prob_sum()
+
+    @torch.no_grad()
+    def from_draws(self, posterior) -> float:
+        """In the posterior's own dtype and from its own draws, so it builds no dense matrix."""
+        with torch.random.fork_rng(), pyro.validation_enabled(False):
+            torch.manual_seed(0)
+            points = posterior.sample((self._draws // 2,))
+            if isinstance(posterior, MultivariateNormal):
+                points = torch.cat([points, 2 * posterior.mean - points])
+            values = torch.func.vmap(self._log_joint, chunk_size=100)(points)
+            return float((values.double() - posterior.log_prob(points).double()).mean())
 
     @torch.no_grad()
     def __call__(self, posterior) -> float:

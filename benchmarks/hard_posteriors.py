@@ -143,7 +143,7 @@ def wide_counts():
 
 
 def mean_field():
-    x = torch.randn(400, 1) + 0.3 * torch.randn(400, 100)
+    x = 0.3 * torch.randn(400, 1) + torch.randn(400, 100)
     y = torch.bernoulli((0.1 * x @ torch.randn(100)).sigmoid())
     return bw.BuresWassersteinGuide(
         lambda: observe(dist.Bernoulli(logits=x @ normals("w", 1.0, 100)), y), covariance="diagonal"

@@ -15,6 +15,7 @@ import torch_bwvi as bw
 from torch_bwvi._core import numerics as _numerics
 from torch_bwvi.families import Sparse
 from torch_bwvi.families.sparse import Structure
+from torch_bwvi.methods.whitened import controller
 from torch_bwvi.pyro_plugin._model import density as _model
 
 from .support import (
@@ -102,13 +103,29 @@ def test_the_checked_correction_makes_no_tensor_without_a_device():
 def test_fit_makes_no_tensor_without_a_device(method):
     starts = [torch.zeros(2)]
     starts += [scattered(3, 2, 3.0)] * (not isinstance(method, bw.methods.ForwardBackward))
-    starts += [torch.zeros(400)] * (method is None)
     for start in starts:
         with torch.device("meta"):
             result = fit(
-                lambda x: -0.5 * (x - 1).square().sum(), start, method=method, max_steps=60
+                lambda x: -0.5 * (x - 10).square().sum(), start, method=method, max_steps=60
             )
-        close(result.posterior.mean, 1, 0.7)
+        close(result.posterior.mean, 10, 0.7)
+
+
+@pytest.mark.parametrize("covariance", ["dense", "sparse", "low_rank", "diagonal"])
+@pytest.mark.parametrize("warm_up", [False, True])
+def test_no_phase_makes_a_tensor_without_a_device(covariance, warm_up, monkeypatch):
+    """A scale whose effects have no data is searched, and 400 dense latents take subspace steps."""
+    monkeypatch.setattr(controller, "_is_costly", lambda *_: warm_up)
+    start = torch.zeros(400)
+
+    def log_prob(x):
+        return -0.5 * ((x[1:] - 3) / x[0].exp()).square().sum() - 399 * x[0] - 2 * x[0] ** 2
+
+    with torch.device("meta"):
+        result = fit(log_prob, start, covariance=covariance)
+    assert result.converged
+    close(result.posterior.mean[1:], 3, 0.1)
+    close(result.posterior.mean[0], 0, 0.3)
 
 
 @both_guides

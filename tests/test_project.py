@@ -9,7 +9,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from pyro.infer.autoguide import AutoGuide
 
 import torch_bwvi as bw
 
@@ -88,6 +90,21 @@ PAGES = [
 ]
 
 
+def assert_right(names):
+    """Every fit has converged, and every guide for the front page's model has found its line."""
+    for value in list(names.values()):
+        if isinstance(value, bw.FitResult | bw.Chains):
+            assert value.converged
+        elif isinstance(value, AutoGuide) and "line" in value.prototype_trace:
+            x, y = names["x"], names["y"]
+            intercept, slope = value.median()["line"]
+            assert (intercept + slope * x - y).square().mean() < 1.05 * polyfit_error(x, y)
+
+
+def polyfit_error(x, y):
+    return np.polyfit(x, y, 1, full=True)[1][0] / len(x)
+
+
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
 )
@@ -98,7 +115,7 @@ def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     for source in dict.fromkeys([ROOT / "docs" / "index.md", page]):
         for block in re.findall(r"```python\n(.*?)```", source.read_text("utf-8"), re.DOTALL):
             exec(block, names)
-    assert names["result"].converged
+            assert_right(names)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -47,7 +47,7 @@ def test_a_mixture_of_them_beats_one(route):
     args, guide = regression_data(), Mixture(regression, covariance="diagonal")
     train(route, regression, guide, *args, steps=150)
     exact = regression_posterior(*args)
-    assert kl(guide, exact) < kl(mean_field(exact), exact) + 0.01
+    assert kl(guide, exact) < 0.8 * kl(mean_field(exact), exact)
     close((moments(guide.get_posterior()).loc - exact.loc) / exact.stddev, 0, 0.2)
 
 

@@ -9,13 +9,14 @@ import torch
 from torch.distributions import MultivariateNormal, kl_divergence
 
 from torch_bwvi._fitting.conversion import convert, nats_lost
-from torch_bwvi.families import FAMILIES, Particles
+from torch_bwvi.families import FAMILIES, Family, Particles
 from torch_bwvi.families.distribution import StructuredNormal
 from torch_bwvi.families.low_rank import Rank
 from torch_bwvi.families.nodes import rotations
+from torch_bwvi.families.required import Required
 from torch_bwvi.families.sparse import Pattern, Structure
 
-from ..support import close
+from ..support import close, fit, gaussian_target
 
 pytestmark = pytest.mark.usefixtures("float64")
 DIM, COUNT = 80, 2
@@ -179,3 +180,15 @@ def test_a_batch_of_rotations_is_that_of_one_qr_each(shape, float64):
     found = rotations(shape, like, torch.Generator(like.device).manual_seed(1))
     draws = torch.randn(*shape, shape[-1], generator=torch.Generator(like.device).manual_seed(1))
     close(found, torch.linalg.qr(draws).Q, 1e-10)
+
+
+def test_the_required_methods_are_enough_for_a_fit(monkeypatch):
+    own = {name: vars(FAMILIES["diagonal"])[name] for name in Required.__abstractmethods__}
+    assert len(own) == 9
+    settings = {"name": "least", "PARAMETERS": ("log_scale",), "is_complete": False}
+    monkeypatch.setitem(FAMILIES, "least", type("Least", (Family,), {**own, **settings}))
+    monkeypatch.setattr("torch_bwvi.families.diagonal.Diagonal", FAMILIES["least"])
+    log_prob, exact = gaussian_target(torch.diag(torch.tensor([1.0, 100.0])))
+    result = fit(log_prob, torch.zeros(2), covariance="least")
+    assert result.converged and result.covariance == "least"
+    close([*result.posterior.mean, *result.posterior.stddev], [*exact.mean, 1, 0.1], 1e-3)

@@ -36,7 +36,7 @@ def test_auto_takes_it_for_a_wide_regression_and_grows_its_rank():
     x, y, evidence = wide_data(50, 3000)
     result = bw.BuresWassersteinGuide(wide).fit(x, y, progress=False)
     assert result.converged and result.covariance == "low_rank"
-    assert "rank 64, grown" in repr(result)
+    assert "rank 64, grown until the rest does not matter" in repr(result)
     close(result.elbo, evidence, 0.1)
     exact = regression_posterior(x, y, 0.1)
     close(result.posterior.stddev, exact.stddev, rtol=0.02)

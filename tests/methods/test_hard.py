@@ -73,8 +73,11 @@ def test_a_network_stops_and_is_not_called_improper():
         mean = pyro.deterministic("mean", (x[:, None] * w[0] + w[1]).tanh() @ w[2])
         pyro.sample("y", dist.Normal(mean, 0.1).to_event(1), obs=y)
 
-    result = bw.BuresWassersteinGuide(model).fit(max_steps=800, progress=False)
-    assert result.converged and "improper" not in result.message
+    guide = bw.BuresWassersteinGuide(model)
+    with pytest.warns(bw.ConvergenceWarning, match="max_steps"):  # only then is a cause looked for
+        assert "improper" not in guide.fit(max_steps=30, progress=False).message
+    result = guide.fit(max_steps=800, progress=False)
+    assert result.converged
     close(result.summary()["mean"]["mean"], x.sin(), 0.15)
 
 
@@ -145,8 +148,11 @@ def test_a_costly_target_gets_far_on_less_than_one_full_set_of_nodes():
     def log_prob(v):
         return -50 * (v - 3).square().sum() + 1e-9 * (x * v[0]).sin().sum()
 
-    history = fit(log_prob, torch.zeros(100), max_steps=15).history  # 120 evaluations
-    assert len(history) == 15 and history[0] < -20_000 and history[-1] > -3000
+    result = fit(log_prob, torch.zeros(100), max_steps=15)
+    assert result.history[0] < -20_000 and result.history[-1] > -3000
+    # Besides the checks of the start and the end. One set of nodes has 201.
+    bare = fit(log_prob, torch.zeros(100), max_steps=0)
+    assert result.num_evaluations - bare.num_evaluations < 201
 
 
 def test_a_parameter_converges_as_quickly_as_a_latent():

@@ -5,7 +5,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro.infer import SVI, Predictive, RenyiELBO, ReweightedWakeSleep, Trace_ELBO
-from pyro.infer.autoguide import AutoNormal
+from pyro.infer.autoguide import AutoNormal, init_to_feasible
 from pyro.infer.reparam import NeuTraReparam
 
 import torch_bwvi as bw
@@ -34,6 +34,7 @@ def assert_conjugate(guide, y, narrowing=1.0):
     close((found["mu"][0] - mean) / variance**0.5, 0, 0.3)
     close(found["mu"].diff(), narrowing * variance**0.5, rtol=0.1)
     close(found["effect"][0], (mean + 4 * y.mean(1)) / 5, 0.2)
+    close(found["effect"].diff(dim=0).mean(), (1 / 5 + variance / 25) ** 0.5, rtol=0.05)
 
 
 @every_route
@@ -45,7 +46,8 @@ def test_a_conjugate_hierarchy(route):
 
 
 def test_under_adam():
-    y, guide = data(), bw.BuresWassersteinGuide(hierarchy)
+    # A start of our own is kept. The default one comes from a fit, and is already near the answer.
+    y, guide = data(), bw.BuresWassersteinGuide(hierarchy, init_to_feasible, init_scale=1.0)
     run_svi(hierarchy, guide, (y,), 2000, optim=pyro.optim.ClippedAdam({"lr": 0.15, "lrd": 0.998}))
     # Single draws teach the coupling little, so this is near AutoNormal's optimum.
     assert_conjugate(guide, y, narrowing=0.8**0.5)

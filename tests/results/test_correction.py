@@ -56,7 +56,9 @@ def test_the_spread_of_tau_on_both_scales(monkeypatch):
     )
     close(guide.get_posterior().covariance_matrix, before)
     monkeypatch.delattr(Target, "derivatives")  # it is computed once
-    close(result.summary(correct=True)["tau"]["sd"], eight_schools_exact()[1], rtol=0.15)
+    table = result.summary(correct=True)["tau"]
+    close(table["sd"], eight_schools_exact()[1], rtol=0.15)
+    assert table["5%"] < 0.4 < result.summary()["tau"]["5%"]  # truly 0.26
 
 
 @distrusted

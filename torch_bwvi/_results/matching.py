@@ -52,10 +52,10 @@ def matched(response: Response, density: Density, pulled: Pulled | None = None) 
         z = _normal_draws(max(min(_DRAWS, _MAX_ENTRIES // loc.numel()), 4 * len(own)), old)
         changes = []
         if pulled and len(own) <= _MAX_PULLED:
-            pulls = torch.diag(_PULL * new.diagonal().rsqrt())
+            tilts = torch.diag(_PULL * new.diagonal().rsqrt())
             changes = [
                 (pulled(entries, pull).covariance.columns(entries)[0][:, entries], pull.sum())
-                for pull in pulls
+                for pull in tilts
             ]
         mean, sd = _moments(values, z, old, new, changes)
         shapes[:, own] = _match(values, _unwhitened(z, new), mean, sd)

@@ -15,7 +15,7 @@ def step(objective: Objective, state: State) -> Transition:
     q, iterate = state.q, state.arrival.iterate
     if objective.target.use_all_data():
         return state.to(Phase.NEWTON, q), None
-    if forms.has_basis(q) and iterate.newton.predicted_decrease > NEWTON.rough:
+    if forms.lone_low_rank(q) and iterate.newton.predicted_decrease > NEWTON.rough:
         return state.to(Phase.STOCHASTIC, q, state.arrival), None
     revised = objective.problem.recheck(q)
     if revised := revised or forms.revised(q, iterate.gradient, state.tolerance.wanted):

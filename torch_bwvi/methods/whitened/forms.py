@@ -20,9 +20,9 @@ def with_cheap_steps(q: Particles) -> Particles:
     return q
 
 
-def has_basis(q: Particles) -> bool:
-    """Whether ``q`` is one low-rank Gaussian, whose directions stochastic steps can find."""
-    return isinstance(q.covariance, LowRank) and q.count == 1
+def lone_low_rank(q: Particles) -> LowRank | None:
+    """The covariance, if ``q`` is one Gaussian whose directions stochastic steps can find."""
+    return q.covariance if isinstance(q.covariance, LowRank) and q.count == 1 else None
 
 
 def next_rank(family: LowRank, in_use: int) -> int:

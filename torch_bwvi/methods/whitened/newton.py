@@ -49,7 +49,7 @@ def _advance(objective: Objective, state: State, memory: _Memory) -> Transition:
     elbo, missing, is_over, shortest = torch.stack(numbers).tolist()
     report = Report(elbo, missing, scored=before.q if is_fresh else None)
     memory = replace(memory, round=round_, is_over=bool(is_over), steps=memory.steps + 1)
-    if state.is_warm and shortest < NEWTON.failing and forms.has_basis(q):
+    if state.is_warm and shortest < NEWTON.failing and forms.lone_low_rank(q):
         return state.to(Phase.STOCHASTIC, q, Arrival(round_.iterate, False, memory.steps)), report
     if not is_over and memory.steps % NEWTON.review_steps == 0:
         predicted = round_.iterate.newton.predicted_decrease

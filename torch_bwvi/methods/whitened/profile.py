@@ -9,6 +9,8 @@ hold it there, and refit the rest.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
@@ -77,12 +79,12 @@ def search(
 def _line_search(
     objective: Objective, q: Particles, nodes: Nodes, entry: Tensor, first: float
 ) -> Particles | None:
-    def moved(point: _Point, move: float, goal: float = math.inf) -> _Point:
+    def moved(point: _Point, move: float, goal: float) -> _Point:
         values = point.q.loc[:, entry] + move
         return _Point(*refit(objective, point.q, nodes, entry, values, goal))
 
     # Both ends of a move are refitted to the same nodes, so that both are flattered alike.
-    start = best = here = moved(_Point(q, math.inf), 0.0)
+    start = best = here = moved(_Point(q, math.inf), 0.0, math.inf)
     for index in range(PROFILE.max_moves):
         here = moved(here, first * 2 ** min(index, PROFILE.doublings), best.energy + PROFILE.level)
         if not here.energy < best.energy + PROFILE.level:
@@ -90,12 +92,17 @@ def _line_search(
         if here.energy < best.energy - PROFILE.min_gain:
             best = here
     if best is start and not q.covariance.is_complete:
-        # A sketch's noise hides the slope, and its refits fall short by more than a move may gain.
-        # They do so alike on both sides, so the vertex of a parabola holds.
-        below, above = (moved(start, side).energy for side in (-first, first))
-        slope, bend = (above - below) / 2, above + below - 2 * start.energy
-        share = -slope / max(bend, abs(slope) / 2**PROFILE.doublings, 1e-9)
-        if -slope * share / 2 > PROFILE.min_gain:
-            vertex = moved(start, share * first, start.energy + PROFILE.level)
-            best = vertex if vertex.energy < start.energy + PROFILE.level else start
+        best = _vertex(partial(moved, start), start, first)
     return None if best is start else best.q
+
+
+def _vertex(moved: Callable[[float, float], _Point], start: _Point, side: float) -> _Point:
+    """A sketch's noise hides the slope, and its refits fall short by more than a move may gain.
+    They do so alike on both sides, so the vertex of a parabola still holds."""
+    below, above = moved(-side, math.inf).energy, moved(side, math.inf).energy
+    slope, bend = (above - below) / 2, above + below - 2 * start.energy
+    share = -slope / max(bend, abs(slope) / 2**PROFILE.doublings, 1e-9)
+    if not -slope * share / 2 > PROFILE.min_gain:
+        return start
+    vertex = moved(share * side, start.energy + PROFILE.level)
+    return vertex if vertex.energy < start.energy + PROFILE.level else start

@@ -22,19 +22,20 @@ class Pursuit(NamedTuple):
     """``R = diag(s) (I + Q^T (diag(t) - I) Q)``. Without a basis, it is the mean field."""
 
     like: Family
+    low_rank: LowRank | None  # that, if it has a basis
     basis: Tensor  # Q, [r, d]
     logs: Tensor  # of s, and then of t
 
     @classmethod
-    def of(cls, family: Family, with_basis: bool) -> Pursuit:
-        if not with_basis:
-            return cls(family, family.scales[:0], family.scales[0].log())
-        log_scale, basis, log_stretch = _low_rank(family).spectral()
-        return cls(family, basis, torch.cat([log_scale, log_stretch]))
+    def of(cls, like: Family, low_rank: LowRank | None) -> Pursuit:
+        if low_rank is None:
+            return cls(like, None, like.scales[:0], like.scales[0].log())
+        log_scale, basis, log_stretch = low_rank.spectral()
+        return cls(like, low_rank, basis, torch.cat([log_scale, log_stretch]))
 
     def family(self) -> Family:
         log_scale, log_stretch = self._parts()
-        if not len(self.basis):
+        if self.low_rank is None:
             return self.like.like(log_scale.exp()[None])
         tensors = log_scale, self.basis / log_scale.exp(), torch.diag(log_stretch)
         return LowRank(*(x[None] for x in tensors), structure=self.like.structure)
@@ -55,9 +56,10 @@ class Pursuit(NamedTuple):
 
     def extended(self, residuals: Tensor) -> Pursuit:
         """With principal directions of ``residuals [n, d]``, of which at most half are signal."""
+        assert self.low_rank is not None
         log_scale, log_stretch = self._parts()
         in_use = int((log_stretch.abs() > STOCHASTIC.idle).sum())
-        added = min(next_rank(_low_rank(self.like), in_use) - in_use, len(residuals) // 2)
+        added = min(next_rank(self.low_rank, in_use) - in_use, len(residuals) // 2)
         if not added:
             return self
         rank = self.like.structure.fixed or in_use + added
@@ -68,12 +70,7 @@ class Pursuit(NamedTuple):
         # A size is about the square of a curvature, plus noise. Half of that scale is a safe start.
         fresh = -sizes[-added:].clamp(min=1).log() / 8
         logs = torch.cat([log_scale, log_stretch[kept], fresh])
-        return Pursuit(self.like, torch.linalg.qr(rows.T).Q.T.contiguous(), logs)
+        return self._replace(basis=torch.linalg.qr(rows.T).Q.T.contiguous(), logs=logs)
 
     def _parts(self) -> tuple[Tensor, Tensor]:
         return self.logs[: self.like.dim], self.logs[self.like.dim :]
-
-
-def _low_rank(family: Family) -> LowRank:
-    assert isinstance(family, LowRank)
-    return family

@@ -166,7 +166,8 @@ class _Stochastic(NamedTuple):
     momentum_rate: float = 0.2
     #: and square. Their memory is short, since the gradient's size falls quickly.
     squares_rate: float = 0.05
-    #: A mean's gain grows while Adam's ratio is above this, which noise alone seldom is,
+    #: A mean's gain grows while Adam's ratio, along the gradient, is above this, as in noise it
+    #: seldom is,
     steady: float = 0.55
     #: at this rate: about tenfold in a dozen updates.
     gain_rate: float = 0.4

@@ -23,6 +23,7 @@ from ...families import Nodes, Particles
 from ...families.distribution import LOG_SQRT_2PI
 from .._base import Problem, Report
 from .._model_parameters import improve_parameters
+from .forms import lone_low_rank
 from .objective import Objective
 from .pursuit import Pursuit
 from .settings import FINISH, STOCHASTIC, WARM_UP, Schedule
@@ -78,7 +79,7 @@ def _begin(objective: Objective, state: State) -> _Memory:
         sets = STOCHASTIC.sets if q.covariance.is_complete else STOCHASTIC.sets_without_newton
         nodes = sets * objective.nodes(q).z.shape[1]
         schedule, steps = WARM_UP, nodes // (2 * WARM_UP.pairs * WARM_UP.updates)
-    covariance = Pursuit.of(q.covariance, with_basis=schedule is FINISH)
+    covariance = Pursuit.of(q.covariance, lone_low_rank(q) if schedule is FINISH else None)
     zeros = q.loc.new_zeros(q.dim + len(covariance.logs))
     return _Memory(schedule, q.loc[0], covariance, steps, torch.ones_like(q.loc[0]), zeros, zeros)
 
@@ -103,7 +104,7 @@ def _update(problem: Problem, memory: _Memory) -> tuple[_Memory, Tensor]:
     ratio = momentum / (schedule.damping + squares.sqrt())
     shift, scales, stretches = (schedule.rate / 2**memory.cuts * ratio).tensor_split([dim, 2 * dim])
     change = torch.cat([STOCHASTIC.diagonal_share * scales, STOCHASTIC.basis_share * stretches])
-    steadiness = STOCHASTIC.gain_rate * (ratio[:dim].abs() - STOCHASTIC.steady)
+    steadiness = STOCHASTIC.gain_rate * ((ratio * ascent.sign())[:dim] - STOCHASTIC.steady)
     gains = (memory.gains * (steadiness - change[:dim]).exp()).clamp(min=1)
     loc, logs = memory.loc + gains * covariance.unwhiten(shift), covariance.logs + change
     memory = replace(memory, loc=loc, covariance=covariance._replace(logs=logs), updates=updates)

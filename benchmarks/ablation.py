@@ -1,0 +1,141 @@
+"""Turn each mechanism of the default fit off in turn, and print what each hard posterior loses.
+
+A mechanism that loses nothing here should go, or bring a case that shows its worth. A change is
+printed if it exceeds 0.2 nat of ELBO or 30% of the model's evaluations, or ends the fit otherwise.
+"""
+
+import math
+import statistics
+import time
+import warnings
+from contextlib import ExitStack
+from typing import NamedTuple
+from unittest import mock
+
+import torch
+from common import Scorer, fresh, header, parse, parser, row
+from hard_posteriors import CASES
+
+from torch_bwvi.methods.whitened import (
+    averaging,
+    controller,
+    forms,
+    line_search,
+    modes,
+    newton,
+    profile,
+    relocation,
+    sample_average,
+    windows,
+)
+
+
+def replaced(module, name, stand_in):
+    """A function, by one that does nothing. It matters only where the two have differed."""
+    return module, name, stand_in
+
+
+def changed(module, name, **fields):
+    return module, name, getattr(module, name)._replace(**fields)
+
+
+MECHANISMS = {
+    "warm-up": replaced(controller, "_is_costly", lambda *_: False),
+    "narrowed start": replaced(controller, "_narrowed", lambda _, q: q),
+    "stochastic finish": replaced(forms, "lone_low_rank", lambda _: None),
+    "subspace steps": replaced(forms, "with_cheap_steps", lambda q: q),
+    "early rank growth": changed(newton, "NEWTON", review_steps=10**9),
+    "stretched mean step": changed(line_search, "LINE_SEARCH", max_length=1.0),
+    "slack on inexact nodes": changed(line_search, "LINE_SEARCH", slack=0.0),
+    "L-BFGS": replaced(line_search, "_with_history", lambda _, now, taken: now),
+    "idle steps": changed(sample_average, "NEWTON", idle_steps=10**9),
+    "patience when far": changed(sample_average, "NEWTON", far_patience=2),
+    "stalled steps": changed(sample_average, "NEWTON", shortest=0.0),
+    "profile of scales": replaced(profile, "pooled_scales", lambda *_: []),
+    "profile of a drift": replaced(profile, "leader", lambda *_: []),
+    "vertex": replaced(profile, "_vertex", lambda _, start, side: start),
+    "stop without averaging": replaced(averaging, "_is_confirmed", lambda *_: False),
+    "more nodes": replaced(averaging, "_affords_more_nodes", lambda *_: False),
+    "momentum": changed(windows, "STOPPING", max_speed_up=1.0),
+    "patience on a drift": changed(windows, "STOPPING", drift_share=1.0),
+    "plateau": replaced(windows, "_is_flat", lambda *_: False),
+    "leaving a saddle": replaced(modes, "leave_saddle", lambda *_: None),
+    "search for modes": replaced(modes, "search", lambda _, q, *rest: q),
+    "relocation": replaced(relocation, "of_idle", lambda *_: None),
+}
+
+
+class Figures(NamedTuple):
+    elbo: float
+    evaluations: int
+    seconds: float
+    reason: str
+
+
+def measure(case, seed: int, seconds: float) -> Figures:
+    fresh(seed)
+    guide, start = case(), time.process_time()
+    result = guide.fit(progress=False, callback=lambda _: time.process_time() - start > seconds)
+    used, evaluations = time.process_time() - start, result.num_evaluations
+    reason = "out of time" if result.reason == "callback" else result.reason
+    elbo = Scorer(guide.model, 1000, torch.float32).from_draws(result.posterior)
+    return Figures(elbo, evaluations, used, reason)
+
+
+def baseline(case, seed: int, seconds: float, names: list[str]) -> tuple[Figures, set[str]]:
+    """With everything on; and the mechanisms that may have taken part."""
+    used = {name for name in names if not callable(MECHANISMS[name][2])}
+
+    def watched(name, function, stand_in):
+        def call(*args):
+            found, without = function(*args), stand_in(*args)
+            if found is not without and (found or without):
+                used.add(name)
+            return found
+
+        return call
+
+    with ExitStack() as stack:
+        for name in set(names) - used:
+            module, attribute, stand_in = MECHANISMS[name]
+            spy = watched(name, getattr(module, attribute), stand_in)
+            stack.enter_context(mock.patch.object(module, attribute, spy))
+        return measure(case, seed, seconds), used
+
+
+def loss(on: Figures, off: Figures) -> str:
+    lost, ratio = on.elbo - off.elbo, off.evaluations / on.evaluations
+    parts = [f"{lost:,.1f} nats"] * (not abs(lost) < 0.2)
+    parts += [f"{ratio:.1f}x"] * (abs(math.log(ratio)) > math.log(1.3))
+    return ", ".join(parts + [off.reason] * (off.reason != on.reason))
+
+
+def main():
+    arguments = parser(__doc__.splitlines()[0])
+    arguments.add_argument("--mechanisms", nargs="+", choices=MECHANISMS, default=list(MECHANISMS))
+    arguments.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    arguments.add_argument("--seeds", nargs="+", type=int, default=[0])
+    arguments.add_argument("--seconds", type=float, default=15, help="the limit of one fit")
+    options = parse(arguments)
+    warnings.simplefilter("ignore")
+    pairs = {name: [] for name in options.mechanisms}
+    header("case", "seed", "ELBO", "evaluations", "seconds", "end")
+    for label in options.cases:
+        for seed in options.seeds:
+            on, used = baseline(CASES[label], seed, options.seconds, options.mechanisms)
+            row(label, seed, f"{on.elbo:,.2f}", on.evaluations, f"{on.seconds:.1f}", on.reason)
+            for name in used:
+                with mock.patch.object(*MECHANISMS[name]):
+                    off = measure(CASES[label], seed, min(options.seconds, 2 + 3 * on.seconds))
+                if off[:2] != on[:2]:
+                    pairs[name].append((label, on, off))
+    print()
+    header("without", "fits changed", "evaluations", "what is lost")
+    for name, found in pairs.items():
+        ratios = [off.evaluations / on.evaluations for _, on, off in found] or [1.0]
+        losses = (f"{label}: {text}" for label, *runs in found if (text := loss(*runs)))
+        row(name, len(found), f"{statistics.geometric_mean(ratios):.2f}x", "; ".join(losses))
+
+
+if __name__ == "__main__":
+    main()
