@@ -2,11 +2,11 @@
 
 A mechanism that loses nothing here should go, or bring a case that shows its worth. A change is
 printed if it exceeds 0.2 nat of ELBO or 30% of the model's evaluations, or ends the fit otherwise.
+A fit without a mechanism gets twice the steps of the one with it, and twenty more.
 """
 
 import math
 import statistics
-import time
 import warnings
 from contextlib import ExitStack
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from unittest import mock
 
 import torch
 from common import Scorer, fresh, header, parse, parser, row
-from hard_posteriors import CASES
+from hard_posteriors import CASES, LIMITS
 
 from torch_bwvi.methods.whitened import (
     averaging,
@@ -36,6 +36,7 @@ def replaced(module, name, stand_in):
 
 
 def changed(module, name, **fields):
+    """A record of settings. Without a sign of where it matters, it is tried on every case."""
     return module, name, getattr(module, name)._replace(**fields)
 
 
@@ -68,21 +69,26 @@ MECHANISMS = {
 class Figures(NamedTuple):
     elbo: float
     evaluations: int
-    seconds: float
+    steps: int
     reason: str
 
 
-def measure(case, seed: int, seconds: float) -> Figures:
+def measure(case, seed: int, steps: int) -> Figures:
     fresh(seed)
-    guide, start = case(), time.process_time()
-    result = guide.fit(progress=False, callback=lambda _: time.process_time() - start > seconds)
-    used, evaluations = time.process_time() - start, result.num_evaluations
-    reason = "out of time" if result.reason == "callback" else result.reason
+    guide, step = case(), controller.step
+
+    def limited(objective, state):
+        state, report = step(objective, state)
+        is_spent = objective.target.num_evaluations >= LIMITS.get(case, math.inf)
+        return state, report._replace(stop="callback") if is_spent else report
+
+    with mock.patch.object(controller, "step", limited):
+        result = guide.fit(max_steps=steps, progress=False)
     elbo = Scorer(guide.model, 1000, torch.float32).from_draws(result.posterior)
-    return Figures(elbo, evaluations, used, reason)
+    return Figures(elbo, result.num_evaluations, result.num_steps, result.reason)
 
 
-def baseline(case, seed: int, seconds: float, names: list[str]) -> tuple[Figures, set[str]]:
+def baseline(case, seed: int, steps: int, names: list[str]) -> tuple[Figures, set[str]]:
     """With everything on; and the mechanisms that may have taken part."""
     used = {name for name in names if not callable(MECHANISMS[name][2])}
 
@@ -100,12 +106,12 @@ def baseline(case, seed: int, seconds: float, names: list[str]) -> tuple[Figures
             module, attribute, stand_in = MECHANISMS[name]
             spy = watched(name, getattr(module, attribute), stand_in)
             stack.enter_context(mock.patch.object(module, attribute, spy))
-        return measure(case, seed, seconds), used
+        return measure(case, seed, steps), used
 
 
 def loss(on: Figures, off: Figures) -> str:
     lost, ratio = on.elbo - off.elbo, off.evaluations / on.evaluations
-    parts = [f"{lost:,.1f} nats"] * (not abs(lost) < 0.2)
+    parts = [f"{lost:.3g} nats"] * (not abs(lost) < 0.2)
     parts += [f"{ratio:.1f}x"] * (abs(math.log(ratio)) > math.log(1.3))
     return ", ".join(parts + [off.reason] * (off.reason != on.reason))
 
@@ -115,18 +121,18 @@ def main():
     arguments.add_argument("--mechanisms", nargs="+", choices=MECHANISMS, default=list(MECHANISMS))
     arguments.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     arguments.add_argument("--seeds", nargs="+", type=int, default=[0])
-    arguments.add_argument("--seconds", type=float, default=15, help="the limit of one fit")
+    arguments.add_argument("--steps", type=int, default=400, help="the limit of one fit")
     options = parse(arguments)
     warnings.simplefilter("ignore")
     pairs = {name: [] for name in options.mechanisms}
-    header("case", "seed", "ELBO", "evaluations", "seconds", "end")
+    header("case", "seed", "ELBO", "evaluations", "steps", "end")
     for label in options.cases:
         for seed in options.seeds:
-            on, used = baseline(CASES[label], seed, options.seconds, options.mechanisms)
-            row(label, seed, f"{on.elbo:,.2f}", on.evaluations, f"{on.seconds:.1f}", on.reason)
+            on, used = baseline(CASES[label], seed, options.steps, options.mechanisms)
+            row(label, seed, f"{on.elbo:,.2f}", on.evaluations, on.steps, on.reason)
             for name in used:
                 with mock.patch.object(*MECHANISMS[name]):
-                    off = measure(CASES[label], seed, min(options.seconds, 2 + 3 * on.seconds))
+                    off = measure(CASES[label], seed, min(options.steps, 20 + 2 * on.steps))
                 if off[:2] != on[:2]:
                     pairs[name].append((label, on, off))
     print()

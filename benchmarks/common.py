@@ -123,7 +123,7 @@ class Scorer:
     def from_draws(self, posterior) -> float:
         """In the posterior's own dtype and from its own draws, so it builds no dense matrix."""
         with torch.random.fork_rng(), pyro.validation_enabled(False):
-            torch.manual_seed(0)
+            torch.manual_seed(2**31)  # not the data's, which the draws would repeat
             points = posterior.sample((self._draws // 2,))
             if isinstance(posterior, MultivariateNormal):
                 points = torch.cat([points, 2 * posterior.mean - points])

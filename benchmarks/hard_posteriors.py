@@ -29,6 +29,19 @@ def unscaled_counts():
     )
 
 
+def unscaled_prices():
+    """A regression whose noise is ten thousand times the start's."""
+    x = torch.cat([torch.ones(300, 1), 70 + 4 * torch.randn(300, 1)], 1)
+    y = 1500 * x[:, 1] + 2e4 * torch.randn(300)
+
+    def model():
+        noise = pyro.sample("noise", dist.HalfNormal(1.0).mask(False))
+        line = pyro.sample("line", dist.Normal(0.0, 1.0).expand([2]).to_event(1).mask(False))
+        observe(dist.Normal(x @ line, noise), y)
+
+    return bw.BuresWassersteinGuide(model)
+
+
 def groups(y, noise=None, **options):
     def model():
         effects = normals("effects", positive("scale"), len(y))
@@ -166,30 +179,18 @@ def dense_network():
 
 
 def low_rank_network():
-    return network(8, 40, "low_rank")
+    return network(6, 25, "low_rank")
 
 
 def costly_kernel():
-    """Each evaluation factorises a matrix."""
-    x = torch.randn(200, 32)
-    y = x[:, :2].sum(1) + 0.2 * torch.randn(200)
+    """Each evaluation factorises a matrix, and the user stops the fit early."""
+    x = torch.randn(250, 40)
+    y = x[:, :2].sum(1) + 0.2 * torch.randn(250)
 
     def model():
-        scaled = x * pyro.sample("relevance", dist.HalfCauchy(0.1).expand([32]).to_event(1))
-        kernel = scaled @ scaled.T + (positive("noise") ** 2 + 1e-4) * torch.eye(200)
+        scaled = x * pyro.sample("relevance", dist.HalfCauchy(0.1).expand([40]).to_event(1))
+        kernel = scaled @ scaled.T + (positive("noise") ** 2 + 1e-4) * torch.eye(250)
         pyro.sample("y", dist.MultivariateNormal(0 * y, kernel), obs=y)
-
-    return bw.BuresWassersteinGuide(model)
-
-
-def sparse_factors():
-    """Gamma priors of shape 0.1, whose logarithms have a wall on one side."""
-    y = torch.poisson(30 * torch.rand(12, 2) @ torch.rand(2, 10))
-
-    def model():
-        left = pyro.sample("left", dist.Gamma(0.1, 0.1).expand([12, 3]).to_event(2))
-        right = pyro.sample("right", dist.Gamma(0.1, 0.3).expand([3, 10]).to_event(2))
-        observe(dist.Poisson(left @ right), y)
 
     return bw.BuresWassersteinGuide(model)
 
@@ -234,12 +235,14 @@ def funnel_mixture():
     )
 
 
+#: The evaluations after which a case is stopped, if its question is how far a fit has got by then.
+LIMITS = {costly_kernel: 250}
 CASES = {
     case.__name__: case
     for case in (
-        unscaled_counts, weak_groups, equal_groups, collapsed_dense, collapsed_sparse,
-        binary_groups, smooth_trend, volatility, heavy_tailed_chain, horseshoe, wide_low_rank,
-        wide_collapsed, wide_dense, wide_counts, mean_field, dense_network, low_rank_network,
-        costly_kernel, sparse_factors, clusters, learned_prior, six_modes, funnel_mixture,
+        unscaled_counts, unscaled_prices, weak_groups, equal_groups, collapsed_dense,
+        collapsed_sparse, binary_groups, smooth_trend, volatility, heavy_tailed_chain, horseshoe,
+        wide_low_rank, wide_collapsed, wide_dense, wide_counts, mean_field, dense_network,
+        low_rank_network, costly_kernel, clusters, learned_prior, six_modes, funnel_mixture,
     )
 }  # fmt: skip

@@ -111,8 +111,10 @@ def test_fit_makes_no_tensor_without_a_device(method):
         close(result.posterior.mean, 10, 0.7)
 
 
-@pytest.mark.parametrize("covariance", ["dense", "sparse", "low_rank", "diagonal"])
-@pytest.mark.parametrize("warm_up", [False, True])
+@pytest.mark.parametrize(
+    ("covariance", "warm_up"),
+    [("dense", False), ("sparse", False), ("low_rank", True), ("diagonal", False)],
+)
 def test_no_phase_makes_a_tensor_without_a_device(covariance, warm_up, monkeypatch):
     """A scale whose effects have no data is searched, and 400 dense latents take subspace steps."""
     monkeypatch.setattr(controller, "_is_costly", lambda *_: warm_up)

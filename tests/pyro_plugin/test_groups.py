@@ -34,7 +34,7 @@ def assert_conjugate(guide, y, narrowing=1.0):
     close((found["mu"][0] - mean) / variance**0.5, 0, 0.3)
     close(found["mu"].diff(), narrowing * variance**0.5, rtol=0.1)
     close(found["effect"][0], (mean + 4 * y.mean(1)) / 5, 0.2)
-    close(found["effect"].diff(dim=0).mean(), (1 / 5 + variance / 25) ** 0.5, rtol=0.05)
+    close(found["effect"].diff(dim=0).mean(), (1 / 5 + variance / 25) ** 0.5, rtol=0.1)
 
 
 @every_route

@@ -19,9 +19,10 @@ from ..quadrature import SphericalRadial
 _MAX_STEPS = 12
 #: They end at a step whose squared length, for each latent, is below this.
 _ARRIVED = 1e-10
-#: A loss of fewer nats than this, and the second number for each latent, is no more than a fit's
-#: own error: it is worth 1% of each standard deviation.
-_SLIGHT, _SLIGHT_EACH = 0.02, 1e-4
+#: A loss of fewer nats than this is no more than a fit's own error,
+_SLIGHT = 0.02
+#: with this added for each latent, which is worth 1% of its standard deviation.
+_SLIGHT_EACH = 1e-4
 #: Draws that measure the loss, to within a factor of two if it lies in one direction.
 _DRAWS = 8
 

@@ -44,9 +44,10 @@ _CANDIDATES = 3
 _ERRORS, _MARGIN = 3.0, 0.5
 #: An approximate form that was not asked for warns if it leaves out more nats than this.
 _MAX_LEFT_OUT = 1.0
-#: Past max_seconds, a step gets this many seconds to finish. The closing checks then get as many,
-#: or the second number's share of max_seconds.
-_GRACE, _CLOSING_SHARE = 0.5, 0.1
+#: Past max_seconds, a step gets this many seconds to finish.
+_GRACE = 0.5
+#: The closing checks then get as many, or this share of max_seconds.
+_CLOSING_SHARE = 0.1
 _REPORTED_AS = {"plateau": "converged", "unstable": "diverged", "cut_short": "max_seconds"}
 
 

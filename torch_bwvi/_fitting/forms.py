@@ -22,9 +22,10 @@ from .conversion import convert
 _MIN_SPARSE_DIM = 200
 #: Up to this many, a model with no sparsity is fitted whole, which is as quick as a low rank.
 MAX_DENSE_DIM = 2048
-#: Terms that are flat at a draw are looked for this many standard deviations away. They are then
-#: searched for at the second distance, so that no later check finds one more at its edge.
-_CHECKED_REACH, _SEARCHED_REACH = 6.0, 24.0
+#: Terms that are flat at a draw are looked for this many standard deviations away.
+_CHECKED_REACH = 6.0
+#: They are then searched for this far, so that no later check finds one more at its edge.
+_SEARCHED_REACH = 24.0
 #: Differences cannot leave out a pattern's sums, so that is checked at a draw this much wider.
 _WIDER = 3.0
 #: How often a pattern is widened before the dependence is taken to move with the point.

@@ -14,9 +14,14 @@ from ..methods._base import Problem
 from ..methods._gradient import estimate, mean_energy
 from ..methods.whitened.objective import Objective
 
-#: The ELBO's standard error is brought to this, from the first number of draws, with at most the
-#: second over all components, or the third for a model that needs a loop.
-_ELBO_ERROR, _FIRST_DRAWS, _MAX_DRAWS, _MAX_LOOP_DRAWS = 0.02, 32, 1024, 128
+#: The ELBO's standard error is brought to this,
+_ELBO_ERROR = 0.02
+#: from this many draws at first,
+_FIRST_DRAWS = 32
+#: with at most this many over all components,
+_MAX_DRAWS = 1024
+#: or this many for a model that needs a loop.
+_MAX_LOOP_DRAWS = 128
 #: The most intermediate entries for all those draws: about a second.
 _MAX_WORK = 2e8
 #: Minibatches over which a target that draws random numbers is averaged.

@@ -40,9 +40,10 @@ _BURN_IN, _FEWEST_ITERATIONS, _MOST_ITERATIONS = 2, 4, 16
 _FEWEST_CHAINS, _MOST_CHAINS = 12, 128
 #: The share of a diagnosis's work that one run takes, and the most entries that its draws may have.
 SHARE, _MAX_ENTRIES = 0.2, 2**23
-#: With this many draws, only directions whose variance grows by the second number are held. The
-#: others are measured more exactly when they move.
-_MANY_DRAWS, _VERY_SLOW_RATIO = 500, 2.5
+#: With this many draws, a direction is measured more exactly when it moves,
+_MANY_DRAWS = 500
+#: so only those whose variance grows by this factor are held.
+_VERY_SLOW_RATIO = 2.5
 #: Chains have come to rest after this many times the iterations that they take to relax.
 _RELAXATIONS = 2.5
 #: In a large model, the Metropolis test forgives this many times the median error in the energy.
@@ -53,9 +54,10 @@ _MAX_REFUSED = 0.25
 #: Nor if they forgive a median error of more than this, times sqrt(d).
 _MAX_ENERGY_ERROR = 0.1
 #: A held direction's marginal is far from Gaussian if its slope misses the Gaussian's by this root
-#: mean square, beyond a constant. One step along that slope then does not reach it, and the mean
-#: is unknown of each global that has more than the second number's share of its variance there.
-_MAX_MISFIT, _MAX_SHARE = 0.7, 0.05
+#: mean square, beyond a constant. One step along that slope then does not reach it.
+_MAX_MISFIT = 0.7
+#: The mean is then unknown of each global that has more than this share of its variance there.
+_MAX_SHARE = 0.05
 #: Derivatives along the linear response are differences over this many standard deviations.
 _DIFFERENCE = 1e-3
 #: A direction is left out of the fit if the chains part from their twins along it by this mean

@@ -23,8 +23,9 @@ from .selection import global_entries, sites_of
 from .tails import tail_variances
 
 #: Weighted moments settle the errors with this many effective draws, if the weights' tail is light.
-#: A mixture has no other check, and its weighted moments count from the second number on.
-_MANY_DRAWS, _SOME_DRAWS = 400, 100
+_MANY_DRAWS = 400
+#: A mixture has no other check, and its weighted moments count from this many on.
+_SOME_DRAWS = 100
 #: Weights this even settle them with any number: no mean can then be off by 0.15.
 _EXACT_SHARE = 0.98
 #: Resampling is advised if the weighted moments have no more noise than this: half the limits.

@@ -19,9 +19,10 @@ MAX_PARETO_K = 0.7
 _DRAWS = 20_000
 #: They come in batches that double from this many, while the budget allows.
 _FIRST_DRAWS = 125
-#: A fifth of them is enough if the log weights have no larger a standard deviation than this. Above
-#: the second number, no number of draws would be.
-_PILOT_SUFFICES, _HOPELESS = 0.2, 6.0
+#: A fifth of them is enough if the log weights have no larger a standard deviation than this.
+_PILOT_SUFFICES = 0.2
+#: Above this one, no number of draws would be.
+_HOPELESS = 6.0
 #: Below this standard deviation of the log weights, their tail is too slight to matter.
 _FLAT = 0.05
 #: A pool for resampling is cut, though never below the draws asked for, to this many entries.

@@ -19,9 +19,10 @@ from .._core.numerics import narrow, widen
 from .._targets.density import Density
 from .response import Pulled, Response, skewed
 
-#: Moments come from this many quasi-random draws, or from fewer where a site is so large that they
-#: would have more entries than the second number.
-_DRAWS, _MAX_ENTRIES = 4096, 2**22
+#: Moments come from this many quasi-random draws,
+_DRAWS = 4096
+#: or from fewer where a site is so large that they would have more entries than this.
+_MAX_ENTRIES = 2**22
 #: A site is left alone if its moments miss by less than this many standard deviations.
 _TOLERANCE = 0.02
 #: Bounds on an entry's shift in standard deviations, on the logarithm of its factor, and on its

@@ -25,20 +25,26 @@ from ..methods.whitened.objective import Objective
 from ..methods.whitened.refit import displaced, linearised
 from .selection import SMALL_MODEL
 
-#: A cheap model gets up to this many nodes, while they take no more intermediate entries than the
-#: second number. The response of a small, skewed posterior is noisy on fewer.
-_NODES, _WORK = 4096, 1e6
+#: A cheap model gets up to this many nodes, since a small, skewed posterior's response is noisy,
+_NODES = 4096
+#: while they take no more intermediate entries than this.
+_WORK = 1e6
 #: A model that needs a loop pays for each node as for a call.
 _LOOP_NODES = 32
 #: A column is solved when this share of it is left. The variance's error is about the square.
 _TOLERANCE = 0.03
 #: More columns than this, of a large model, are screened. Fewer cost no more one by one.
 _MANY_ENTRIES = 12
-#: A sum of columns is solved to this share, since each is a small part of it. The screen ends when
-#: so many sums have shown no row whose errors add up to the third number, in variances.
-_SUM_TOLERANCE, _PASSES, _MAX_ERROR = 0.01, 2, 0.15
-#: The most products for all columns: so many each, and the second number more.
-_PRODUCTS_EACH, _MORE_PRODUCTS = 6, 30
+#: A sum of columns is solved to this share, since each is a small part of it.
+_SUM_TOLERANCE = 0.01
+#: The screen ends when so many sums have shown no mispredicted row,
+_PASSES = 2
+#: which is one whose errors add up to this, in variances.
+_MAX_ERROR = 0.15
+#: The most products for each column,
+_PRODUCTS_EACH = 6
+#: and so many more for the slow directions that all share.
+_MORE_PRODUCTS = 30
 #: The response of a converged fit is never much narrower than the fit. Below this ratio of
 #: variances, its curvature was not positive.
 _MIN_RATIO = 0.5

@@ -33,9 +33,12 @@ from .response import Response
 from .selection import chosen_entries, global_entries, sites_of
 from .summary import Summary, from_draws, from_marginals, require_levels
 
-#: A summary takes this many draws, up to the second number of entries in all. Beyond that, sites
-#: with exact marginals take none, and the others the third number.
-_SUMMARY_DRAWS, _SUMMARY_ENTRIES, _FEWEST_DRAWS = 10_000, 2e7, 1000
+#: A summary takes this many draws,
+_SUMMARY_DRAWS = 10_000
+#: up to this many entries in all.
+_SUMMARY_ENTRIES = 2e7
+#: Beyond that, sites with exact marginals take none, and the others this many.
+_FEWEST_DRAWS = 1000
 #: After these, more steps would not help, and no check is needed to call the fit poor.
 _UNSOUND = ("diverged", "not_finite", "rounding", "discontinuous", "circular")
 

@@ -13,9 +13,10 @@ from ..families import Particles
 
 #: Every latent of a model up to this size is corrected, at a few products each.
 SMALL_MODEL = 50
-#: In a larger one, sites up to the first size are global, the smallest first, up to the second
-#: number in all.
-_GLOBAL_SITE, _MAX_GLOBALS = 16, 50
+#: In a larger one, sites up to this size are global, the smallest first,
+_GLOBAL_SITE = 16
+#: up to this many entries in all.
+_MAX_GLOBALS = 50
 #: So is a larger site, such as a vector of scales, with this many latents for each of its entries.
 _LATENTS_EACH = 50
 #: The most latents that can be asked for: each takes a few columns as long as the fit's state.

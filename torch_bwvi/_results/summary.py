@@ -20,9 +20,10 @@ from ..families.diagonal import Diagonal
 
 #: Gauss-Hermite points for the moments of a transformed marginal.
 _HERMITE_POINTS = 32
-#: Quantiles come from no more draws of a site than make this many entries, or from the second
-#: number.
-_KEPT_ENTRIES, _FEWEST_KEPT = 2**25, 200
+#: Quantiles come from no more draws of a site than make this many entries,
+_KEPT_ENTRIES = 2**25
+#: but from no fewer than this.
+_FEWEST_KEPT = 200
 #: Longer sites print this many entries at each end.
 _EDGE_ROWS = 10
 #: Of the columns that are not in the units of the site.

@@ -19,9 +19,10 @@ Matrix = NDArray[np.float64]
 _COLUMNS, _MAX_RANK = 12, 3
 #: A term that covers fewer latents is cheap enough as part of the pattern.
 MIN_COVERED = 64
-#: Entries agree to this many units of rounding in their row, and the two halves of a strength to
-#: the second share.
-_ROUNDING, _SYMMETRY = 10, 0.01
+#: Entries agree to this many units of rounding in their row,
+_ROUNDING = 10
+#: and the two halves of a strength to this share.
+_SYMMETRY = 0.01
 #: Random subsets that are tried for a consensus, which needs this share of the rows.
 _TRIES, _CONSENSUS = 40, 0.5
 #: A column with this leverage holds a direction that no other has: it is a global's.

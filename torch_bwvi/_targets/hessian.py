@@ -17,9 +17,10 @@ from ..families.sparse import Pattern
 from ..families.sparse.pattern import Indices
 from .target import Target
 
-#: What is left of a dense term, once subtracted, is rounding below this many units of it; or
-#: the second number, where its weights were measured at another point.
-_SUM_ROUNDING, _FOLLOWED_ROUNDING = 8, 40
+#: What is left of a dense term, once subtracted, is rounding below this many units of it,
+_SUM_ROUNDING = 8
+#: or this many, where its weights were measured at another point.
+_FOLLOWED_ROUNDING = 40
 #: The most entries of the products that are held at once.
 _CHUNK_ENTRIES = 2**22
 #: Differences step this many conditional standard deviations, enough to cross any kink nearby.

@@ -22,14 +22,18 @@ from .hessian import Hessian
 
 #: Up to this dimension every column is probed alone.
 _EXHAUSTIVE = 200
-#: A row is global if it touches all but one of this many random sets of columns, of the second
-#: size. One that touches a tenth of all columns nearly always does.
-_SETS, _SET_SIZE = 8, 32
+#: A row is global if it touches all but one of this many random sets of columns,
+_SETS = 8
+#: of this size. One that touches a tenth of all columns nearly always does.
+_SET_SIZE = 32
 #: With more globals than this, or a typical row with more entries, a Hessian is not sparse.
 _MAX_GLOBALS, _MAX_DEGREE = 300, 200
-#: Rows that touch this many sets may belong to a dense term of low rank. So many such terms are
-#: looked for, until the third number of searches has failed.
-_SUSPECT, _MAX_TERMS, _SUM_TRIES = 2, 8, 3
+#: Rows that touch this many sets may belong to a dense term of low rank.
+_SUSPECT = 2
+#: So many such terms are looked for,
+_MAX_TERMS = 8
+#: until this many searches have failed.
+_SUM_TRIES = 3
 #: Columns from which the diagonals of a regular pattern are guessed, and the most diagonals.
 _SAMPLE, _MAX_DIAGONALS = 12, 24
 #: The most candidate entries, and primes. Each prime leaves a third of the false candidates or

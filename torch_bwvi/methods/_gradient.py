@@ -120,7 +120,7 @@ def estimate(target: Target, q: Particles, found: Probe, interacting: bool = Tru
     """The gradient from a probe. Without ``interacting``, each component is fitted alone.
 
     A component's own entropy is differentiated in closed form, as in the paper. A node where the
-    target is not finite pulls in no direction. A component too narrow to be resolved is taken to
+    target is not finite adds no gradient. A component too narrow to be resolved is taken to
     overlap no other: the mixture's density at its points would be rounding error.
     """
     nodes, family = found.nodes, q.covariance

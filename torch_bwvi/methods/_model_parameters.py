@@ -53,7 +53,10 @@ class ParameterMetric(NamedTuple):
     def at(cls, target: Target, points: Tensor) -> ParameterMetric:
         points = points[:, :_HESSIAN_NODES]
         weights = torch.full_like(points[..., 0], 1 / points.shape[1])
-        return cls(target, _whitening(target.parameter_derivatives(points, weights, True)[2]))
+        _, gradient, hessian = target.parameter_derivatives(points, weights, True)
+        if not (hessian.sum().isfinite() & hessian.any()):  # torch has none, or a NaN
+            hessian = _by_differences(target, points, weights, gradient)
+        return cls(target, _whitening(hessian))
 
     def whiten(self, gradient: Tensor) -> Tensor:
         return (self.root.T @ gradient).nan_to_num(0.0, 0.0, 0.0)
@@ -122,6 +125,19 @@ def improve_parameters(
         raise
     assign_parameters(target, start + share * best[1][:size])
     return ParameterStep(best[0], share * best[1], ascent)
+
+
+def _by_differences(target: Target, points: Tensor, weights: Tensor, gradient: Tensor) -> Tensor:
+    """The parameters' Hessian, from their ``gradient`` and one more for each."""
+    start, rows = read_parameters(target), []
+    steps = target.eps**0.5 * 10 * start.abs().clamp(min=1)  # a difference keeps over two digits
+    try:
+        for change in torch.diag(steps):
+            assign_parameters(target, start + change)
+            rows.append(target.parameter_derivatives(points, weights, False)[1] - gradient)
+    finally:
+        assign_parameters(target, start)
+    return torch.stack(rows)[:, : len(start)] / steps[:, None]
 
 
 def _whitening(hessian: Tensor) -> Tensor:

@@ -17,9 +17,12 @@ from ..._core.memory import refusing_memory_errors, require_memory, total_memory
 from . import ordering
 from .pattern import Indices, Pattern, unique
 
-#: A core is dense up to this size. Up to the second it is if its factor would be this full: LAPACK
-#: does as much work as SuperLU in about a tenth of the time.
-_DENSE_CORE, _MAX_DENSE_CORE, _DENSE_SHARE = 1200, 8000, 0.25
+#: A core is dense up to this size.
+_DENSE_CORE = 1200
+#: Up to this one it may be: LAPACK does as much work as SuperLU in about a tenth of the time.
+_MAX_DENSE_CORE = 8000
+#: It is if its factor would be this full.
+_DENSE_SHARE = 0.25
 #: Bytes that a fit needs for each entry of the factor: its indices, and a few dozen copies.
 _BYTES_PER_ENTRY = 400
 #: A variance from this many draws is within a factor of two, which is enough for a metric.

@@ -25,22 +25,27 @@ from .windows import Verdict, Window
 class _Memory:
     iterate: Particles
     window: Window
+    fewest_nodes: int
     node_multiple: int
+    is_solved: bool  # whether Newton's steps followed every valley to its end
     answer: Particles | None = None  # an average, once it is better than the iterate
     velocity: tuple[Tensor, Tensor] | None = None  # the last shift and stretch
     metric: ParameterMetric | None = None
 
+    def opened(self, window: Window, iterate: Particles, answer: Particles | None) -> _Memory:
+        return replace(
+            self, window=window, iterate=iterate, answer=answer, velocity=None, metric=None
+        )
+
 
 def step(objective: Objective, state: State) -> Transition:
-    assert state.arrival is not None
-    memory, iterate = state.memory or _begin(state.q, state.arrival), state.arrival.iterate
-    if state.memory is None and state.q is iterate.q:  # whose evaluation still serves
-        probe, gradient = iterate.probe, iterate.gradient
-        if _is_confirmed(objective, state, state.arrival):
-            # Halfway between the optima of two sets of nodes.
-            memory, report = _advance(
-                objective, _Memory(state.q, Window(1, 0.5), 1), probe, gradient
-            )
+    arrival = state.arrival
+    memory = state.memory if arrival is None else _begin(state.q, arrival)
+    if arrival is not None and arrival.iterate.q is state.q:  # whose evaluation still serves
+        probe, gradient = arrival.iterate.probe, arrival.iterate.gradient
+        if _is_confirmed(objective, state, arrival):
+            halfway = replace(memory, window=Window(1, 0.5))  # between two sets of nodes' optima
+            memory, report = _advance(objective, halfway, probe, gradient)
             spread = float((probe.values - state.q.own_log_density(probe.nodes.z)).std())
             return _holding(state, memory), report._replace(stop="converged", spread=spread)
     else:
@@ -55,22 +60,22 @@ def step(objective: Objective, state: State) -> Transition:
 
 def _holding(state: State, memory: _Memory) -> State:
     best = memory.answer or memory.iterate
-    return replace(
-        state, q=relocation.of_weightless(best) if best.count > 1 else best, memory=memory
-    )
+    best = relocation.of_weightless(best) if best.count > 1 else best
+    return replace(state, q=best, memory=memory, arrival=None)
 
 
 def _begin(q: Particles, arrival: Arrival) -> _Memory:
     iterate, nodes = arrival.iterate, arrival.iterate.probe.values.shape[1]
     multiple = 2 ** max(0, math.ceil(math.log2(AVERAGING.first_nodes / (nodes + 1)) - 0.2))
-    if q.count > 1:
-        return _Memory(q, Window(AVERAGING.mixture_window, 1.0), multiple)
-    noise = float(iterate.newton.predicted_decrease) + 1e-300
-    h = math.sqrt(AVERAGING.first_scatter * q.dim**0.5 / noise)
-    h = min(1.0, max(AVERAGING.min_step, h))
-    window = Window(1, h, min(1.0, max(2 * h, AVERAGING.always_stable)))
+    window = Window(AVERAGING.mixture_window, 1.0)
+    if q.count == 1:
+        noise = float(iterate.newton.predicted_decrease) + 1e-300
+        h = min(
+            1.0, max(AVERAGING.min_step, math.sqrt(AVERAGING.first_scatter * q.dim**0.5 / noise))
+        )
+        window = Window(1, h, min(1.0, max(2 * h, AVERAGING.always_stable)))
     metric = iterate.acceleration.metric if iterate.acceleration else None
-    return _Memory(q, window, multiple, metric=metric)
+    return _Memory(q, window, nodes - 1, multiple, arrival.is_solved, metric=metric)
 
 
 def _is_confirmed(objective: Objective, state: State, arrival: Arrival) -> bool:
@@ -123,42 +128,42 @@ def _close_window(objective: Objective, state: State, memory: _Memory) -> tuple[
     window, multiple, problem = memory.window, memory.node_multiple, objective.problem
     average = window.average(memory.iterate)
     verdict = windows.judge(window, average, state.tolerance, multiple)
-    if window.before is not None and _may_creep(objective, state, window, verdict):
+    if window.before is not None and _may_creep(objective, memory, verdict):
         leader = profile.leader(window.before, average)
         state, better = profile.search(objective, state, average, leader, multiple)
         if better:
             window = Window(PROFILE.window // 2, window.stable_size / 2, window.stable_size)
-            return _holding(state, _Memory(better.canonical(), window, multiple)), None
+            return _holding(state, memory.opened(window, better.canonical(), None)), None
     may_relocate = problem.learn_weights and state.budget.relocations
     if may_relocate and (moved := relocation.of_idle(problem, average)):
-        memory = _Memory(moved, Window(window.size, window.step_size), multiple)
+        memory = memory.opened(Window(window.size, window.step_size), moved, None)
         return _holding(state.spend("relocations"), memory), None
     if verdict.stop:
         if revised := problem.recheck(average):
             return state.to(Phase.NEWTON, revised), None
         return _holding(state, replace(memory, answer=average)), verdict.stop
-    if verdict.noisy and _affords_more_nodes(objective, state, memory):
-        multiple *= 2
+    if verdict.noisy and _affords_more_nodes(objective, memory):
+        memory = replace(memory, node_multiple=2 * multiple)
     answer = average if verdict.noisy and window.before is not None else None
     window = windows.following(window, average, verdict)
-    return _holding(state, _Memory(memory.iterate, window, multiple, answer)), None
+    return _holding(state, memory.opened(window, memory.iterate, answer)), None
 
 
-def _may_creep(objective: Objective, state: State, window: Window, verdict: Verdict) -> bool:
-    """Whether a valley may be left that Newton's steps did not follow to its end, and a profile
-    would show it above the noise."""
+def _may_creep(objective: Objective, memory: _Memory, verdict: Verdict) -> bool:
+    """Whether a valley may be left, and refits are exact enough to show its slope."""
+    q, window = memory.iterate, memory.window
     return (
-        not (state.arrival and state.arrival.is_solved)
-        and profile.is_precise(objective, state.q)
+        not (memory.is_solved or objective.target.density.is_noisy)
+        and q.count == 1
+        and q.covariance.is_complete
         and window.size >= PROFILE.window
         and verdict.scatter < PROFILE.max_noise * window.step_size
     )
 
 
-def _affords_more_nodes(objective: Objective, state: State, memory: _Memory) -> bool:
-    assert state.arrival is not None
-    fewest, q = state.arrival.iterate.probe.values.shape[1] - 1, state.q
-    doubled = 2 * memory.node_multiple * fewest * q.count
+def _affords_more_nodes(objective: Objective, memory: _Memory) -> bool:
+    q = memory.iterate
+    doubled = 2 * memory.node_multiple * memory.fewest_nodes * q.count
     # The first window cannot tell noise from drift, so it adds nodes only where they are few.
     most = AVERAGING.max_nodes // (4 if memory.window.before is None else 1)
     most = min(

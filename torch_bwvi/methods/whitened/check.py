@@ -16,7 +16,7 @@ def step(objective: Objective, state: State) -> Transition:
     if objective.target.use_all_data():
         return state.to(Phase.NEWTON, q), None
     if forms.lone_low_rank(q) and iterate.newton.predicted_decrease > NEWTON.rough:
-        return state.to(Phase.STOCHASTIC, q, state.arrival), None
+        return state.to(Phase.STOCHASTIC, q), None
     revised = objective.problem.recheck(q)
     if revised := revised or forms.revised(q, iterate.gradient, state.tolerance.wanted):
         return state.to(Phase.NEWTON, revised), None

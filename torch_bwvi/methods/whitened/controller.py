@@ -9,7 +9,7 @@ from ...families import Particles
 from .._base import Problem, Report
 from . import averaging, check, newton, stochastic
 from .objective import Objective
-from .settings import STOCHASTIC, Budget
+from .settings import STOCHASTIC, WARM_UP, Budget
 from .state import Phase, State, Tolerance
 
 _PHASES = {
@@ -21,13 +21,12 @@ _PHASES = {
 
 
 def start(objective: Objective, q: Particles, tolerance: Tolerance) -> State:
-    phase = Phase.NEWTON
     if objective.problem.is_cold and q.count == 1:
         if _is_costly(objective, q):
-            phase = Phase.STOCHASTIC
-        elif not q.covariance.is_complete:
+            return State(Phase.STOCHASTIC, q, tolerance, Budget(), schedule=WARM_UP)
+        if not q.covariance.is_complete:
             q = _narrowed(objective.problem, q)
-    return State(phase, q, tolerance, Budget())
+    return State(Phase.NEWTON, q, tolerance, Budget())
 
 
 def step(objective: Objective, state: State) -> tuple[State, Report]:
@@ -52,7 +51,8 @@ def _narrowed(problem: Problem, q: Particles) -> Particles:
     """
     z = randn((1, 4, q.dim), q.loc, problem.generator)
     offsets = q.covariance.unwhiten(torch.cat([z, -z], 1))
-    factors = 4.0 ** -torch.arange(6).to(z)  # down to what the sum of a million latents needs
+    # Down to what the sum of a million latents needs.
+    factors = 4.0 ** -torch.arange(6, dtype=z.dtype, device=z.device)
     values = problem.target.values(q.loc + factors[:, None, None] * offsets)
     elbos = (values.mean(-1) + q.dim * factors.log()).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
     return q.scaled(factors[elbos.argmax()][None])

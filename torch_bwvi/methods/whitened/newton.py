@@ -50,7 +50,7 @@ def _advance(objective: Objective, state: State, memory: _Memory) -> Transition:
     report = Report(elbo, missing, scored=before.q if is_fresh else None)
     memory = replace(memory, round=round_, is_over=bool(is_over), steps=memory.steps + 1)
     if state.is_warm and shortest < NEWTON.failing and forms.lone_low_rank(q):
-        return state.to(Phase.STOCHASTIC, q, Arrival(round_.iterate, False, memory.steps)), report
+        return state.to(Phase.STOCHASTIC, q), report
     if not is_over and memory.steps % NEWTON.review_steps == 0:
         predicted = round_.iterate.newton.predicted_decrease
         if better := forms.revised(q, gradient, state.tolerance.wanted, predicted, memory.steps):

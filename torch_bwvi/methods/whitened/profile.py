@@ -49,11 +49,6 @@ def pooled_scales(objective: Objective, q: Particles) -> list[Candidate]:
     ]
 
 
-def is_precise(objective: Objective, q: Particles) -> bool:
-    """Whether refits are exact enough to show a gentle slope."""
-    return q.count == 1 and q.covariance.is_complete and not objective.target.density.is_noisy
-
-
 def leader(before: Particles, q: Particles) -> list[Candidate]:
     """The latent that leads the drift from ``before`` to ``q``, if one does."""
     scales = q.covariance.scale_guess[0]

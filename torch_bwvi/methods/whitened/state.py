@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ...families import Particles
 from .._base import Report
 from .line_search import Iterate
-from .settings import Budget
+from .settings import FINISH, Budget, Schedule
 
 
 class Phase(Enum):
@@ -42,7 +42,8 @@ class State:
     budget: Budget
     memory: Any = None  # the phase's own, and None when it begins
     arrival: Arrival | None = None
-    is_warm: bool = False  # whether stochastic steps have come before
+    schedule: Schedule = FINISH  # of stochastic steps
+    is_warm: bool = False  # whether a warm-up has come before
 
     def to(self, phase: Phase, q: Particles, arrival: Arrival | None = None) -> State:
         return replace(self, phase=phase, q=q, memory=None, arrival=arrival)

@@ -69,16 +69,16 @@ def step(objective: Objective, state: State) -> Transition:
         memory = _next_stage(memory)
     is_done = memory.cuts > STOCHASTIC.cuts
     if schedule is WARM_UP and (is_done or memory.steps_left <= 0 or missing == 1):
-        return replace(state.to(Phase.NEWTON, q), is_warm=True), report
+        return replace(state.to(Phase.NEWTON, q), schedule=FINISH, is_warm=True), report
     return replace(state, q=q, memory=memory), report._replace(stop="plateau" if is_done else None)
 
 
 def _begin(objective: Objective, state: State) -> _Memory:
-    q, schedule, steps = state.q, FINISH, math.inf
-    if state.arrival is None:  # no Newton step has been taken
+    q, schedule, steps = state.q, state.schedule, math.inf
+    if schedule is WARM_UP:
         sets = STOCHASTIC.sets if q.covariance.is_complete else STOCHASTIC.sets_without_newton
         nodes = sets * objective.nodes(q).z.shape[1]
-        schedule, steps = WARM_UP, nodes // (2 * WARM_UP.pairs * WARM_UP.updates)
+        steps = nodes // (2 * WARM_UP.pairs * WARM_UP.updates)
     covariance = Pursuit.of(q.covariance, lone_low_rank(q) if schedule is FINISH else None)
     zeros = q.loc.new_zeros(q.dim + len(covariance.logs))
     return _Memory(schedule, q.loc[0], covariance, steps, torch.ones_like(q.loc[0]), zeros, zeros)

@@ -25,8 +25,10 @@ from .._model.tracing import InitFn
 InitScale = float | Tensor | Mapping[str, float | Tensor]
 
 DEFAULT_SCALE = 0.1
-#: A flat prior is taken to spread this far, and a log or logit scale no further than the second.
-_FLAT_SPREAD, _LOG_SPREAD = 100.0, 3.0
+#: A flat prior is taken to spread this far,
+_FLAT_SPREAD = 100.0
+#: and a log or logit scale no further than this.
+_LOG_SPREAD = 3.0
 #: A component starts no more than this many nats below the first. If it does, it goes this share of
 #: the way there, up to so many times.
 _MAX_DEPTH, _DRAW_IN_SHARE, _DRAW_IN_TRIES = 1e6, 0.6, 20

@@ -13,9 +13,12 @@ from ..._core.randomness import new_generator
 from ...families import Particles
 from .._model.layout import Layout
 
-#: Draws for a site whose marginals have no closed form: fewer, down to the third number, if they
-#: would hold more entries than the second.
-_DRAWS, _ENTRIES, _FEWEST_DRAWS = 10_000, 2**26, 500
+#: Draws for a site whose marginals have no closed form.
+_DRAWS = 10_000
+#: They are fewer if they would hold more entries than this,
+_ENTRIES = 2**26
+#: but no fewer than this.
+_FEWEST_DRAWS = 500
 
 Constrain = Callable[[Tensor], dict[str, Tensor]]
 
