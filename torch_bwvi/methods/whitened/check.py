@@ -24,12 +24,8 @@ def step(objective: Objective, state: State) -> Transition:
         return _of_mixture(objective, state, iterate, state.arrival.steps)
 
     state, better = profile.search(objective, state, q, profile.pooled_scales(objective, q))
-    if (
-        not better
-        and state.budget.mode_searches
-        and objective.problem.is_cold
-        and not state.is_warm
-    ):
+    is_cheap_guess = objective.problem.is_cold and not state.is_warm
+    if not better and is_cheap_guess and state.budget.mode_searches:
         state, better = state.spend("mode_searches"), modes.leave_saddle(objective, iterate)
     if better:
         report = Report(-float(iterate.gradient.energy), float(iterate.gradient.missing), scored=q)
