@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ...families import Family, Nodes, Particles
-from .._gradient import Gradient, Probe
+from .._gradient import Gradient, Probe, probe
 from . import line_search
 from .objective import Objective
 from .settings import REFIT
@@ -91,7 +91,9 @@ def linearised(objective: Objective, q: Particles, nodes: Nodes) -> Callable[[Te
 
     def step_at(change: Tensor) -> Tensor:
         moved = displaced(q, change)
-        gradient = objective.gradient(moved, objective.again(moved, nodes))
+        # The model's own parameters stay as they are, so their gradient is not asked for.
+        probed = probe(objective.target, moved, moved.covariance.follow(nodes))
+        gradient = objective.gradient(moved, probed)
         step = objective.newton(moved, gradient, one, tested=False)
         return torch.cat([-gradient.mean[0], step.stretch[0]])
 
