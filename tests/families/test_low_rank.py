@@ -123,3 +123,20 @@ def test_a_network_ends_far_above_the_mean_field():
     plain = pyro.infer.autoguide.AutoNormal(model)
     run_svi(model, plain, (), 1500, optim=pyro.optim.ClippedAdam({"lr": 0.05, "lrd": 0.998}))
     assert low_rank.converged and low_rank.elbo > 10 - pyro.infer.Trace_ELBO(300).loss(model, plain)
+
+
+def test_a_factorisation_ends_and_says_what_its_rank_leaves_out():
+    user, film = torch.randint(450, (9000,)), torch.randint(250, (9000,))
+    truth = (torch.randn(450, 3)[user] * torch.randn(250, 3)[film]).sum(-1)
+    y = truth + 0.7 * torch.randn(9000)
+
+    def model():
+        a = pyro.sample("a", dist.Normal(0.0, 1.0).expand([450, 3]).to_event(2))
+        b = pyro.sample("b", dist.Normal(0.0, 1.0).expand([250, 3]).to_event(2))
+        pyro.sample("y", dist.Normal((a[user] * b[film]).sum(-1), 0.7).to_event(1), obs=y)
+
+    guide = bw.BuresWassersteinGuide(model)
+    with pytest.warns(UserWarning, match="approximate form.*nats"):
+        assert guide.fit(max_steps=600, progress=False).converged
+    a, b = guide.median().values()
+    assert ((a[user] * b[film]).sum(-1) - truth).std() < 0.45

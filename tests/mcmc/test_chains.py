@@ -237,3 +237,16 @@ def test_a_random_density_is_refused():
     result = fit(lambda x: -(x - torch.randn(1)).square().sum(), torch.ones(1), max_steps=3)
     with pytest.raises(ValueError, match="exact density"):
         result.mcmc()
+
+
+def test_a_tail_too_heavy_for_a_standard_deviation_is_said(monkeypatch):
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.deterministic("heavy", x**-8)
+
+    result = bw.BuresWassersteinGuide(model).fit(progress=False)
+    chains = result.mcmc(progress=False)
+    assert chains.converged and "variance of 'heavy'" in chains.message
+    monkeypatch.setattr("torch_bwvi._mcmc.run.inflated", lambda sites: "")
+    plain = result.mcmc(progress=False)
+    assert 1.5 < len(chains.get_samples()["x"]) / len(plain.get_samples()["x"]) < 3

@@ -5,7 +5,7 @@ from scipy import signal
 
 from torch_bwvi._mcmc.convergence import mixing
 from torch_bwvi._mcmc.draws import Thinned
-from torch_bwvi._mcmc.verdict import Monitor
+from torch_bwvi._mcmc.verdict import Monitor, inflated
 
 from ..support import close
 
@@ -60,3 +60,12 @@ def test_thinning_keeps_evenly_spaced_rows_within_its_bytes():
         rows = rows.plus({"x": torch.tensor([i])})
     assert 10 <= len(rows.rows) <= 20
     assert rows.stacked("x").flatten().tolist() == list(range(0, 1000, rows.stride))
+
+
+def test_a_chain_that_lingers_in_a_tail_is_named():
+    draws = autoregression(0.5, draws=200, chains=16, entries=50)
+    draws[..., 7] = 1
+    assert not inflated(kept(draws))
+    draws[100:110, 3, 21] += 20
+    assert inflated(kept(draws)) == "'x'[21]"
+    assert Monitor(400).look(kept(draws)).shortfall(400) < 1  # which the ranks do not show

@@ -185,3 +185,16 @@ def test_ten_separate_modes_are_all_found(dim):
     target = mixture([1.0] * 10, locs, 4.0)
     found = fit(target.log_prob, scattered(20, dim, 32.0)).posterior
     close(found.log_prob(locs), target.log_prob(locs), 0.2)
+
+
+@unconverged
+def test_a_sparse_dirichlet_is_not_called_improper():
+    counts = torch.tensor([[40.0, 0, 0, 10], [0, 25, 25, 0]])
+
+    def model():
+        shares = pyro.sample("shares", dist.Dirichlet(torch.full((2, 4), 0.1)).to_event(1))
+        pyro.sample("y", dist.Multinomial(50, shares).to_event(1), obs=counts)
+
+    result = bw.BuresWassersteinGuide(model).fit(max_steps=40, progress=False)
+    assert "improper" not in result.message
+    close(result.summary()["shares"]["mean"], (counts + 0.1) / 50.4, 0.06)

@@ -203,3 +203,19 @@ def test_neutra_is_refused():
 def test_our_measure_tells_a_wrong_mixture_with_the_right_moments():
     right, wrong = mixture([1.0], [[0.0]], 1.0), mixture([0.5, 0.5], [[-0.9], [0.9]], 0.19)
     assert kl(right, right) == 0 and kl(wrong, right) > 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_default_guide_finds_modes_whose_basins_are_small(seed):
+    torch.manual_seed(seed)
+    locs, roots = 100 * torch.rand(10, 20) - 50, 2 * torch.randn(10, 20, 20)
+    parts = dist.MultivariateNormal(locs, roots.mT @ roots + torch.eye(20))
+    target = dist.MixtureSameFamily(dist.Categorical(torch.ones(10)), parts)
+    prior = dist.Normal(0.0, 32.0).expand([20]).to_event(1)
+
+    def model():
+        x = pyro.sample("x", prior)
+        pyro.factor("modes", target.log_prob(x) - prior.log_prob(x))
+
+    found = bw.GaussianParticleMixtureGuide(model).fit(progress=False).posterior
+    close(found.log_prob(locs), target.log_prob(locs), 0.1)

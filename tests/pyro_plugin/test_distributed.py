@@ -4,6 +4,7 @@ import datetime
 import math
 import os
 import sys
+import weakref
 
 import pyro
 import pyro.distributions as dist
@@ -96,6 +97,17 @@ def sampled(rows, **options):
     return result.mcmc(progress=False).get_samples()["beta"]
 
 
+def outliving_its_group(rows):
+    (x, y), group = data(), distributed.new_group()
+    pyro.clear_param_store()
+    guide, watched = bw.BuresWassersteinGuide(model), weakref.ref(group)
+    result = guide.fit(x[rows], y[rows], rows, False, progress=False, process_group=group)
+    distributed.barrier()
+    distributed.destroy_process_group(group)
+    del group
+    return watched() is None, result.summary()["beta"]["mean"], error_of(result.diagnose)
+
+
 def error_of(function):
     try:
         function()
@@ -132,6 +144,7 @@ def worker(rank, folder):
 
     pyro.set_rng_seed(rank)
     out["chains"] = sampled(rows, process_group=group)
+    out["destroyed"] = outliving_its_group(rows)
     own = torch.arange(GROUPS).split([22, 38])[rank]
     out["groups"] = fitted_groups(own, process_group=group)
     out["overlap"] = error_of(lambda: fitted_groups(torch.arange(30), process_group=group))
@@ -176,6 +189,12 @@ def test_equals_the_one_process_fit_on_every_rank(ranks, name):
 )
 def test_an_error_on_one_rank_stops_both(ranks, fault, message):
     assert "Rank 1 raised" in ranks[0][fault] and message in ranks[1][fault]
+
+
+def test_a_result_does_not_keep_a_destroyed_group_alive(ranks):
+    is_freed, mean, error = ranks[0]["destroyed"]
+    assert is_freed and "process_group has been destroyed" in error
+    close(mean, ranks[0]["chains"].mean(0), 0.05)
 
 
 def test_each_rank_may_hold_its_own_groups(ranks):

@@ -103,8 +103,8 @@ def numpy_on_data():
 
 def summing_over_particles():
     """It fails under vmap, and is silently wrong under a plate."""
-    logits = latent().sum() * torch.arange(3.0)
-    pyro.sample("y", dist.Multinomial(60, logits=logits), obs=torch.tensor([5.0, 15, 40]))
+    fn = dist.OrderedLogistic(latent().sum() * torch.linspace(0, 2, 30), torch.tensor([0.0, 1.0]))
+    pyro.sample("y", fn.to_event(1), obs=torch.arange(30) // 10)
 
 
 def failing_cholesky():
@@ -117,7 +117,7 @@ def failing_cholesky():
 
 AWKWARD = [
     (ordered_logistic, "plate"),
-    (multinomial, "plate"),
+    (multinomial, "vmap"),
     (nan_masked, "plate"),
     (discrete_hmm, "plate"),
     (gaussian_hmm, "vmap"),

@@ -8,6 +8,7 @@ import torch
 
 import torch_bwvi as bw
 from torch_bwvi._core import memory
+from torch_bwvi._results.selection import global_entries
 from torch_bwvi._targets import sparsity
 from torch_bwvi._targets.checks import open_target
 from torch_bwvi._targets.density import FunctionDensity
@@ -166,3 +167,28 @@ def test_a_parameter_whose_second_derivative_is_nan_is_learned():
     train("fit", model, bw.BuresWassersteinGuide(model))
     grid = torch.linspace(-2, 2, 801)
     close(pyro.param("shift"), grid[torch.func.vmap(hill)(grid[:, None]).argmax()], 0.02)
+
+
+@pytest.mark.parametrize("items", [45, 120, 250])
+def test_many_globals_are_told_from_their_locals(items):
+    def log_prob(x):
+        return -(x[:items, None] - x[items:]).sigmoid().sum()
+
+    found = sparsity.find_pattern(hessian_of(log_prob, items + 1500))
+    assert found.globals_.tolist() == list(range(items)) and not len(found.first)
+
+
+def test_an_item_response_model_is_fitted_and_all_its_globals_are_reported():
+    hardness = torch.randn(45)
+    y = torch.bernoulli((torch.randn(400, 1) - hardness).sigmoid())
+
+    def model():
+        hard = pyro.sample("hard", dist.Normal(0.0, 2.0).expand([45]).to_event(1))
+        skill = pyro.sample("skill", dist.Normal(0.0, 1.0).expand([400, 1]).to_event(2))
+        pyro.sample("y", dist.Bernoulli(logits=skill - hard).to_event(2), obs=y)
+
+    result = bw.BuresWassersteinGuide(model).fit(progress=False)
+    pyro.clear_param_store()
+    dense = bw.BuresWassersteinGuide(model, covariance="dense").fit(progress=False)
+    assert result.covariance == "sparse" and kl(result.posterior, dense.posterior) < 0.3
+    assert global_entries(result._q, result._target.density.slices).tolist() == list(range(45))

@@ -26,7 +26,7 @@ def narrow(x: Tensor, like: Tensor) -> Tensor:
 
 def is_usable(values: Tensor, grads: Tensor) -> Tensor:
     """Where a density and its gradient are finite, and not near overflow even in float32."""
-    return values.abs() + grads.abs().sum(-1) < 1e36
+    return values.abs() + torch.linalg.vector_norm(grads, 1, -1) < 1e36
 
 
 @contextmanager

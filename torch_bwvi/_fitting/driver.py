@@ -145,7 +145,8 @@ class Run:
             self.q = self.q.settled()
             with time_limit(options.deadline(closing), target.can_stop_alone):
                 outcome, elbo = self._conclude(reason)
-                nats = left_out(self._problem, self.q) if self._history else 0.0
+                if self._history:
+                    nats = left_out(self._problem, self.q, reason == "converged")
         except OutOfTime:
             outcome, elbo = Outcome("cut_short"), self._best_so_far()
         except KeyboardInterrupt:
@@ -181,7 +182,7 @@ class Run:
         chooser = Chooser(request, problem.target, problem.generator, tick)
         self.q = self._start = chooser.choose(self.q)
         self.has_form = True
-        return replace(problem, recheck=chooser.recheck)
+        return replace(problem, recheck=chooser.recheck, may_be_dense=request.may_be_dense(self.q))
 
     def _loop(self, bar: tqdm[Any]) -> str:
         options, method, limit = self._options, self._options.method, self._options.max_steps

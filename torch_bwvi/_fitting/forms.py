@@ -22,6 +22,8 @@ from .conversion import convert
 _MIN_SPARSE_DIM = 200
 #: Up to this many, a model with no sparsity is fitted whole, which is as quick as a low rank.
 MAX_DENSE_DIM = 2048
+#: Up to this many, whole is also quicker than a rank of several hundred.
+_MAX_HIGH_RANK_DIM = 4096
 #: Terms that are flat at a draw are looked for this many standard deviations away.
 _CHECKED_REACH = 6.0
 #: They are then searched for this far, so that no later check finds one more at its edge.
@@ -59,6 +61,10 @@ class Request:
         if self.covariance not in ("auto", Dense.name):
             raise not_dense(method, self.covariance)
         return Request(Dense.name)
+
+    def may_be_dense(self, q: Particles) -> bool:
+        is_free = self.covariance == "auto" and self.rank is None and q.dim <= _MAX_HIGH_RANK_DIM
+        return is_free and Dense.fits(q.count, q.dim, q.loc.device)
 
     def without_search(self, q: Particles) -> Particles | None:
         """``q`` in the form asked for, if the target need not be looked at for that."""

@@ -13,7 +13,7 @@ from .._core.numerics import narrow
 from .._core.randomness import new_generator
 from .._results.assessment import Score, remaining_gain, score
 from .._targets.checks import check_gradient, find_jump
-from .._targets.density import name_entry
+from .._targets.density import name_entry, site_of
 from ..families import Particles
 from ..methods._base import Method, Problem
 from ..methods.fixed_step.flow import Flow
@@ -34,6 +34,10 @@ _MAX_ANGLE_SCALE = 1.0
 #: A direction is unbounded if the log density falls by less than this many nats on the way out to
 #: a million times the fit's extent. A Cauchy prior falls by 27.
 _FLAT, _REACHES = 5.0, (1e1, 1e2, 1e4, 1e6)
+
+#: Torch clips a constrained value far out, so there even a proper density is flat. Such a site has
+#: not run away while the fit stays within this.
+_SATURATED = 50.0
 
 
 class Outcome(NamedTuple):
@@ -96,6 +100,9 @@ def improper(problem: Problem, start: Particles, q: Particles) -> str:
     q, target = q.heaviest(), problem.target
     extent = q.extent().nan_to_num(0.0, 1e30)
     entry = extent.argmax()[None]
+    site = site_of(target.density.slices, int(entry))
+    if site in target.density.constrained and extent[entry] < _SATURATED:
+        return ""
     column = q.covariance.columns(entry)[0, 0]
     axis = torch.zeros_like(extent).index_fill(0, entry, 1.0)
     directions: Tensor = torch.stack([axis, column / column[entry]]) * extent[entry].clamp(max=1e9)

@@ -10,8 +10,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # whose slow parts then load only when chains are run
 import torch
-from scipy import fft, special
 from torch import Tensor
 
 from .._core.limits import check_time
@@ -73,7 +73,7 @@ def _normal_scores(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     is_first[::size] = True
     firsts = np.flatnonzero(is_first)
     ties = np.diff(firsts, append=len(ordered))
-    by_half_rank = special.ndtri((np.arange(2 * size) / 2 + 5 / 8) / (size + 1 / 4))
+    by_half_rank = scipy.special.ndtri((np.arange(2 * size) / 2 + 5 / 8) / (size + 1 / 4))
     scores = np.empty(len(ordered), dtype=np.float32)
     scores[order] = by_half_rank.astype(np.float32)[2 * (firsts % size) + ties - 1].repeat(ties)
     return scores.reshape(x.shape), ordered.reshape(flat.shape)
@@ -88,7 +88,7 @@ def _r_hat(x: np.ndarray) -> np.ndarray:
 
 def _ess(x: np.ndarray) -> np.ndarray:
     """By Geyer's initial monotone sequence, over ``[entries, chains, draws]``."""
-    count, total = x.shape[-1], x[0].size
+    count, total, fft = x.shape[-1], x[0].size, scipy.fft
     means, length = np.einsum("ecn->ec", x) / count, fft.next_fast_len(2 * count, real=True)
     waves = fft.rfft(x - means[..., None], length).view(np.float32)
     power = np.einsum("ecf,ecf->ef", waves, waves).astype(np.float64)

@@ -32,7 +32,7 @@ from .convergence import Mixing
 from .costs import Costs
 from .draws import Draws
 from .kernels.state import State
-from .verdict import Monitor, Worst, explain, fault
+from .verdict import Monitor, Worst, explain, fault, inflated
 
 #: Bounds on the number of chains, where it is left open.
 _FEWEST_CHAINS, _MOST_CHAINS = 4, 256
@@ -120,6 +120,7 @@ class Run:
         self._draws = self._earlier = self._no_draws
         self._monitor, self._spent = Monitor(settings.min_ess), 0.0
         self._moves, self._is_warm, self._was_warm = "none", False, False
+        self._inflated, self._was_doubled = "", False
 
     def finish(self) -> Outcome:
         settings, trouble = self._settings, ""
@@ -142,6 +143,11 @@ class Run:
             self._draws = self._draws.flushed(self._density)
             worst = self._monitor.look(self._draws.sites, may_look_at_all=False)
         message = explain(reason, worst, trouble or fault(self._draws), settings.min_ess)
+        if self._inflated and reason == "converged":
+            message += (
+                f" One chain holds much of the variance of {self._inflated}, which has a heavy "
+                "tail: report its quantiles, and not its standard deviation."
+            )
         message += " These draws are from the warm-up." * (not self._is_warm)
         return Outcome(
             self._draws, reason == "converged", message, self._moves, self._monitor.whole
@@ -193,9 +199,9 @@ class Run:
                 worst, shortfall = self._look()
                 is_faulty = target.anywhere(bool(fault(self._draws)))
                 if shortfall <= 1 and not is_faulty:
-                    if length >= fewest:
+                    if length >= fewest and not self._is_doubled_for_a_tail():
                         return "converged", worst
-                    length = fewest
+                    length = fewest if length < fewest else 2 * length
                     continue
                 ahead = (shortfall - 1) * length * cycle.cost
                 if self._spent > (_PATIENCE if ahead > 2 * budget else 1) * budget:
@@ -209,6 +215,16 @@ class Run:
             cycle.reconsider(length * shortfall * self._count * cycle.cost / settings.min_ess)
             self._begin_phase(is_warm=False)
         raise AssertionError("the last warm-up is followed by no other")
+
+    def _is_doubled_for_a_tail(self) -> bool:
+        """Once, and if there is time, since a tail may be too heavy for any length."""
+        settings, anywhere = self._settings, self._target.anywhere
+        self._inflated = inflated(self._draws.sites)
+        if self._was_doubled:
+            return False
+        is_late = 3 * (time.monotonic() - settings.began) > (settings.max_seconds or math.inf)
+        self._was_doubled = anywhere(bool(self._inflated)) and not anywhere(is_late)
+        return self._was_doubled
 
     def _begin_phase(self, is_warm: bool) -> None:
         if self._is_warm or not self._earlier.length:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.numerics import widen
 from .convergence import Mixing, mixing
 from .draws import Draws, Thinned
 
@@ -22,6 +23,9 @@ _FAR_APART = 1.3
 _MAX_DIVERGENT = 0.01
 #: A chain is stuck if it has stood still for this share of the run, and this many iterations.
 _STUCK_SHARE, _STUCK_ITERATIONS = 0.25, 30
+#: One chain has lingered in a tail if an entry's standard deviation is this many times that of the
+#: other chains. Figures made from ranks do not show that.
+_INFLATED = 1.15
 #: While a run goes on, about this many entries are watched, from all sites alike.
 _WATCHED = 96
 #: A look at all entries adds to them this many of each site's worst.
@@ -95,13 +99,35 @@ def _worst(
         known = {k: x.nan_to_num(-math.inf, math.inf) for k, x in values.items() if len(x)}
         name = max(known, key=lambda name: float(known[name].max()))
         value, place = known[name].max(0)
-        index = np.unravel_index(int(watched[name][place] if watched else place), shapes[name])
-        return float(value), f"'{name}'" + (str([int(i) for i in index]) if index else "")
+        return float(value), _entry(name, watched[name][place] if watched else place, shapes[name])
 
     ess, slowest = largest({name: -x.ess_bulk.minimum(x.ess_tail) for name, x in found.items()})
     if ess == -math.inf:  # too few draws, or none that differ
         return Worst(0.0, slowest, math.inf, slowest)
     return Worst(-ess, slowest, *largest({name: x.r_hat for name, x in found.items()}))
+
+
+def _entry(name: str, place: Tensor, shape: torch.Size) -> str:
+    index = np.unravel_index(int(place), shape)
+    return f"'{name}'" + (str([int(i) for i in index]) if index else "")
+
+
+def inflated(sites: Thinned) -> str:
+    """An entry whose standard deviation rests on one chain; or nothing."""
+
+    def ratios(draws: Tensor) -> Tensor:
+        variances, means = torch.var_mean(widen(draws), 0, correction=0)
+        squares = variances + (means - means.mean(0)).square()
+        others = (squares.sum(0) - squares.amax(0)) / (len(squares) - 1)
+        return (squares.mean(0) / others).sqrt().nan_to_num(0.0)
+
+    for name, row in sites.rows[0].items():
+        if (
+            row.numel()
+            and (found := torch.cat([*map(ratios, sites.blocks(name))])).max() > _INFLATED
+        ):
+            return _entry(name, found.argmax(), row.shape[1:])
+    return ""
 
 
 def fault(draws: Draws) -> str:

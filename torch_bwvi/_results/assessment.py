@@ -45,7 +45,9 @@ def score(problem: Problem, q: Particles) -> Score:
         runs = [_from_draws(problem, q, _FIRST_DRAWS) for _ in range(_RANDOM_TARGET_REPEATS)]
         elbos = torch.tensor([run.elbo for run in runs], dtype=torch.float64, device="cpu")
         return Score(float(elbos.mean()), float(elbos.std()) / len(runs) ** 0.5, runs[0].spread)
-    if q.dim >= _MANY_LATENTS and q.covariance.is_complete and not q.covariance.has_exact_nodes:
+    # Over thousands of kinks, the bias of few nodes adds up to many nats.
+    is_large = q.dim >= _MANY_LATENTS and target.trusts_hessians
+    if is_large and q.covariance.is_complete and not q.covariance.has_exact_nodes:
         found = _on_nodes(problem, q, Objective(problem).nodes(q))
         return found._replace(error=found.error / 4)  # most of the spread cancels among them
     found = _from_draws(problem, q, _FIRST_DRAWS)
@@ -74,12 +76,12 @@ def _on_nodes(problem: Problem, q: Particles, nodes: Nodes) -> Score:
     return Score(*numbers.nan_to_num(math.inf).tolist())
 
 
-def left_out(problem: Problem, q: Particles) -> float:
+def left_out(problem: Problem, q: Particles, is_converged: bool) -> float:
     """Roughly the nats that the form of ``q`` loses against the best of all Gaussians."""
     if q.covariance.is_complete:
         return 0.0
     gradient = estimate(problem.target, q, Objective(problem).fresh(q))
-    return q.covariance.left_out(gradient.curvature)
+    return q.covariance.left_out(gradient.curvature, is_converged)
 
 
 def remaining_gain(problem: Problem, q: Particles) -> float:

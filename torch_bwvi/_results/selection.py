@@ -37,7 +37,7 @@ def global_entries(q: Particles, slices: Mapping[str, slice]) -> Tensor:
         found = q.covariance.global_entries.tolist()
         # In a model written as a loop, every site is small, and the pattern knows better.
         chosen = found if found and len(slices) > _MAX_GLOBALS else chosen
-        chosen = sorted({*chosen, *found[:_MAX_GLOBALS]})
+        chosen = sorted({*chosen, *found[:_MAX_ENTRIES]})
     return torch.tensor(chosen, dtype=torch.long, device=q.loc.device)
 
 

@@ -11,7 +11,7 @@ from .._core.errors import Refusal
 from .._core.numerics import choose, has_float64, is_usable, narrow, widen
 from .._core.randomness import new_generator, private_rng, randn, rng_state
 from ..families import Particles
-from . import batching
+from . import batching, lookups
 from .density import Density
 from .precision import convolutions_are_rounded, products_are_rounded
 from .target import Reference, Target
@@ -40,6 +40,11 @@ def open_target(density: Density, q: Particles) -> tuple[Target, Particles]:
         if reference.graph.has_convolution and convolutions_are_rounded(density.like):
             density.widens_products = True
             reference = Reference.at(density, reference.points)
+        if density.like.is_cpu and reference.graph.looked_up >= lookups.MANY:
+            density.gathers = True  # whose results lie otherwise in memory, so a .view() may fail
+            density.gathers = batching.attempt(
+                lambda: bool(Reference.at(density, reference.points))
+            )
         target = Target(density, reference)
         if target.is_slow:  # which is also what follows from randomness that cannot be fixed
             _require_repeatable(density, reference)

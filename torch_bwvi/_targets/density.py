@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._core.errors import Refusal
 from .._core.randomness import draw_seed, private_rng
+from .lookups import Gathering
 from .precision import InFloat64, WideProducts, without_autocast
 from .validation import TORCH_SWITCHES, Switch, without_validation
 
@@ -49,6 +50,10 @@ class Density(ABC):
         self.has_groups = False
         #: Whether float32 matrix products must be taken in float64.
         self.widens_products = False
+        #: Whether it looks up so many rows that this is worth doing more quickly.
+        self.gathers = False
+        #: The sites in which no derivative is wanted just now, and which may count as constants.
+        self.held: frozenset[str] = frozenset()
         self._seed = 0
 
     @abstractmethod
@@ -108,6 +113,14 @@ class Density(ABC):
         return twin
 
     @contextmanager
+    def holding(self, sites: frozenset[str]) -> Iterator[None]:
+        self.held = sites
+        try:
+            yield
+        finally:
+            self.held = frozenset()
+
+    @contextmanager
     def evaluating(self) -> Iterator[None]:
         """Surround an evaluation: no validation, full precision, and fixed randomness."""
         with ExitStack() as stack:
@@ -117,6 +130,8 @@ class Density(ABC):
                 stack.enter_context(InFloat64())
             elif self.widens_products:
                 stack.enter_context(WideProducts())
+            if self.gathers:
+                stack.enter_context(Gathering())
             if self.draws_randomly:
                 stack.enter_context(private_rng(self.like.device, self._seed))
             yield

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
@@ -30,9 +31,20 @@ class Ranks:
     """Collectives that cannot hang on a failed rank: each starts by asking whether one has."""
 
     def __init__(self, group: distributed.ProcessGroup) -> None:
-        self._group = group
+        # A result that kept the group alive would keep its threads running after it is destroyed,
+        # and they can abort the process as it exits.
+        self._weak_group = weakref.ref(group)
         self._device = _message_device(distributed.get_backend_config(group))
         self.size = distributed.get_world_size(group)
+
+    @property
+    def _group(self) -> distributed.ProcessGroup:
+        if (group := self._weak_group()) is None:
+            raise ValueError(
+                "The fit's process_group has been destroyed. Make this call on every rank before "
+                "destroy_process_group()."
+            )
+        return group
 
     @contextmanager
     def together(self) -> Iterator[None]:

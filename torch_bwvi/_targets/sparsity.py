@@ -26,6 +26,8 @@ _EXHAUSTIVE = 200
 _SETS = 8
 #: of this size. One that touches a tenth of all columns nearly always does.
 _SET_SIZE = 32
+#: Up to this many, it is quicker to read the busy rows whole than to screen them again.
+_FEW_GLOBALS = 40
 #: With more globals than this, or a typical row with more entries, a Hessian is not sparse.
 _MAX_GLOBALS, _MAX_DEGREE = 300, 200
 #: Rows that touch this many sets may belong to a dense term of low rank.
@@ -46,9 +48,8 @@ def find_pattern(hessian: Hessian) -> Pattern | None:
     dim, hessian.terms = hessian.dim, []
     if dim <= _EXHAUSTIVE:
         return _with_globals(dim, *hessian.columns(np.arange(dim)))
-    labels = np.full(dim, -1)
     size = min(_SET_SIZE, dim // 64)
-    labels[hessian.rng.permutation(dim)[: _SETS * size]] = np.arange(_SETS * size) % _SETS
+    labels = _random_sets(hessian, np.arange(dim), size)
     counts, failures = hessian.touching(labels, _SETS).sum(0), 0
     while failures < _SUM_TRIES and len(hessian.terms) < _MAX_TERMS:
         # The latents of a dense term are the busiest, apart from the few globals.
@@ -63,11 +64,39 @@ def find_pattern(hessian: Hessian) -> Pattern | None:
         else:
             hessian.deflate(*term)
             counts = hessian.touching(labels, _SETS).sum(0)
-    pattern = _around_globals(hessian, np.flatnonzero(counts >= _SETS - 1))
+    pattern = _around_globals(hessian, _globals(hessian, counts >= _SETS - 1, size))
     if pattern is None or not hessian.terms:
         return pattern
     sums = np.concatenate([sums for sums, _ in hessian.terms])
     return pattern.with_sums(sums / hessian.units.cpu().numpy())
+
+
+def _random_sets(hessian: Hessian, columns: Indices, size: int) -> Indices:
+    labels, chosen = np.full(hessian.dim, -1), hessian.rng.permutation(columns)[: _SETS * size]
+    labels[chosen] = np.arange(len(chosen)) % _SETS
+    return labels
+
+
+def _globals(hessian: Hessian, is_busy: np.ndarray, size: int) -> Indices:
+    """Where globals are many, most sets hold one, and every row looks busy. Sets of the rows that
+    do not are free of them, and smaller sets show such rows."""
+
+    def screened(columns: Indices, size: int) -> np.ndarray:
+        labels = _random_sets(hessian, columns, size)
+        return hessian.touching(labels, _SETS).sum(0) >= _SETS - 1
+
+    busy, smaller = np.flatnonzero(is_busy), size
+    if len(busy) <= _FEW_GLOBALS:
+        return busy
+    while (~is_busy).sum() < hessian.dim / 2:
+        if (smaller := smaller // 3) == 0:
+            return busy
+        is_busy = screened(np.arange(hessian.dim), smaller)
+    found = np.flatnonzero(screened(np.flatnonzero(~is_busy), size))
+    # Rows that are busy among themselves alone are a dense block, and no locals.
+    dropped = hessian.rng.permutation(np.setdiff1d(busy, found))[:_SAMPLE]
+    links = (~np.isin(hessian.columns(dropped)[0], found)).sum()
+    return busy if links > len(dropped) * min(_MAX_DEGREE, len(busy) / 4) else found
 
 
 def _around_globals(hessian: Hessian, busy: Indices) -> Pattern | None:

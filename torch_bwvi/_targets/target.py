@@ -161,15 +161,22 @@ class Target:
             total[rows].add_(found.to(total.device), alpha=batch.weight)
         return self._reduce([total])[0].reshape(*points.shape, dim)
 
-    def hessian_products(self, points: Tensor, weights: Tensor, vectors: Tensor) -> Tensor | None:
+    def hessian_products(
+        self, points: Tensor, weights: Tensor, vectors: Tensor, held: frozenset[str] = frozenset()
+    ) -> Tensor | None:
         """``sum_n weights[n] H(points[n]) v`` for each row ``v`` of ``vectors``, or None if the
-        density has no second derivative, or no finite one at these points."""
+        density has no second derivative, or no finite one at these points.
+
+        The vectors must be zero on the sites that are ``held``, and the products mean nothing
+        there. That spares all derivatives in them, such as those of a kernel's Cholesky factor.
+        """
         total, given = torch.zeros_like(vectors), narrow(vectors, self.density.like)
         try:
             for batch, rows, part in self._chunks(self._nudged(points), _SECOND_ORDER_COST):
                 shift = torch.zeros_like(part[0], requires_grad=True)
                 with torch.enable_grad(), without_autocast(part.device):
-                    values = self._graph(part + shift)
+                    with self.density.holding(held):
+                        values = self._graph(part + shift)
                     output = values @ narrow(weights[rows], values)
                     width = max(1, self._budget() // (len(part) * self._point_bytes()))
                     own = given if batch.columns is None else given[:, batch.columns]
@@ -283,7 +290,7 @@ class Target:
         # Some densities are smooth but coded with a kink, such as Binomial at a logit of exactly
         # zero. A nudge in the last digits steps off it.
         ramp = torch.linspace(1, 2, points.shape[-1], dtype=points.dtype, device=points.device)
-        return points + ramp.sqrt() * (4 * self.eps * points.abs() + 1e-30)
+        return points.abs().mul_(4 * self.eps).add_(1e-30).mul_(ramp.sqrt_()).add_(points)
 
     def _values(self, points: Tensor) -> Tensor:
         return self._batched(lambda way: way.values(self.density, points))

@@ -26,7 +26,8 @@ def log_density(family: Family, z: Tensor) -> Tensor:
     """Each component's log density ``[K, N]`` at points that it whitens to ``z [K, N, d]``."""
     if z.dtype != torch.float64:
         z = z.clamp(-_FAR, _FAR)
-    return -0.5 * z.square().sum(-1) - (family.log_det + family.dim * LOG_SQRT_2PI).unsqueeze(-1)
+    squares = torch.einsum("...i,...i->...", z, z)  # which makes no copy of z
+    return -0.5 * squares - (family.log_det + family.dim * LOG_SQRT_2PI).unsqueeze(-1)
 
 
 class StructuredNormal(MultivariateNormal):

@@ -231,16 +231,24 @@ class LowRank(Family):
             structure=self.structure,
         )
 
-    def left_out(self, curvature: Tensor) -> float:
-        """The lesser of what the probes find, and as much everywhere as in a weak direction."""
+    def left_out(self, curvature: Tensor, is_converged: bool = True) -> float:
+        """What the probes find, which includes their noise. Once Newton's steps have converged, the
+        basis holds the strongest directions, and no other gains more than a weak one of those."""
+        found, gains = self.shortfall(curvature)
+        if not is_converged:
+            return float(found.max())
+        return float(found.minimum((self.dim - self.rank) * gains[:, self.rank // 16]).max())
+
+    def shortfall(self, curvature: Tensor) -> tuple[Tensor, Tensor]:
+        """The nats ``[K]`` that the probes find outside the basis, and those ``[K, r]`` that each
+        direction in it gains, in rising order."""
         seen = Sketch.read(self._basis, curvature)
         each, off_diagonal = seen.remainder(NEWTON_RANGE[0])
         level = (1 + median(each, -1, keepdim=True)).abs().clamp(min=1e-3)
         block = self._squeeze @ (seen.basis @ seen.image.mT) @ self._squeeze
         curvatures = spectrum(block)[0].abs().clamp(min=1e-300) / level
         gains = (curvatures - 1 - curvatures.log()).sort(-1).values / 2
-        found = (off_diagonal / level.square()).sum(-1) / 4
-        return float(found.minimum((self.dim - self.rank) * gains[:, self.rank // 16]).max())
+        return (off_diagonal / level.square()).sum(-1) / 4, gains
 
     def spectral(self) -> tuple[Tensor, Tensor, Tensor]:
         """Of the first component: ``log s``, a basis in which ``T`` is diagonal, and ``log T``."""

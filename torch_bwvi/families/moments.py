@@ -71,7 +71,7 @@ class Moments(Storage):
         """The form and what was found, for a printed result; given whether much is left out."""
         return f"{self.name} covariance"
 
-    def left_out(self, curvature: Tensor) -> float:
+    def left_out(self, curvature: Tensor, is_converged: bool = True) -> float:
         """Roughly how many nats of ELBO the best of all Gaussians would add, if that is known."""
         return 0.0
 

@@ -103,7 +103,8 @@ class Required(ABC):
     def curvature(self, nodes: Nodes, grads: Tensor, potential: Derivatives) -> Tensor:
         """What :meth:`newton` needs of ``E hess V``, as one tensor with ``K`` rows.
 
-        ``grads`` are the whitened gradients at the nodes. At an exact fit they equal the nodes.
+        ``grads`` are the whitened gradients at the nodes. At an exact fit they equal the nodes. A
+        family with a pattern may be given their mean alone.
         """
 
     @abstractmethod

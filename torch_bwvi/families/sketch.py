@@ -30,8 +30,8 @@ def draw_nodes(
     """Nodes for bases ``[K, k, d]``, in rows."""
     _, rank, dim = basis.shape
     frames = rotations((repeats, rank + probes), basis, generator).flatten(0, 1)
-    outside = signs((probes, dim), basis, generator) / math.sqrt(probes)
-    return place_nodes(basis, _Draws(frames / math.sqrt(repeats), outside))
+    draws = signs((probes, dim), basis, generator) / math.sqrt(probes)
+    return place_nodes(basis, _Draws(frames / math.sqrt(repeats), draws))
 
 
 def place_nodes(basis: Tensor, draws: _Draws) -> Nodes:
@@ -51,15 +51,15 @@ def renewed(basis: Tensor, draws: _Draws) -> _Draws:
     return draws._replace(probes=probes.roll(1, 1).where(is_taken.unsqueeze(-1), probes))
 
 
-def _outside(basis: Tensor, rows: Tensor) -> Tensor:
+def outside(basis: Tensor, rows: Tensor) -> Tensor:
     return rows - (rows @ basis.mT) @ basis
 
 
 def _placed(basis: Tensor, probes: Tensor) -> Tensor:
     """The probes outside the basis, at the length that makes the nodes' mean square exact."""
-    outside = _outside(basis, probes)
-    squares = outside.square().sum((1, 2), keepdim=True)
-    return outside * ((basis.shape[2] - basis.shape[1]) / squares.clamp(min=1e-6)).sqrt()
+    rest = outside(basis, probes)
+    squares = rest.square().sum((1, 2), keepdim=True)
+    return rest * ((basis.shape[2] - basis.shape[1]) / squares.clamp(min=1e-6)).sqrt()
 
 
 def measure(basis: Tensor, nodes: Nodes, grads: Tensor) -> Tensor:
@@ -95,7 +95,7 @@ class Sketch(NamedTuple):
         of the rest of each row. Both are ``[K, d]``."""
         values, vectors = self.block((floor, math.inf))
         explained = (self.probes @ self.image.mT) @ from_spectrum(vectors, 1 / values) @ self.image
-        rest = _outside(self.basis, self.probe_image - explained) - self.probes
+        rest = outside(self.basis, self.probe_image - explained) - self.probes
         # Where the subspace holds a latent's own axis, nothing is left to measure.
         energy = self.probes.square().sum(1).clamp(min=0.05)
         each = (rest * self.probes).sum(1) / energy
@@ -105,13 +105,16 @@ class Sketch(NamedTuple):
         """The diagonal of ``P`` beyond the subspace; with ``shrink``, less what is noise."""
         each, off_diagonal = self.remainder(limits[0])
         if shrink:
-            # An entry that stands well clear of its noise is kept. The others are pooled, as
-            # James and Stein would.
-            noise = off_diagonal / self.probes.shape[1] + 1e-300
-            common = median(each, -1, keepdim=True)
-            excess = each - common
-            ratio = excess.square() / noise
-            clear = 2 * math.log(each.shape[1])
-            pooled = 1 - 1.2 / ratio.clamp(max=clear).mean(-1, keepdim=True)
-            each = common + excess * (1 - clear / ratio).maximum(pooled).clamp(min=0)
-        return (1 + each).abs().clamp(*limits) if shrink else (1 + each).clamp(*limits)
+            return (1 + pooled(each, off_diagonal / self.probes.shape[1])).abs().clamp(*limits)
+        return (1 + each).clamp(*limits)
+
+
+def pooled(each: Tensor, noise: Tensor) -> Tensor:
+    """Estimates ``[K, d]`` with these variances. One that stands well clear of its noise is kept.
+    The others are pooled, as James and Stein would."""
+    common = median(each, -1, keepdim=True)
+    excess = each - common
+    ratio = excess.square() / (noise + 1e-300)
+    clear = 2 * math.log(each.shape[1])
+    share = 1 - 1.2 / ratio.clamp(max=clear).mean(-1, keepdim=True)
+    return common + excess * (1 - clear / ratio).maximum(share).clamp(min=0)

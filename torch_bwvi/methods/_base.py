@@ -30,6 +30,8 @@ class Problem:
     is_cold: bool = False
     #: Checks that a state's form still suits the target, and gives a state in a better one if not.
     recheck: Callable[[Particles], Particles | None] = lambda q: None
+    #: Whether a low-rank form may give way to a dense one, where its rank would have to be high.
+    may_be_dense: bool = False
 
 
 class Report(NamedTuple):

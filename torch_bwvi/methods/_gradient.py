@@ -134,12 +134,18 @@ def estimate(target: Target, q: Particles, found: Probe, interacting: bool = Tru
         overlap = score + family.unwhiten_gradient(nodes.z)
         potential.overlap = choose(q.resolved, overlap, torch.zeros_like(overlap))
         grads = grads + potential.overlap
-    grads = choose(finite, family.whiten_gradient(grads), nodes.z)
+    weights = nodes.weights.unsqueeze(1)
+    if family.has_pattern:  # whose curvature comes from products, and reads only this mean
+        total = weights @ grads.where(finite.unsqueeze(-1), 0.0)
+        grads = family.whiten_gradient(total) + (weights * ~finite.unsqueeze(1)) @ nodes.z
+        mean = grads[:, 0]
+    else:
+        grads = choose(finite, family.whiten_gradient(grads), nodes.z)
+        mean = (weights @ grads)[:, 0]
     if found.hessians is None:
         curvature = family.curvature(nodes, grads, potential)
     else:
         curvature = _from_hessians(q, found, interacting)
-    mean = (nodes.weights.unsqueeze(1) @ grads)[:, 0]
     energy = mean_energy(nodes, log_q - found.values)
     return Gradient(mean, curvature, energy, (~finite).to(mean.dtype).mean(-1))
 

@@ -21,13 +21,16 @@ class DenseCore:
     columns."""
 
     def __init__(self, structure: Structure, entries: Tensor) -> None:
-        start, span = structure.core_start, structure.core_entries
-        self._size, self._entries = structure.size - start, entries
-        self._rows, self._columns = structure.rows[span] - start, structure.columns[span] - start
+        self._structure, self._entries = structure, entries
+        self._size = structure.size - structure.core_start
 
     def _matrix(self, entries: Tensor, pivots: Tensor) -> Tensor:
-        # Filled in the order of memory, and so transposed.
-        return torch.diag(pivots).index_put((self._columns, self._rows), entries).T
+        matrix = torch.diag(pivots)
+        matrix.view(-1).scatter_(0, self._structure.core_slots, entries)
+        return matrix.T
+
+    def _below(self, matrix: Tensor) -> Tensor:
+        return matrix.T.flatten().gather(0, self._structure.core_slots)
 
     @cached_property
     def _unit(self) -> Tensor:
@@ -38,17 +41,17 @@ class DenseCore:
         entries of ``L``. None unless it is positive definite."""
         lower, failed = torch.linalg.cholesky_ex(self._matrix(self._entries, pivots))
         roots = diagonal(lower)
-        return None if failed else (roots.square(), (lower / roots)[self._rows, self._columns])
+        return None if failed else (roots.square(), self._below(lower / roots))
 
     def square(self, pivots: Tensor) -> tuple[Tensor, Tensor]:
         """The diagonal and the entries of ``L D L^T``."""
         matrix = (self._unit * pivots) @ self._unit.T
-        return diagonal(matrix), matrix[self._columns, self._rows]
+        return diagonal(matrix), self._below(matrix.T)  # the same, in the order of memory
 
     def invert(self, pivots: Tensor) -> tuple[Tensor, Tensor]:
         """The same entries of its inverse."""
         matrix = torch.cholesky_inverse(self._unit * pivots.sqrt())
-        return diagonal(matrix), matrix[self._columns, self._rows]
+        return diagonal(matrix), self._below(matrix)
 
     def multiply(self, x: Tensor, transpose: bool) -> Tensor:
         return (self._unit.T if transpose else self._unit) @ x
@@ -61,18 +64,16 @@ class DenseCore:
 class SparseCore(DenseCore):
     """The same operations, for a core too large to hold whole."""
 
-    @cached_property
-    def _starts(self) -> np.ndarray:
-        return np.searchsorted(_numpy(self._columns), np.arange(self._size + 1))
-
-    @cached_property
-    def _strict(self) -> sparse.csc_matrix:
-        parts = _wide(self._entries), _numpy(self._rows), self._starts
-        return sparse.csc_matrix(parts, (self._size,) * 2)
+    def _filled(self, diagonal: np.ndarray | float) -> sparse.csc_matrix:
+        """The lower triangle. Entries that are zero stay in it."""
+        rows, starts, is_below = self._structure.core_layout
+        data = np.empty(len(rows))
+        data[starts[:-1]], data[is_below] = diagonal, _wide(self._entries)
+        return sparse.csc_matrix((data, rows, starts), (self._size,) * 2)
 
     @cached_property
     def _lower(self) -> sparse.csc_matrix:
-        return self._strict + sparse.identity(self._size, format="csc")
+        return self._filled(1.0)
 
     @cached_property
     def _solver(self) -> SuperLU:
@@ -82,18 +83,19 @@ class SparseCore(DenseCore):
         return torch.from_numpy(np.array(x)).to(self._entries.dtype).to(self._entries.device)
 
     def _read(self, matrix: sparse.spmatrix) -> Tensor:
-        """The entries of ``matrix`` on the factor's pattern. SciPy leaves out exact zeros."""
-        found = sparse.tril(matrix, -1, format="csc").sorted_indices().tocoo()
-        keys = _numpy(self._columns) * self._size + _numpy(self._rows)
-        entries = np.zeros(len(keys))
-        given = found.data != 0
-        wanted = found.col[given].astype(np.int64) * self._size + found.row[given]
-        entries[np.searchsorted(keys, wanted)] = found.data[given]
-        return self._tensor(entries)
+        """The entries of a lower triangle on the factor's pattern."""
+        rows, starts, is_below = self._structure.core_layout
+        matrix = matrix.tocsr().tocsc()  # which sorts the rows in linear time
+        if not np.array_equal(matrix.indices, rows):  # SciPy leaves out exact zeros
+            columns = np.repeat(np.arange(self._size), np.diff(starts))
+            return self._tensor(np.asarray(matrix[rows[is_below], columns[is_below]]).ravel())
+        return self._tensor(matrix.data[is_below])
 
     def factorise(self, pivots: Tensor) -> tuple[Tensor, Tensor] | None:
         try:
-            factor = _in_given_order(self._strict + self._strict.T + sparse.diags(_numpy(pivots)))
+            half = self._filled(_wide(pivots) / 2).copy()
+            half.eliminate_zeros()  # the fill, which SuperLU finds more quickly by itself
+            factor = _in_given_order(half + half.T)
         except RuntimeError:  # singular
             return None
         found = factor.U.diagonal()
@@ -103,12 +105,13 @@ class SparseCore(DenseCore):
 
     def square(self, pivots: Tensor) -> tuple[Tensor, Tensor]:
         matrix = self._lower @ sparse.diags(_numpy(pivots)) @ self._lower.T
-        return self._tensor(matrix.diagonal()), self._read(matrix)
+        return self._tensor(matrix.diagonal()), self._read(sparse.tril(matrix))
 
     def invert(self, pivots: Tensor) -> tuple[Tensor, Tensor]:
         """Takahashi's recursion, from the roots of the elimination tree down. The covariance among
         a column's rows is part of that among its parent and the parent's rows."""
-        starts, rows, entries = self._starts, self._strict.indices, self._strict.data
+        starts = self._structure.core_layout[1] - np.arange(self._size + 1)
+        rows, entries = _numpy(self._structure.core_slots) % self._size, _wide(self._entries)
         variances, covariances = 1 / _wide(pivots), np.zeros(len(rows))
         children: list[list[int]] = [[] for _ in range(self._size + 1)]
         for column in range(self._size):
@@ -146,9 +149,8 @@ class DenseCores:
     """A :class:`DenseCore` for each column of ``entries``, and so for each vector."""
 
     def __init__(self, structure: Structure, entries: Tensor) -> None:
-        start, span = structure.core_start, structure.core_entries
-        self._size, self._entries = structure.size - start, entries
-        self._slots = (structure.columns[span] - start) * self._size + structure.rows[span] - start
+        self._size, self._entries = structure.size - structure.core_start, entries
+        self._slots = structure.core_slots
 
     @cached_property
     def _strict(self) -> Tensor:

@@ -14,6 +14,9 @@ from .sums import strength as strength_of
 _MANY_COLOURS = 8
 #: It does if that loses fewer nats than this, or a like share of the predicted decrease.
 _CENTRAL_LOSS = 0.02
+#: From this many globals on, their products take most of a step, and are averaged over one pair of
+#: nodes. Each is a sum over many locals, in which the noise of that cancels.
+MANY_GLOBALS = 24
 
 
 def measure(family: SparseRoot, nodes: Nodes, grads: Tensor, potential: Derivatives) -> Tensor:
@@ -63,6 +66,12 @@ def _products(
     taken at the mean alone if one random one shows that to be as good, as it is in a linear
     mixed model."""
     few = family.unwhiten(nodes.extra.z), nodes.extra.weights.expand(family.count, -1)
+    if others.shape[1] >= MANY_GLOBALS:
+        pair = family.unwhiten(nodes.z[:, :1].sign())
+        pair = torch.cat([pair, -pair], 1)
+        own = _products(family, nodes, grads, potential, probes, others[:, :0])
+        shared = potential.products(pair, torch.full_like(pair[..., 0], 0.5), others)
+        return None if own is None or shared is None else torch.cat([own, shared], 1)
     if probes.shape[1] < _MANY_COLOURS:
         return potential.products(*few, torch.cat([probes, others], 1))
     centre = few[0][:, -1:], torch.ones_like(few[1][:, :1])
@@ -72,7 +81,7 @@ def _products(
     if whole is None or central is None:
         return None
     missed = family.split((whole[:, :1] - central) * family.conditional_scales[:, None])[0]
-    gradient = (nodes.weights.unsqueeze(1) @ grads).square().sum((1, 2))
+    gradient = grads.mean(1).square().sum(-1)
     suffices = missed.square().sum((1, 2)) / 4 < _CENTRAL_LOSS * (1 + gradient / 10)
     offsets, weights = centre if suffices.all() else few
     own = potential.products(offsets, weights, probes)

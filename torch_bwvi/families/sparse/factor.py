@@ -46,6 +46,11 @@ class Factor:
     def _core(self) -> Any:
         return (_core if self.entries.dim() == 1 else _cores)(self.structure, self.entries.detach())
 
+    @cached_property
+    def _by_vector(self) -> Tensor:
+        entries = self.entries.detach()
+        return entries.T.contiguous() if entries.dim() > 1 else entries[None]
+
     def multiply(self, x: Tensor, transpose: bool = False) -> Tensor:
         """``L x`` or ``L^T x``, differentiable in ``x`` and in the entries."""
         return self._apply(x, transpose, False)
@@ -66,21 +71,23 @@ class Factor:
         return self if entries is self.entries else Factor(self.structure, entries)
 
     def _sweep(self, given: Tensor, transpose: bool, inverse: bool) -> Tensor:
-        structure, x = self.structure, given.clone(memory_format=torch.contiguous_format)
+        # With each vector contiguous, gather and scatter are several times as quick as indexing.
+        structure, x = self.structure, given.T.clone(memory_format=torch.contiguous_format)
         source, sink = structure.columns, structure.rows
         source, sink = (sink, source) if transpose else (source, sink)
         # A solve reads what it has written, and a product what it was given.
         forwards = inverse != transpose
         stages = [*(level.entries for level in structure.levels), None]
-        entries = self.entries if self.entries.dim() > 1 else self.entries[:, None]
+        entries, start = self._by_vector, structure.core_start
         for span in stages if forwards else reversed(stages):
             if span is not None and span.stop > span.start:
-                terms = x.index_select(0, source[span]).mul_(entries[span])
-                x.index_add_(0, sink[span], terms.neg_() if inverse else terms)
-            elif span is None and structure.core_start < structure.size:
+                terms = x.gather(1, source[span].expand(len(x), -1))
+                terms.mul_(-entries[:, span] if inverse else entries[:, span])
+                x.scatter_add_(1, sink[span].expand_as(terms), terms)
+            elif span is None and start < structure.size:
                 operation = self._core.solve if inverse else self._core.multiply
-                x[structure.core_start :] = operation(x[structure.core_start :], transpose)
-        return x
+                x[:, start:] = operation(x[:, start:].T, transpose).T
+        return x.T
 
     def precision(self, pivots: Tensor) -> Tensor:
         """``L D L^T``."""
@@ -210,7 +217,7 @@ class _Product(torch.autograd.Function):
     ) -> tuple[Tensor, int]:
         if dims[0] is None:  # the batch becomes more columns
             x = x.movedim(dims[1], 1)
-            return factor._holding(entries)._apply(x.flatten(1), *options).view_as(x), 1
+            return factor._holding(entries)._apply(x.flatten(1), *options).reshape_as(x), 1
         x = x.expand(info.batch_size, -1, -1) if dims[1] is None else x.movedim(dims[1], 0)
         pairs = zip(entries.movedim(dims[0], 0), x, strict=True)
         return torch.stack([factor._holding(a)._apply(b, *options) for a, b in pairs]), 0

@@ -82,7 +82,7 @@ class Sparse(SparseRoot):
                 values.abs() > _COLLAPSED * blend[:, None], blended.clamp(max=0.25)
             )
         across = new.local_root(local, transpose=True)
-        values, vectors = spectrum(_less(blended, vectors, across.mT @ across))
+        values, vectors = spectrum(with_locals_refitted(blended, vectors, across.mT @ across))
         values = values.clamp(*limits)
         values = values.maximum(1e-12 * values.sum(-1, keepdim=True))
         inverse = torch.linalg.cholesky_ex(from_spectrum(vectors, 1 / values)).L
@@ -104,7 +104,7 @@ class Sparse(SparseRoot):
         return self._proposal(new, mean, h, min_factor, pace.where(~unfitted, 0.0))
 
 
-def _less(values: Tensor, vectors: Tensor, refit: Tensor) -> Tensor:
+def with_locals_refitted(values: Tensor, vectors: Tensor, refit: Tensor) -> Tensor:
     """The matrix of this spectrum less ``refit``, kept positive definite."""
     roots = values.abs().clamp(min=NEWTON_RANGE[0]).sqrt()
     root, inverse = from_spectrum(vectors, roots), from_spectrum(vectors, 1 / roots)

@@ -13,9 +13,12 @@ from .structure import Structure
 _MIN_PAIRS = 6
 #: Latents this many levels apart share a pair, and are by then all but uncorrelated.
 MAX_PAIRS = 10
+#: More globals than this share their pairs. Each is then narrow, so its third derivatives, which
+#: sharing turns into noise, are small.
+_GLOBAL_PAIRS = 16
 #: Pairs of nodes for the Hessian, each of which costs a product for every colour and global.
 _HESSIAN_PAIRS = 2
-#: Blocks take their nodes from this many random frames, so that their errors do not add up.
+#: Patches take their nodes from this many random frames, so that their errors do not add up.
 _FRAMES = 4096
 #: The frames hold at most this many entries in all.
 _FRAME_ENTRIES = 2**19
@@ -27,25 +30,27 @@ def draw_nodes(
     """For a family whose log scales are ``like [K, d]``. ``extra`` holds the Hessian's nodes."""
     count, dim = like.shape
     depth = len(structure.levels) + structure.size - structure.core_start
-    pairs = multiple * min(max(depth, _MIN_PAIRS), MAX_PAIRS) + dim - structure.size
-    for_hessian = mirrored(_half(structure, like, multiple * _HESSIAN_PAIRS, generator), 1)
+    pairs = multiple * min(max(depth, _MIN_PAIRS), MAX_PAIRS)
+    pairs += min(dim - structure.size, _GLOBAL_PAIRS)
+    for_hessian = mirrored(columns(structure, like, multiple * _HESSIAN_PAIRS, generator), 1)
     if pairs >= dim:
         return rule(2 * pairs)._replace(extra=for_hessian)
-    return mirrored(_half(structure, like, pairs, generator), count, for_hessian)
+    return mirrored(columns(structure, like, pairs, generator), count, for_hessian)
 
 
-def _half(
+def columns(
     structure: Structure, like: Tensor, pairs: int, generator: torch.Generator | None
 ) -> Tensor:
     """Unit columns ``[pairs, d]``. A latent's is orthogonal to those of all that it depends on,
-    as far as there are enough. The nodes then have the right covariance wherever the model
-    reads it, so a Gaussian target gives no noise."""
+    within its patch and as far as there are enough. The nodes then have the right covariance
+    wherever the model reads it, so a Gaussian target gives no noise."""
     dim = like.shape[1]
     shared = torch.arange(dim - structure.size, device=like.device)
     frame = rotations((pairs,), like, generator)
-    free = frame[len(shared) :] if pairs > len(shared) + 1 else frame
-    count = min(_FRAMES, _FRAME_ENTRIES // len(free) ** 2 + 1, structure.block_count)
+    own = min(len(shared), _GLOBAL_PAIRS)
+    free = frame[own:] if pairs > own + 1 else frame
+    count = min(_FRAMES, _FRAME_ENTRIES // len(free) ** 2 + 1, structure.patch_count)
     frames = (rotations((count, len(free)), like, generator) @ free).flatten(0, 1)
-    local = frames[structure.blocks % count * len(free) + structure.depths % len(free)]
-    half = torch.cat([local, frame[shared % pairs]]) * signs((dim, 1), like, generator)
-    return half[structure.position].T
+    local = frames[structure.patches % count * len(free) + structure.depths % len(free)]
+    half = torch.cat([local, frame[shared % min(pairs, _GLOBAL_PAIRS)]])
+    return (half * signs((dim, 1), like, generator))[structure.position].T

@@ -102,21 +102,29 @@ class Pattern:
         graph = self.graph()
         conflicts = read @ graph + graph
         conflicts = (conflicts + conflicts.T).tocsr()
-        colours = np.zeros(self.dim, dtype=np.int64)
-        starts, neighbours = conflicts.indptr.tolist(), conflicts.indices.tolist()
-        # Greedy, with the busiest first. A colour is a bit.
-        bits = [0] * self.dim
-        busy = np.flatnonzero(degrees)
-        order = busy[np.argsort(-np.log2(degrees[busy] + 3).astype(int), kind="stable")].tolist()
-        for vertex in order:
-            check_time()
-            taken = 0
-            for other in neighbours[starts[vertex] : starts[vertex + 1]]:
-                taken |= bits[other]
-            bits[vertex] = ~taken & (taken + 1)
-        colours[order] = [bits[vertex].bit_length() - 1 for vertex in order]
+        # In chains and in groups, colours simply repeat, which spares a loop over the latents.
+        colours = np.arange(self.dim) % (degrees[rows].max(initial=0) + 1)
+        first, second = conflicts.nonzero()
+        if (colours[first] == colours[second])[first != second].any():
+            colours = _greedy_colours(conflicts, degrees)
         colours[self.globals_] = -1
         return Colouring(colours, rows, columns)
+
+
+def _greedy_colours(conflicts: sparse.csr_array, degrees: Indices) -> Indices:
+    """With the busiest first. A colour is a bit."""
+    starts, neighbours = conflicts.indptr.tolist(), conflicts.indices.tolist()
+    bits, busy = [0] * len(degrees), np.flatnonzero(degrees)
+    order = busy[np.argsort(-np.log2(degrees[busy] + 3).astype(int), kind="stable")].tolist()
+    for vertex in order:
+        check_time()
+        taken = 0
+        for other in neighbours[starts[vertex] : starts[vertex + 1]]:
+            taken |= bits[other]
+        bits[vertex] = ~taken & (taken + 1)
+    colours = np.zeros(len(degrees), dtype=np.int64)
+    colours[order] = [bits[vertex].bit_length() - 1 for vertex in order]
+    return colours
 
 
 def unique(keys: Indices) -> Indices:

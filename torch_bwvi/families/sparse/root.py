@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property, partial, wraps
 from typing import Any, TypeVar
 
 import torch
@@ -25,8 +25,24 @@ _WEAK_SUM = 1e-6
 COUPLING_UNIT = 16
 #: How many float64 arrays of d by (globals + pairs + colours) a step may hold at once.
 _WORKING_COPIES = 24
+#: The entries of vectors that a product takes at once on a CPU: 4 MiB.
+_CHUNK_ENTRIES = 2**19
 
 S = TypeVar("S", bound="SparseRoot")
+
+
+def _in_chunks(product: Callable[[Any, Tensor], Tensor]) -> Callable[[Any, Tensor], Tensor]:
+    """A product makes a dozen copies of its vectors. Small ones are reused by the allocator and
+    stay in the CPU's cache; large ones are mapped and zeroed anew each time."""
+
+    @wraps(product)
+    def chunked(family: SparseRoot, x: Tensor) -> Tensor:
+        width = max(1, _CHUNK_ENTRIES // (family.count * family.dim))
+        if x.shape[1] <= width or not x.is_cpu or family.tensors[1].numel() > 4 * x[:, 0].numel():
+            return product(family, x)
+        return torch.cat([product(family, part) for part in x.split(width, 1)], 1)
+
+    return chunked
 
 
 class SparseRoot(Family):
@@ -155,29 +171,37 @@ class SparseRoot(Family):
 
     def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Locals ``[K, n, N]`` and globals ``[K, g, N]``, from ``[K, N, d]``."""
-        x = x.mT.expand(self.count, -1, -1).contiguous().index_select(1, self.structure.order)
+        x = x.expand(self.count, -1, -1)
+        x = x.gather(2, self.structure.order.expand_as(x)).mT
         return x[:, : self.structure.size], x[:, self.structure.size :]
 
     def join(self, local: Tensor, shared: Tensor) -> Tensor:
-        return torch.cat([local, shared], 1).index_select(1, self.structure.position).mT
+        x = torch.cat([local.mT, shared.mT], 2)
+        return x.gather(2, self.structure.position.expand_as(x))
 
+    def _coupled(self, local: Tensor, shared: Tensor, sign: int) -> Tensor:
+        """``local + sign W shared``, with each vector contiguous as :meth:`split` leaves it."""
+        return torch.baddbmm(local.mT, shared.mT, self.coupling.mT, alpha=sign).mT
+
+    @_in_chunks
     def unwhiten(self, z: Tensor) -> Tensor:
         local, shared = self.split(z)
         shared = self.globals_.root @ shared
-        return self.join(
-            torch.baddbmm(self.local_root(local), self.coupling, shared, alpha=-1), shared
-        )
+        return self.join(self._coupled(self.local_root(local), shared, -1), shared)
 
+    @_in_chunks
     def whiten(self, offsets: Tensor) -> Tensor:
         local, shared = self.split(offsets)
-        local = self.local_root(torch.baddbmm(local, self.coupling, shared), inverse=True)
+        local = self.local_root(self._coupled(local, shared, 1), inverse=True)
         return self.join(local, self.globals_.whiten(shared.mT).mT)
 
+    @_in_chunks
     def whiten_gradient(self, grads: Tensor) -> Tensor:
         local, shared = self.split(grads)
         shared = self.globals_.root.mT @ (shared - self.coupling.mT @ local)
         return self.join(self.local_root(local, transpose=True), shared)
 
+    @_in_chunks
     def unwhiten_gradient(self, whitened: Tensor) -> Tensor:
         local, shared = self.split(whitened)
         local = self.local_root(local, inverse=True, transpose=True)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
@@ -27,6 +27,11 @@ _DENSE_SHARE = 0.25
 _BYTES_PER_ENTRY = 400
 #: A variance from this many draws is within a factor of two, which is enough for a metric.
 _DRAWS = 6
+#: A large block is cut into this many patches, which makes the errors of its nodes' higher moments
+#: eight times smaller;
+_PATCHES = 64
+#: but into none smaller than this, so that few links are cut.
+_MIN_PATCH = 64
 REMEDY = 'Use covariance="low_rank" or "diagonal"'
 
 
@@ -180,6 +185,23 @@ class Structure:
         return self._sums[dtype]
 
     @cached_property
+    def core_slots(self) -> Tensor:
+        """Where the core's entries lie in its whole matrix, with one column after another."""
+        span, start = self.core_entries, self.core_start
+        return (self.columns[span] - start) * (self.size - start) + self.rows[span] - start
+
+    @cached_property
+    def core_layout(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The core's factor with its diagonal, in compressed columns: the rows, the start of each
+        column, and which entries lie below the diagonal."""
+        columns, rows = np.divmod(self.core_slots.cpu().numpy(), self.size - self.core_start)
+        index = np.arange(self.size - self.core_start + 1)
+        firsts = np.searchsorted(columns, index)
+        is_below = np.insert(np.ones(len(rows), dtype=bool), firsts[:-1], False)
+        rows = np.insert(rows, firsts[:-1], index[:-1])
+        return rows.astype(np.int32), (firsts + index).astype(np.int32), is_below
+
+    @cached_property
     def readings(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The colour of each latent; and for each entry of the locals' Hessian, diagonal first,
         the row that it is read in, its column, and its slot in the factor."""
@@ -223,14 +245,20 @@ class Structure:
         return np.unique(labels[self._order[: self.size]], return_inverse=True)[1]
 
     @cached_property
-    def blocks(self) -> Tensor:
-        """For each local in order, the number of its block. Given the globals, blocks are
-        independent."""
-        return self.tensor(self._blocks)
+    def patches(self) -> Tensor:
+        """For each local in order, the number of its block, or of its connected piece of a large
+        one. Given the globals, blocks are independent, and such pieces nearly."""
+        blocks, size = self._blocks, max(_MIN_PATCH, self.size // _PATCHES)
+        is_large = np.bincount(blocks)[blocks] > 2 * size
+        if is_large.any():
+            rank = np.argsort(reverse_cuthill_mckee(self.pattern.graph(), symmetric_mode=True))
+            pieces = blocks.max() + 1 + rank[self._order[: self.size]] // size
+            blocks = np.where(is_large, pieces, blocks)
+        return self.tensor(blocks)
 
     @cached_property
-    def block_count(self) -> int:
-        return int(self._blocks.max(initial=0)) + 1
+    def patch_count(self) -> int:
+        return int(self.patches.max()) + 1 if self.size else 1
 
     def describe(self) -> str:
         pattern, count = self.pattern, len(self.pattern.globals_)

@@ -52,6 +52,9 @@ def step(objective: Objective, state: State) -> Transition:
         probe = objective.fresh(memory.iterate, memory.node_multiple)
         gradient = objective.gradient(memory.iterate, probe)
     memory, report = _advance(objective, memory, probe, gradient)
+    if (start := windows.overshot(window := memory.window)) is not None:
+        window = Window(window.size, window.stable_size / 2, window.stable_size / 2)
+        memory = memory.opened(window, start.canonical(), None)
     if memory.window.steps < memory.window.size:
         return _holding(state, memory), report
     state, stop = _close_window(objective, state, memory)
@@ -139,6 +142,8 @@ def _close_window(objective: Objective, state: State, memory: _Memory) -> tuple[
         memory = memory.opened(Window(window.size, window.step_size), moved, None)
         return _holding(state.spend("relocations"), memory), None
     if verdict.stop:
+        if verdict.is_pooled:
+            average = window.average(memory.iterate, is_pooled=True)
         if revised := problem.recheck(average):
             return state.to(Phase.NEWTON, revised), None
         return _holding(state, replace(memory, answer=average)), verdict.stop

@@ -23,7 +23,8 @@ def step(objective: Objective, state: State) -> Transition:
     if q.count > 1:
         return _of_mixture(objective, state, iterate, state.arrival.steps)
 
-    state, better = profile.search(objective, state, q, profile.pooled_scales(objective, q))
+    scales = [] if state.is_profiled else profile.pooled_scales(objective, q)
+    state, better = profile.search(objective, state, q, scales)
     is_cheap_guess = objective.problem.is_cold and not state.is_warm
     if not better and is_cheap_guess and state.budget.mode_searches:
         state, better = state.spend("mode_searches"), modes.leave_saddle(objective, iterate)

@@ -2,31 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 
 from ..._core.randomness import randn
 from ...families import Particles
 from .._base import Problem, Report
-from . import averaging, check, newton, stochastic
+from . import averaging, check, nested, newton, stochastic
 from .objective import Objective
 from .settings import STOCHASTIC, WARM_UP, Budget
-from .state import Phase, State, Tolerance
-
-_PHASES = {
-    Phase.STOCHASTIC: stochastic.step,
-    Phase.NEWTON: newton.step,
-    Phase.CHECK: check.step,
-    Phase.AVERAGING: averaging.step,
-}
+from .state import Phase, State, Tolerance, Transition
 
 
 def start(objective: Objective, q: Particles, tolerance: Tolerance) -> State:
+    phase = Phase.NEWTON
     if objective.problem.is_cold and q.count == 1:
-        if _is_costly(objective, q):
-            return State(Phase.STOCHASTIC, q, tolerance, Budget(), schedule=WARM_UP)
-        if not q.covariance.is_complete:
-            q = _narrowed(objective.problem, q)
-    return State(Phase.NEWTON, q, tolerance, Budget())
+        phase = Phase.NESTED if nested.suits(objective, q) else Phase.START
+    return State(phase, q, tolerance, Budget())
 
 
 def step(objective: Objective, state: State) -> tuple[State, Report]:
@@ -34,6 +27,24 @@ def step(objective: Objective, state: State) -> tuple[State, Report]:
     while report is None:
         state, report = _PHASES[state.phase](objective, state)
     return state, report
+
+
+def _from_a_guess(objective: Objective, state: State) -> Transition:
+    q = state.q
+    if _is_costly(objective, q):
+        return replace(state.to(Phase.STOCHASTIC, q), schedule=WARM_UP), None
+    q = q if q.covariance.is_complete else _narrowed(objective.problem, q)
+    return state.to(Phase.NEWTON, q), None
+
+
+_PHASES = {
+    Phase.NESTED: nested.step,
+    Phase.START: _from_a_guess,
+    Phase.STOCHASTIC: stochastic.step,
+    Phase.NEWTON: newton.step,
+    Phase.CHECK: check.step,
+    Phase.AVERAGING: averaging.step,
+}
 
 
 def _is_costly(objective: Objective, q: Particles) -> bool:

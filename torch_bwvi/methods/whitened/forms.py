@@ -6,17 +6,19 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from ..._targets.target import Target
 from ...families import Dense, LowRank, Particles
 from ...families.low_rank import FIRST_RANK
 from .._gradient import Gradient
-from .settings import FORMS
+from .settings import FORMS, NEWTON
 from .subspace import SubspaceDense
 
 
-def with_cheap_steps(q: Particles) -> Particles:
+def with_cheap_steps(q: Particles, target: Target) -> Particles:
     """One large dense Gaussian takes subspace steps."""
     if isinstance(q.covariance, Dense) and q.count == 1 and q.dim >= FORMS.subspace_dim:
-        return replace(q, covariance=SubspaceDense.of(q.covariance))
+        rank = FORMS.costly_rank if target.work > q.dim**2 else FORMS.subspace_rank
+        return replace(q, covariance=SubspaceDense.of(q.covariance, rank))
     return q
 
 
@@ -29,6 +31,17 @@ def next_rank(family: LowRank, in_use: int) -> int:
     """Twice the directions that are in use, as far as the user, time and memory allow."""
     wanted = family.structure.fixed or min(max(2 * in_use, FIRST_RANK), family.max_rank)
     return min(max(wanted, in_use), family.dim)
+
+
+def is_out_of_reach(q: Particles, gradient: Gradient, predicted: Tensor) -> bool:
+    """Whether what a low rank leaves out is spread so thinly that no rank would hold it, as in a
+    matrix factorisation. Far from the optimum, noise looks like that too, and so does a rank
+    that the user has held down."""
+    if (family := lone_low_rank(q)) is None or family.structure.fixed:
+        return False
+    found, gains = family.shortfall(gradient.curvature)
+    is_much = found > predicted.clamp(min=NEWTON.rough)
+    return bool(is_much & (gains[:, family.rank // 2] < FORMS.weak))
 
 
 def revised(
@@ -45,7 +58,7 @@ def revised(
     """
     family = q.covariance
     if isinstance(family, SubspaceDense):
-        if steps > FORMS.subspace_patience + 2 * q.dim / FORMS.subspace_rank:
+        if steps > FORMS.subspace_patience + 2 * q.dim / family.rank:
             return replace(q, covariance=Dense(family.root, family.log_det))
     elif isinstance(family, LowRank) and (rank := next_rank(family, family.rank)) > family.rank:
         share = 0.0 if predicted is None else FORMS.share * float(predicted.min())

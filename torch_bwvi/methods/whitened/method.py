@@ -65,7 +65,7 @@ class Whitened(OneEvaluation):
         wanted = TOLERANCE.per_root * q.dim**0.5 + each * q.dim
         loosest = max(wanted, min(TOLERANCE.loosest_each * q.dim, TOLERANCE.loosest))
         tolerance = Tolerance(self.tolerance or wanted, self.tolerance or loosest)
-        q = q if self._needs_dense else forms.with_cheap_steps(q)
+        q = q if self._needs_dense else forms.with_cheap_steps(q, problem.target)
         return controller.start(self._objective(problem), q, tolerance)
 
     def _step(self, problem: Problem, state: State) -> tuple[State, Report]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._core.numerics import eye, spectrum
-from ...families import Particles
+from ...families import Particles, interaction
 from ...families.particles import RUNAWAY
 from .._base import Problem
 from .._gradient import mean_energy
@@ -24,8 +24,8 @@ def search(objective: Objective, q: Particles, elbo: float, patience: int) -> Pa
     """Fit lone Gaussians from fresh starts, and give each new mode a component of ``q``."""
     fruitless, modes, budget = 0, count_modes(q), MODES.max_steps
     count = max(2, min(MODES.starts_at_once, MODES.max_entries // q.dim))
+    starts = _fresh_starts(objective.problem, q, count)
     while budget > 0:
-        starts = _fresh_starts(objective.problem, q, count)
         fits, energy, steps = _fit_alone(objective, starts, min(patience, budget))
         budget -= steps + 1
         fruitless += count
@@ -37,6 +37,9 @@ def search(objective: Objective, q: Particles, elbo: float, patience: int) -> Pa
                     fruitless, modes = 0, count_modes(q)
         if fruitless >= (MODES.starts_per_mode * modes if modes > 1 else count):
             break
+        # Components that share a mode are each narrower than it, and a lone fit is not.
+        known = q.joined(fits.take(energy.isfinite().nonzero()[:, 0]))
+        starts = _screened_starts(objective.problem, known, count)
     return q
 
 
@@ -77,6 +80,15 @@ def _fresh_starts(problem: Problem, q: Particles, count: int) -> Particles:
     assert problem.draw_starts is not None
     points, scales = problem.draw_starts(count, problem.generator)
     return Particles.of(points, q.covariance.like(scales))
+
+
+def _screened_starts(problem: Problem, q: Particles, count: int) -> Particles:
+    """Half are those of many at which the target most exceeds ``q``, as it does in the basin of a
+    mode that ``q`` lacks. Such a basin may hold one start in a thousand."""
+    many = _fresh_starts(problem, q, MODES.screened * count)
+    excess = problem.target.values(many.loc) - interaction.log_density(q, many.loc)
+    best = excess.nan_to_num(-torch.inf, -torch.inf, -torch.inf).topk(count // 2).indices
+    return many.take(best).joined(_fresh_starts(problem, q, count - count // 2))
 
 
 def _fit_alone(

@@ -11,7 +11,7 @@ from .._model_parameters import improve_parameters, moves_jointly
 from . import forms, sample_average
 from .objective import Objective
 from .sample_average import Round
-from .settings import LINE_SEARCH, NEWTON
+from .settings import LINE_SEARCH, NEWTON, STOCHASTIC, WARM_UP
 from .state import Arrival, Phase, State, Transition
 
 
@@ -53,6 +53,8 @@ def _advance(objective: Objective, state: State, memory: _Memory) -> Transition:
         return state.to(Phase.STOCHASTIC, q), report
     if not is_over and memory.steps % NEWTON.review_steps == 0:
         predicted = round_.iterate.newton.predicted_decrease
+        if forms.is_out_of_reach(q, gradient, predicted):
+            return state.to(Phase.STOCHASTIC, q), report
         if better := forms.revised(q, gradient, state.tolerance.wanted, predicted, memory.steps):
             length = (LINE_SEARCH.backtrack * length).clamp(max=1)  # the form was at fault
             q, round_ = better, sample_average.first(objective, better, round_.goal, length)
@@ -60,11 +62,28 @@ def _advance(objective: Objective, state: State, memory: _Memory) -> Transition:
     return replace(state, q=q, memory=memory), report
 
 
+def _has_crawled(round_: Round) -> bool:
+    """Whether one Gaussian's steps all had to be short, though each took many nodes. Its curvature
+    is then mostly noise, and many rough steps do better. A low rank has its own finish."""
+    count, nodes = round_.iterate.probe.values.shape
+    is_costly = (
+        count == 1
+        and not forms.lone_low_rank(round_.iterate.q)
+        and nodes >= STOCHASTIC.costly_nodes
+    )
+    return is_costly and round_.age == NEWTON.max_age and bool(round_.longest < NEWTON.crawl)
+
+
 def _renew(objective: Objective, state: State, memory: _Memory) -> State:
     """Draw new nodes, and see whether to go on. A mixture does not wait for all its components; for
     the first, which a guide starts where the single Gaussian would, it waits twice as long."""
     q, target, last = state.q, objective.target, memory.round
     round_ = sample_average.following(objective, last, q)
+    if _has_crawled(last):
+        if objective.problem.is_cold and not state.is_warm:
+            return replace(state.to(Phase.STOCHASTIC, q), schedule=WARM_UP)
+        if round_.iterate.newton.predicted_decrease < NEWTON.near * q.dim:
+            return state.to(Phase.CHECK, q, Arrival(round_.iterate, False, memory.steps))
     arrived, best = round_.arrived, round_.iterate.gradient.energy.argmin()[None]
     flags = [arrived.all()[None], arrived[:1], arrived[best], last.is_solved.all()[None]]
     everyone, first, lead, is_solved = torch.cat(flags).tolist()

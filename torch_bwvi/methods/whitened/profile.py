@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 from torch import Tensor
 
@@ -30,6 +30,14 @@ class Candidate(NamedTuple):
 class _Point(NamedTuple):
     q: Particles
     energy: float
+
+
+class _Scored(Protocol):
+    @property
+    def energy(self) -> float: ...
+
+
+P = TypeVar("P", bound=_Scored)
 
 
 def pooled_scales(objective: Objective, q: Particles) -> list[Candidate]:
@@ -79,16 +87,26 @@ def _line_search(
         return _Point(*refit(objective, point.q, nodes, entry, values, goal))
 
     # Both ends of a move are refitted to the same nodes, so that both are flattered alike.
-    start = best = here = moved(_Point(q, math.inf), 0.0, math.inf)
-    for index in range(PROFILE.max_moves):
-        here = moved(here, first * 2 ** min(index, PROFILE.doublings), best.energy + PROFILE.level)
-        if not here.energy < best.energy + PROFILE.level:
-            break
-        if here.energy < best.energy - PROFILE.min_gain:
-            best = here
+    start = moved(_Point(q, math.inf), 0.0, math.inf)
+    best = walk(moved, start, first)
     if best is start and not q.covariance.is_complete:
         best = _vertex(partial(moved, start), start, first)
     return None if best is start else best.q
+
+
+def walk(moved: Callable[[P, float, float], P | None], start: P, first: float) -> P:
+    """The best point on ever longer moves. ``moved`` refits after one, and may give up on its way
+    to the energy that it is told is needed."""
+    best = here = start
+    for index in range(PROFILE.max_moves):
+        needed = best.energy + PROFILE.level
+        found = moved(here, first * 2 ** min(index, PROFILE.doublings), needed)
+        if found is None or not found.energy < needed:
+            break
+        here = found
+        if here.energy < best.energy - PROFILE.min_gain:
+            best = here
+    return best
 
 
 def _vertex(moved: Callable[[float, float], _Point], start: _Point, side: float) -> _Point:

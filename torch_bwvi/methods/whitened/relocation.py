@@ -34,7 +34,7 @@ def _nearest(q: Particles) -> tuple[Tensor, Tensor]:
 
 
 def _is_light(q: Particles) -> Tensor:
-    return q.weights < MODES.light / q.count
+    return q.weights < MODES.light * q.weights.max()
 
 
 def count_modes(q: Particles) -> int:

@@ -25,6 +25,7 @@ class Round:
     unconfirmed: Tensor  # how often new nodes have not confirmed the progress made on old ones
     arrived: Tensor  # whether these nodes, when they were new, showed nothing to gain but noise
     age: int = 0
+    longest: Tensor | float = 0.0  # of the steps that were kept
     idle: Tensor | int = 0  # steps in a row that have gained less than the goal
 
     @property
@@ -71,8 +72,13 @@ def advance(objective: Objective, state: Round) -> Round:
     now = line_search.step(objective, before)
     if not now.q.covariance.is_complete:  # a sketch's noise always predicts some decrease
         gained = before.gradient.energy - now.gradient.energy > state.goal
-        idle = (idle + 1) * (~gained & (now.newton.predicted_decrease < NEWTON.near))
-    return replace(state, iterate=now, age=state.age + 1, idle=idle)
+        predicted, near = now.newton.predicted_decrease, NEWTON.near
+        if not now.newton.stretch.numel():  # without L-BFGS, averaging follows a slope as quickly
+            gained = predicted < NEWTON.falling * before.newton.predicted_decrease
+            near = max(near, NEWTON.near_each * now.q.dim)
+        idle = (idle + 1) * (~gained & (predicted < near))
+    longest = (before.length * (now.length >= before.length.clamp(max=1))).clamp(min=state.longest)
+    return replace(state, iterate=now, age=state.age + 1, longest=longest, idle=idle)
 
 
 def _on_new_nodes(

@@ -43,6 +43,12 @@ class _LineSearch(NamedTuple):
     exceeded: float = 1.1
     #: up to this many times Newton's, which crosses float32's range of exponents in two steps.
     max_length: float = 64.0
+    #: While a step predicts this for each latent, Newton's length is a poor guess.
+    far: float = 1.0
+    #: A small model then tries two backtracks and three doublings in one call,
+    lengths: tuple[float, ...] = (1 / 9, 1 / 3, 1.0, 2.0, 4.0, 8.0)
+    #: if that makes no more intermediate entries than this, which take as long as a call's Python.
+    free_work: float = 2e6
     #: On inexact nodes a step may seem to lose so many standard errors, if the next predicts less.
     slack: float = 3.0
     #: A step is near enough to linear for L-BFGS below this squared stretch for each latent.
@@ -71,10 +77,16 @@ class _Newton(NamedTuple):
     patience: int = 2
     #: Or this many while the mean is far off, where one node on a wall can hide any progress.
     far_patience: int = 6
+    #: A round in which no step of this length succeeds has crawled.
+    crawl: float = 0.4
     #: A step that fails at this length is made of noise or rounding.
     shortest: float = 3e-3
     #: On a sketch, nodes are used up when so many steps in a row have not delivered.
     idle_steps: int = 3
+    #: A subspace step delivers if the next predicts less than this share of what it did,
+    falling: float = 0.7
+    #: and counts as idle if not, from this predicted decrease for each latent down.
+    near_each: float = 0.003
     #: A mixture's stragglers get twice the steps that its best component took, and this many more.
     grace: int = 20
     #: The form is reviewed this often. A subspace takes two steps to show its worth.
@@ -85,13 +97,99 @@ class _Newton(NamedTuple):
     rough: float = 20.0
 
 
+class _Nested(NamedTuple):
+    #: With fewer latents, all nodes of a joint step cost no more than five.
+    min_dim: int = 200
+    #: With fewer for each global, the globals are too wide to be held at a point.
+    locals_each: int = 8
+    #: Without a pattern, a site of up to this many entries is global, as coefficients are.
+    small_site: int = 16
+    #: A location's first move may be this many times a log scale's, which is a factor of e.
+    location_reach: float = 10.0
+    #: Joint steps take over at a predicted decrease of this share of the tolerance, which may be a
+    #: third of what a skewed profile still holds;
+    arrived: float = 0.3
+    #: in the end with a tolerance of at most this, since a global must be right to a fifth of its
+    #: standard deviation however many the locals are;
+    finest: float = 0.05
+    #: or after this many steps, three times the usual number;
+    max_steps: int = 60
+    #: or after this many failed inner solves, which show locals that are far from log-concave.
+    max_failures: int = 3
+    #: The slopes at a step's ends give its decrease, without the inner solves' errors, if the
+    #: energies agree to within this,
+    slack: float = 2.0
+    #: and this for each latent.
+    slack_each: float = 0.002
+    #: Powell's value for the least share of the curvature that one BFGS update leaves.
+    damping: float = 0.2
+    #: The trust region grows after a step that delivers this share of its predicted decrease.
+    delivered: float = 0.5
+    #: The globals' curvature is measured after a step for every so many, which cost as much.
+    globals_a_step: int = 16
+    #: The locals' response to the globals gets one round for every so many products of a Hessian
+    #: and each global, so that it stays the cheaper of the two;
+    products_a_round: int = 6
+    #: but no more rounds than this, which a fair preconditioner does not need;
+    max_rounds: int = 12
+    #: and none once its squared residual is this share of one global's curvature.
+    response_error: float = 0.05
+    #: The result becomes dense, if it may, past this rank, whose joint steps are the slower.
+    dense_rank: int = 256
+
+
+class _Inner(NamedTuple):
+    #: The locals are solved for to this share of the outer step's predicted decrease;
+    share: float = 0.01
+    #: but to no less than this share of the tolerance, just under what ends the search;
+    tightest: float = 0.2
+    #: and to no more than this for each latent, past which the globals' slope is wrong.
+    loosest_each: float = 0.003
+    #: A solve fails after this many Hessians. Log-concave locals need a few.
+    hessians: int = 12
+    #: Each Hessian serves this many steps of the means, which cost about as much as the cheapest;
+    mean_steps: int = 5
+    #: and one more for every so many of its products;
+    products_a_mean_step: int = 2
+    #: up to this many, by when it is stale.
+    max_mean_steps: int = 40
+    #: From this many products on, a Hessian is taken at the centre alone, for a fifth of the work,
+    many_products: int = 32
+    #: to the end if that loses less than this.
+    central_loss: float = 0.5
+    #: A low rank may leave out this many times a solve's goal, since the loss changes slowly,
+    left_out: float = 30.0
+    #: or this many nats, until the search has arrived once.
+    rough: float = 5.0
+
+
+class _Nystrom(NamedTuple):
+    #: Random products for the diagonal, whose noise is then a fifth of what a row leaves out.
+    probes: int = 32
+    #: The most that one Hessian changes a diagonal entry. Float32 resolves no more.
+    diagonal_range: tuple[float, float] = (1e-4, 1e6)
+    #: This share of the identity is taken off first. The rest covers the diagonal's noise.
+    shift: float = 0.85
+    #: A rank gains this many times its directions, so that two moves take it from 32 to 512.
+    growth: int = 3
+    #: Directions are dropped while the loss is this many times less than allowed, so that they
+    #: are not soon needed again,
+    spare: float = 3.0
+    #: apart from this many, without which subspace iteration is slow on the last that matter.
+    oversampling: int = 8
+
+
 class _Forms(NamedTuple):
     #: From this many latents on, subspace steps are quicker than full ones.
     subspace_dim: int = 400
     #: Directions in the subspace, and probes outside it. With more, algebra outweighs the model.
     subspace_rank: int = 64
+    #: Or this many, for a model that makes a matrix of all latents at each node, as a kernel is.
+    costly_rank: int = 16
     #: Full steps take over after this many steps and two sweeps of the space.
     subspace_patience: int = 60
+    #: A typical direction that gains less than this is weak: its curvature is about twice the rest.
+    weak: float = 0.25
     #: A rank grows if what it leaves out is this share of the predicted decrease.
     share: float = 0.1
 
@@ -155,7 +253,7 @@ FINISH = Schedule(pairs=2, updates=5, steps=20, rate=0.05, damping=1.0)
 
 class _Stochastic(NamedTuple):
     #: A target is warmed up past this many intermediate entries, where arithmetic outweighs Python,
-    costly_work: float = 3e5
+    costly_work: float = 2e5
     #: if a Newton step needs at least this many nodes.
     costly_nodes: int = 64
     #: The warm-up takes at most this many Newton steps' worth of nodes,
@@ -218,6 +316,8 @@ class _Stopping(NamedTuple):
     line: float = 0.6
     #: A drift doubles the step size, up to this multiple of the stable one. More overshoots.
     max_speed_up: float = 4.0
+    #: It is taken back when two steps have lost this for each latent, which noise does not.
+    overshoot_each: float = 1.0
     #: A drift goes on until a window gains less than this share of the tolerance.
     drift_share: float = 0.02
     #: A mixture's components trade places long after that has stopped paying. It is done when it
@@ -228,6 +328,10 @@ class _Stopping(NamedTuple):
     enough_steps: int = 100
     #: The ELBO itself is judged in windows of this many steps, which give it a standard error.
     plateau_steps: int = 24
+    #: In windows of half that, a rise is clear
+    climbing_steps: int = 12
+    #: at this many such errors.
+    clear_rise: float = 4.0
     #: It is on a plateau when it gains less than that error, or than this many tolerances,
     plateau_gain: float = 20.0
     #: or than this many of the looser tolerance that noise has brought.
@@ -241,7 +345,7 @@ class _Stopping(NamedTuple):
 class _Modes(NamedTuple):
     #: A mode with less log mass than this, relative to the mixture, is not worth a component.
     negligible: float = -7.0
-    #: A component with less than this share of an equal weight is idle.
+    #: A component with less than this share of the greatest weight is idle.
     light: float = 1e-2
     #: The search ends when this many starts for each known mode have found nothing new,
     starts_per_mode: int = 30
@@ -251,6 +355,8 @@ class _Modes(NamedTuple):
     steps: int = 30
     #: Starts in one batch, which a small model evaluates for the price of one.
     starts_at_once: int = 16
+    #: Between modes, they are picked from this many times as many, which costs less than one step.
+    screened: int = 32
     #: They are fewer if they would hold more means than this.
     max_entries: int = 2**17
     #: Draws among which an idle component finds its place: one batch of a cheap model.
@@ -344,6 +450,9 @@ class _Groups(NamedTuple):
 TOLERANCE = _Tolerance()
 LINE_SEARCH = _LineSearch()
 NEWTON = _Newton()
+NESTED = _Nested()
+INNER = _Inner()
+NYSTROM = _Nystrom()
 FORMS = _Forms()
 REFIT = _Refit()
 PROFILE = _Profile()

@@ -13,6 +13,8 @@ from .settings import FINISH, Budget, Schedule
 
 
 class Phase(Enum):
+    NESTED = auto()
+    START = auto()
     STOCHASTIC = auto()
     NEWTON = auto()
     CHECK = auto()
@@ -44,6 +46,7 @@ class State:
     arrival: Arrival | None = None
     schedule: Schedule = FINISH  # of stochastic steps
     is_warm: bool = False  # whether a warm-up has come before
+    is_profiled: bool = False  # whether a nested search has found the best globals
 
     def to(self, phase: Phase, q: Particles, arrival: Arrival | None = None) -> State:
         return replace(self, phase=phase, q=q, memory=None, arrival=arrival)

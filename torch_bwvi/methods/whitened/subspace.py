@@ -8,17 +8,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..._core.numerics import eye, from_spectrum, spectrum
 from ..._core.randomness import new_generator, randn
-from ...families import Dense, Derivatives, Nodes, Proposal, sketch
+from ...families import Dense, Derivatives, Family, Nodes, Proposal, sketch
 from ...families.nodes import Rule
 from ...families.required import BOUNDED_RANGE, NEWTON_RANGE
 from ...families.sketch import Sketch
-from .settings import FORMS
 
 
 class SubspaceDense(Dense):
@@ -28,13 +28,17 @@ class SubspaceDense(Dense):
     has_exact_nodes = False
 
     @classmethod
-    def of(cls, dense: Dense) -> SubspaceDense:
-        draws = randn((dense.dim, FORMS.subspace_rank), dense.root, new_generator(dense.root, 0))
+    def of(cls, dense: Dense, rank: int) -> SubspaceDense:
+        draws = randn((dense.dim, rank), dense.root, new_generator(dense.root, 0))
         basis = torch.linalg.qr(draws).Q.T[None]
         return cls(dense.root, dense.log_det, basis, structure=dense.structure)
 
+    @property
+    def rank(self) -> int:
+        return self.tensors[2].shape[1]
+
     def like(self, scales: Tensor) -> SubspaceDense:
-        return self.of(Dense.independent(scales))
+        return self.of(Dense.independent(scales), self.rank)
 
     def canonical(self) -> SubspaceDense:
         return self  # a rotation of the root would lose the basis, and cost d^3
@@ -43,11 +47,27 @@ class SubspaceDense(Dense):
         return Dense.from_tril(self.scale_tril())
 
     def mean_of(self, sums: Sequence[Tensor], count: int) -> SubspaceDense:
-        root = sums[0] / count
-        return SubspaceDense(root, torch.linalg.slogdet(root)[1], self.tensors[2])
+        """Its determinant is right to first order in their scatter, and exact once settled."""
+        return SubspaceDense(sums[0] / count, sums[1] / count, self.tensors[2])
+
+    @cached_property
+    def _factors(self) -> tuple[Tensor, Tensor]:
+        return torch.linalg.lu_factor_ex(self.root)[:2]
+
+    def whiten(self, offsets: Tensor) -> Tensor:
+        return torch.linalg.lu_solve(*self._factors, offsets.mT).mT
+
+    def unwhiten_gradient(self, whitened: Tensor) -> Tensor:
+        return torch.linalg.lu_solve(*self._factors, whitened.mT, adjoint=True).mT
+
+    def squared_distance(self, other: Family) -> Tensor:
+        """From a few draws."""
+        z = self._rough_draws()
+        image = self.whiten(other.unwhiten(other.whiten_gradient(self.unwhiten_gradient(z))))
+        return (image - z).square().sum(-1).mean(-1) / 2
 
     def nodes(self, rule: Rule, generator: torch.Generator | None, node_multiple: int) -> Nodes:
-        return sketch.draw_nodes(self.tensors[2], FORMS.subspace_rank, node_multiple, generator)
+        return sketch.draw_nodes(self.tensors[2], self.rank, node_multiple, generator)
 
     def follow(self, nodes: Nodes) -> Nodes:
         # A step has fitted the old probes, so they would hide what is left. Shifted, they are new.
@@ -65,7 +85,7 @@ class SubspaceDense(Dense):
         whole = Sketch.read(self.tensors[2], curvature)
         seen = whole if min_factor is not None else Sketch.read(self.tensors[2], curvature, h)
         scales = seen.diagonal(limits, shrink=True).sqrt().T
-        basis, image, rank = seen.basis[0].T, seen.image[0].T, FORMS.subspace_rank
+        basis, image, rank = seen.basis[0].T, seen.image[0].T, self.rank
 
         # Scaled by that diagonal, P is the identity outside a span of 2k directions.
         frame, parts = torch.linalg.qr(torch.cat([scales * basis, image / scales], 1))

@@ -40,7 +40,9 @@ class Window:
     parameters: tuple[Tensor, ...] = ()  # the sums of the model parameters' changes and gradients
     before: Particles | None = None  # the average of the window before
     lag: tuple[int, float] = (0, 0.0)  # its steps and time
+    last_sums: tuple[Tensor, ...] = ()
     last_level: Level | None = None
+    last_rise: float = math.inf  # what this window must exceed to be climbing
     flat_windows: int = 0
 
     @property
@@ -69,16 +71,22 @@ class Window:
             parameters=moves,
         )
 
-    def average(self, last: Particles) -> Particles:
-        loc, weights, *rest = self.sums
-        covariance = last.covariance.mean_of(rest, self.steps)
-        return Particles.of(loc / self.steps, covariance, weights.log())
+    def average(self, last: Particles, is_pooled: bool = False) -> Particles:
+        """Of this window's iterates, or pooled with those of the one before."""
+        loc, weights, *rest = _add(self.last_sums if is_pooled else (), self.sums)
+        steps = self.steps + is_pooled * self.lag[0]
+        return Particles.of(loc / steps, last.covariance.mean_of(rest, steps), weights.log())
 
     def level(self) -> Level:
         cut = int(0.1 * self.steps)
         kept = [max(x, -1e100) for x in sorted(self.elbos)[cut : self.steps - cut]]
         # Trimming narrows the spread by about a third.
         return Level(statistics.fmean(kept), 1.5 * statistics.pstdev(kept) / math.sqrt(len(kept)))
+
+    def rise(self) -> Level:
+        """Over the window before."""
+        before, now = self.last_level or Level(-math.inf, 0.0), self.level()
+        return Level(now.mean - before.mean, math.hypot(now.error, before.error))
 
 
 class Verdict(NamedTuple):
@@ -89,6 +97,7 @@ class Verdict(NamedTuple):
     gain: float  # nats, from the window before to this one
     scatter: float  # nats by which noise keeps one iterate from the optimum
     flat_windows: int = 0
+    is_pooled: bool = False  # whether the answer includes the window before
 
 
 def judge(window: Window, average: Particles, bounds: Tolerance, node_multiple: int) -> Verdict:
@@ -109,25 +118,48 @@ def judge(window: Window, average: Particles, bounds: Tolerance, node_multiple: 
     # Travel, squared and over time, is the ELBO gained. It shows a drift too slow for one step to.
     gain = travel / time
     drifting = travel > min(STOPPING.walk, STOPPING.line * span) * span * length
+    drifting = drifting or _is_climbing(window)
+    # Without a drift, the window before is as good as this one, and both together have less noise.
+    is_pooled = average.count == 1 and not drifting
+    share = steps / (steps + is_pooled * window.lag[0])
     if average.count > 1:
         settled = gain < tolerance * max(1.0, span / STOPPING.mixture_steps)
     else:
-        settled = gain < tolerance * (STOPPING.drift_share if drifting else 1.0)
+        settled = gain < tolerance * (STOPPING.drift_share if drifting else 1 / share)
 
     min_gain = max(STOPPING.plateau_gain * bounds.wanted, STOPPING.noisy_plateau_gain * tolerance)
     flat_windows = (window.flat_windows + 1) * _is_flat(window, min_gain)
-    stop = "converged" if settled and noise < tolerance and not too_long else None
+    stop = "converged" if settled and share * noise < tolerance and not too_long else None
     if stop is None and flat_windows >= 2:  # one may be chance
-        calm = max(noise, scatter / 10) < STOPPING.plateau_noise * average.dim
+        # However short the window, its average is no noisier than one iterate.
+        calm = min(max(noise, scatter / 10), scatter) < STOPPING.plateau_noise * average.dim
         stop = "plateau" if calm else "noise" if steps >= STOPPING.last_window else None
-    return Verdict(stop, drifting, too_long, noisy and not drifting, gain, scatter, flat_windows)
+    noisy, is_pooled = noisy and not drifting, is_pooled and stop == "converged"
+    return Verdict(stop, drifting, too_long, noisy, gain, scatter, flat_windows, is_pooled)
 
 
 def _is_flat(window: Window, min_gain: float) -> bool:
     if window.last_level is None or window.steps < STOPPING.plateau_steps:
         return False
-    before, now = window.last_level, window.level()
-    return now.mean - before.mean < max(min_gain, math.hypot(now.error, before.error))
+    rise = window.rise()
+    return rise.mean < max(min_gain, rise.error) and not _is_climbing(window)
+
+
+def _is_climbing(window: Window) -> bool:
+    """Whether the ELBO rises by more in each window, as it does far from the end of a valley. The
+    steps' noise can hide that drift."""
+    if window.steps < STOPPING.climbing_steps:
+        return False
+    rise = window.rise()
+    return rise.mean > max(STOPPING.clear_rise * rise.error, window.last_rise - rise.error)
+
+
+def overshot(window: Window) -> Particles | None:
+    """The average to go back to, if momentum has thrown the iterates far downhill."""
+    if window.step_size <= window.stable_size or not (window.before and window.last_level):
+        return None
+    floor = window.last_level.mean - STOPPING.overshoot_each * window.before.dim
+    return window.before if window.steps > 1 and max(window.elbos[-2:]) < floor else None
 
 
 def following(window: Window, average: Particles, verdict: Verdict) -> Window:
@@ -143,7 +175,10 @@ def following(window: Window, average: Particles, verdict: Verdict) -> Window:
         stable,
         before=average,
         lag=(window.steps, window.time),
+        last_sums=window.sums,
         last_level=window.level(),
+        # A shorter step raises the level by up to about the scatter, which is no climb.
+        last_rise=max(window.rise().mean, 2 * verdict.scatter * (step_size < window.step_size)),
         flat_windows=verdict.flat_windows,
     )
 

@@ -19,7 +19,7 @@ from ..._core.numerics import has_float64
 from ..._core.randomness import draw_seed
 from ..._targets import batching
 from ..._targets.density import Batch, Density
-from . import minibatches
+from . import log_probs, minibatches
 from .data_checks import explain, outside_support
 from .enumeration import Enumerate, sum_out
 from .execution import SWITCHES, Call, Execution
@@ -105,7 +105,8 @@ class ModelDensity(Density):
                     )
                 self.call()
 
-        return Execution(layout, point, given, self._seed, self.outer).run(call, latents_only)
+        execution = Execution(layout, point, given, self._seed, self.outer, self.held)
+        return execution.run(call, latents_only)
 
     def batch_log_prob(self, points: Tensor) -> Tensor | None:
         """By a particle plate. A model not written for one can broadcast wrongly and not fail, and
@@ -288,7 +289,10 @@ class ModelDensity(Density):
             while isinstance(fn, dist.MaskedDistribution):
                 fn = fn.base_dist
             return fn.log_prob(site["value"])
-        log_prob = fn.log_prob(site["value"], *site["args"], **site["kwargs"])
+        if site["args"] or site["kwargs"]:
+            log_prob = fn.log_prob(site["value"], *site["args"], **site["kwargs"])
+        else:
+            log_prob = log_probs.log_prob(fn, site["value"])
         if site["is_observed"] and name in self.layout.moving:
             log_prob = log_prob.where(~outside_support(fn, site["value"]), -math.inf)
         return scale_and_mask(log_prob, mask=site["mask"])

@@ -71,6 +71,7 @@ class Execution(Messenger):
         point: ``[d]``, or ``[n, d]`` for a model that runs inside a plate of ``n`` particles.
         given: Values of other sites, minibatch indices included.
         seed: Fixes the minibatch of any other plate that draws one.
+        held: Latent sites that are taken as constants.
     """
 
     def __init__(
@@ -80,6 +81,7 @@ class Execution(Messenger):
         given: Mapping[str, Tensor],
         seed: int,
         outer: OuterHandlers,
+        held: frozenset[str] = frozenset(),
     ) -> None:
         super().__init__()
         #: The rows that the model passed to its plates, where others were given.
@@ -88,7 +90,10 @@ class Execution(Messenger):
         self.sites: dict[str, Message] = {}
         self.log_jacobians: dict[str, Tensor] = {}
         self._layout, self._given = layout, given
-        self._free = {site.name: free for site, free in layout.unpack(point)}
+        self._free = {
+            site.name: free.detach() if site.name in held else free
+            for site, free in layout.unpack(point)
+        }
         self._particles = point.shape[:-1]
         self._latents_only = False
         self._placed: set[str] = set()

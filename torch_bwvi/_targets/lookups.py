@@ -1,0 +1,39 @@
+"""A quicker ``effect[group]``, which is most of the work in a model with groups."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+#: From this many entries on, a lookup gains more than this mode's Python costs on all other calls.
+MANY = 10_000
+
+
+class Gathering(TorchFunctionMode):
+    """Looks up rows by ``gather``. On a CPU, that and its derivative take a third of the time of
+    general indexing."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if func is Tensor.__getitem__ and (found := _gathered(*args)) is not None:
+            return found
+        return func(*args, **(kwargs or {}))
+
+
+def _gathered(x: Tensor, key: Any) -> Tensor | None:
+    """``x[rows]`` or ``x[rows, 0]``, with a vector of rows. None for any other key."""
+    rows, *rest = key if type(key) is tuple and key else (key,)
+    if type(x) is not Tensor or type(rows) is not Tensor or any(type(i) is not int for i in rest):
+        return None
+    if (rows.dim(), rows.dtype) != (1, torch.long) or x.dim() <= len(rest) or not x.is_cpu:
+        return None
+    x = x[(slice(None), *rest)].movedim(0, -1)
+    if not rows.is_cpu or len(rows) * x.shape[:-1].numel() < MANY:
+        return None
+    rows = rows.add(rows < 0, alpha=x.shape[-1])
+    return x.gather(-1, rows.expand(*x.shape[:-1], -1)).movedim(-1, 0)

@@ -1,0 +1,136 @@
+"""The inner problem: the locals' best Gaussian on five nodes, with the globals at a point."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...._targets.target import Target
+from ....families.nodes import Nodes, mirrored
+from ....families.sparse.curvature import MANY_GLOBALS
+from ..._base import Problem
+from .. import lbfgs
+from ..settings import INNER, LINE_SEARCH
+from .precisions import Precision
+
+
+class Fit(NamedTuple):
+    loc: Tensor  # [d]
+    precision: Precision
+    offsets: Tensor  # [5, d], of the nodes
+    energy: float  # the negative ELBO given the globals, less a constant
+    gradient: Tensor  # [d], of that in ``loc``
+    whitened: Tensor  # [n], the locals' part
+    predicted_decrease: float  # by Newton's step of their means
+
+
+@dataclass(frozen=True)
+class Inner:
+    target: Target
+    nodes: Nodes
+    held: frozenset[str]  # the sites that are all global
+    is_central: bool  # whether Hessians are taken at the centre alone, as Laplace's method does
+    is_rough: bool = True  # whether a precision may leave out several nats
+
+    @classmethod
+    def of(cls, problem: Problem, precision: Precision) -> Inner:
+        shared, slices = set(precision.globals_.tolist()), problem.target.density.slices
+        held = (name for name, x in slices.items() if shared.issuperset(range(x.start, x.stop)))
+        nodes = mirrored(precision.columns(2, problem.generator), 1)
+        return cls(
+            problem.target, nodes, frozenset(held), precision.num_products >= INNER.many_products
+        )
+
+    def place(self, loc: Tensor, precision: Precision) -> Fit:
+        half = precision.unwhiten(self.nodes.z[0, :2])
+        return self._evaluate(loc, precision, torch.cat([half, -half, 0 * half[:1]]))
+
+    def products(self, fit: Fit, vectors: Tensor) -> Tensor | None:
+        """With the potential's Hessian, averaged over the nodes, or for many over one pair."""
+        offsets, weights = fit.offsets, self.nodes.weights[0]
+        if len(vectors) >= MANY_GLOBALS:
+            half = fit.precision.unwhiten(self.nodes.z[0, :1].sign())
+            offsets, weights = torch.cat([half, -half]), torch.full_like(weights[:2], 0.5)
+        return self.target.hessian_products(fit.loc + offsets, -weights, vectors)
+
+    def solve(self, near: Fit, loc: Tensor, goal: float, rate: float) -> tuple[Fit | None, float]:
+        """The fit at the globals of ``loc``, to within ``goal`` nats, or None if it is not found.
+
+        A Hessian costs more than a gradient, so each serves several steps of the means. ``rate``
+        is the share of one Hessian's gain that the next still finds, which is zero in a linear
+        model. It is given as last seen, and returned likewise.
+        """
+        last, slack = math.inf, max(INNER.left_out * goal, INNER.rough * self.is_rough)
+        start = near.precision.trimmed(slack)
+        for _ in range(INNER.hessians):
+            offsets = near.offsets[-1:] if self.is_central else near.offsets
+            products = partial(self.local_products, loc, offsets)
+            precision = start.measured(products, slack)
+            if precision is None:
+                break
+            first = self.place(loc, precision)
+            fit = self._with_means_fitted(first, goal)
+            if not fit.energy < (math.inf if last == math.inf else near.energy + 4 * last):
+                break
+            gain = float((precision.log_scales - near.precision.log_scales).square().sum())
+            gain += min(first.energy - fit.energy, first.predicted_decrease)
+            rate = min(gain / last, 1.0) if 0 < last < math.inf else rate
+            if max(gain * rate, fit.predicted_decrease) < goal:
+                return fit, rate
+            near, start, loc, last = fit, precision, fit.loc, gain
+        return None, 1.0
+
+    def local_products(self, loc: Tensor, offsets: Tensor, vectors: Tensor) -> Tensor | None:
+        """Of the locals' Hessian, averaged over all five nodes or taken at the last, the centre."""
+        weights = self.nodes.weights[0, -len(offsets) :]
+        weights = -weights / weights.sum()
+        return self.target.hessian_products(loc + offsets, weights, vectors, self.held)
+
+    def lost_at_centre(self, fit: Fit) -> float:
+        """Roughly the nats that the Hessian at the centre loses, from one random product."""
+        probe = fit.precision.unwhiten(self.nodes.z[0, :1].sign())
+        ends = fit.offsets, fit.offsets[-1:]
+        whole, central = (self.local_products(fit.loc, offsets, probe) for offsets in ends)
+        if whole is None or central is None:
+            return 0.0
+        return float(fit.precision.whiten_gradient(whole - central).square().sum()) / 4
+
+    def _with_means_fitted(self, fit: Fit, goal: float) -> Fit:
+        """L-BFGS with one precision, for about as long as a new one would take."""
+        more = fit.precision.num_products // INNER.products_a_mean_step
+        history: lbfgs.History = ()
+        length = 1.0
+        for _ in range(min(INNER.mean_steps + more, INNER.max_mean_steps)):
+            if not goal / 10 < fit.predicted_decrease < math.inf:
+                break
+            step = -length * lbfgs.direction(history, fit.whitened)
+            loc = fit.loc + fit.precision.unwhiten(step[None])[0]
+            tried = self._evaluate(loc, fit.precision, fit.offsets)
+            decrease = fit.energy - tried.energy
+            if not decrease > -4 * self.target.eps * abs(fit.energy):
+                length /= LINE_SEARCH.backtrack
+                continue
+            # Where the potential flattens ahead, as an exponential does, Newton's step is short.
+            if not history and decrease > LINE_SEARCH.exceeded * fit.predicted_decrease:
+                length *= 2
+            else:
+                history = lbfgs.extended(history, step, tried.whitened - fit.whitened)
+                length = min(2 * length, 1.0)
+            fit = tried
+        return fit
+
+    def _evaluate(self, loc: Tensor, precision: Precision, offsets: Tensor) -> Fit:
+        values, grads = self.target.values_and_grads(loc + offsets)
+        weights = -self.nodes.weights[0]
+        gradient = weights @ grads
+        whitened = precision.whiten_gradient(gradient[None])[0]
+        numbers = weights @ values - precision.log_scales.sum(), whitened.square().sum() / 2
+        energy, predicted, size = torch.stack([*numbers, gradient.abs().sum()]).tolist()
+        if not math.isfinite(energy + predicted + size):
+            energy = predicted = math.inf
+        return Fit(loc, precision, offsets, energy, gradient, whitened, predicted)

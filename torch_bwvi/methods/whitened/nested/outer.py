@@ -1,0 +1,206 @@
+"""Quasi-Newton steps on the globals, with the locals solved for at each, as TMB takes them.
+
+Joint steps follow the curved valley between a scale and its effects only a little way at a time,
+and each takes all nodes. Here a step may change a scale severalfold, and takes five.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ...._core.numerics import diagonal, eye, widen
+from ....families import Dense, Family, LowRank, Particles, Sparse
+from ....families.distribution import LOG_SQRT_2PI
+from ..._base import Report
+from .. import forms, profile
+from ..objective import Objective
+from ..settings import INNER, NESTED
+from ..state import Phase, State, Transition
+from .inner import Fit, Inner
+from .metric import Metric
+from .nystrom import LowRankPrecision
+from .precisions import DensePrecision, Precision, SparsePrecision
+from .trust_region import TrustRegion
+
+
+@dataclass(frozen=True)
+class _Memory:
+    inner: Inner
+    fit: Fit
+    metric: Metric
+    rate: float
+    region: TrustRegion
+    tolerance: float
+    steps: int = 0
+    metric_age: int = 0
+    failures: int = 0  # of the inner solve
+
+    @property
+    def has_given_up(self) -> bool:
+        return self.steps >= NESTED.max_steps or self.failures >= NESTED.max_failures
+
+
+def suits(objective: Objective, q: Particles) -> bool:
+    target = objective.target
+    if target.parameters or target.density.is_noisy or not target.trusts_hessians:
+        return False
+    count = len(_globals(objective, q))
+    return count > 0 and q.dim >= max(NESTED.min_dim, NESTED.locals_each * count)
+
+
+def _globals(objective: Objective, q: Particles) -> Tensor:
+    """Those of a pattern. Without one, the small sites."""
+    family, entries = q.covariance, []
+    if isinstance(family, Sparse) and not family.sums:
+        return family.global_entries
+    if isinstance(family, Dense) or (isinstance(family, LowRank) and not family.structure.fixed):
+        spans = (range(q.dim)[span] for span in objective.target.density.slices.values())
+        entries = [i for span in spans if len(span) <= NESTED.small_site for i in span]
+    return torch.tensor(entries, dtype=torch.long, device=q.loc.device)
+
+
+def step(objective: Objective, state: State) -> Transition:
+    before: _Memory | None = state.memory
+    if before is None:
+        if (memory := _begin(objective, state.q, state.tolerance.wanted)) is None:
+            return state.to(Phase.START, state.q), None
+    elif before.has_given_up:
+        return _handed_over(objective, state), None
+    elif (memory := _advance(before) or _refined(objective, before)) is None:
+        if state.budget.profile_moves:
+            memory = _searched(before, profile.pooled_scales(objective, state.q))
+        if memory is None:
+            return _handed_over(objective, replace(state, is_profiled=True)), None
+        state = state.spend("profile_moves")
+    fit, metric, q = memory.fit, memory.metric, state.q
+    if before is None or fit is not before.fit:
+        q = _joint(fit, metric)
+    entropy = float(diagonal(metric.root).log().sum()) + q.dim * LOG_SQRT_2PI
+    elbo = entropy + len(fit.precision.locals_) / 2 - fit.energy
+    return replace(state, q=q, memory=memory), Report(elbo, 0.0)
+
+
+def _handed_over(objective: Objective, state: State) -> State:
+    q, family = state.q, state.q.covariance
+    is_high = isinstance(family, LowRank) and family.rank > NESTED.dense_rank
+    if is_high and objective.problem.may_be_dense:
+        root = family.unwhiten(eye(q.loc)[None]).mT
+        q = replace(q, covariance=Dense(root, family.log_det))
+    return state.to(Phase.NEWTON, forms.with_cheap_steps(q, objective.target))
+
+
+def _begin(objective: Objective, q: Particles, tolerance: float) -> _Memory | None:
+    family, entries = q.covariance, _globals(objective, q)
+    precision = _first_precision(family, entries)
+    inner, loc = Inner.of(objective.problem, precision), q.loc[0]
+    fit, rate = inner.solve(inner.place(loc, precision), loc, INNER.loosest_each * q.dim, 1.0)
+    if fit is None:
+        return None
+    axes = loc.new_zeros(len(entries), q.dim).scatter_(1, entries[:, None], 1.0)
+    first = Metric(axes, torch.diag(family.conditional_scales[0, entries]))
+    if (metric := first.measured(inner, fit)) is None:
+        return None
+    return _Memory(inner, fit, metric, rate, TrustRegion.of(_units(objective, entries)), tolerance)
+
+
+def _first_precision(family: Family, globals_: Tensor) -> Precision:
+    if isinstance(family, Sparse):
+        return SparsePrecision.of(family)
+    if isinstance(family, LowRank):
+        return LowRankPrecision.of(family, globals_)
+    return DensePrecision.of(family, globals_)
+
+
+def _units(objective: Objective, entries: Tensor) -> Tensor:
+    """How far each global may move at first. If the model constrains some, as it does its scales,
+    the others are taken to be locations."""
+    density = objective.target.density
+    units = torch.full_like(density.like, NESTED.location_reach, device=entries.device)
+    for name in density.constrained:
+        units[density.slices[name]] = 1
+    return widen(units[entries] / units[entries].min())
+
+
+def _refined(objective: Objective, memory: _Memory) -> _Memory | None:
+    """Once the search has arrived: with a more exact precision, where the quick one loses too much,
+    and with a slope that is rid of the five nodes' noise."""
+    inner, fit, metric = memory.inner, memory.fit, memory.metric
+    if not inner.is_rough:
+        return None
+    is_central = inner.is_central and inner.lost_at_centre(fit) < INNER.central_loss
+    is_exact = is_central == inner.is_central and fit.precision.left_out < memory.tolerance
+    inner, rate = replace(inner, is_central=is_central, is_rough=False), memory.rate
+    if not is_exact:
+        found, rate = inner.solve(fit, fit.loc, INNER.tightest * memory.tolerance, rate)
+        if found is None or (measured := metric.measured(inner, found)) is None:
+            return None
+        fit, metric = found, measured
+    q = forms.with_cheap_steps(_joint(fit, metric), objective.target)
+    probe = objective.fresh(q)
+    error = fit.gradient + probe.nodes.weights[0] @ probe.grads[0]
+    metric = metric._replace(bias=(metric.slopes @ error).nan_to_num(0.0, 0.0, 0.0))
+    region = memory.region._replace(radius=math.inf)
+    return replace(memory, inner=inner, fit=fit, metric=metric, region=region, rate=rate)
+
+
+def _joint(fit: Fit, metric: Metric) -> Particles:
+    return Particles.of(fit.loc[None], fit.precision.joint(metric.slopes, metric.root))
+
+
+def _advance(memory: _Memory) -> _Memory | None:
+    """After one trial, which may have been refused; or None if there is no more to gain."""
+    inner, fit, metric, region = memory.inner, memory.fit, memory.metric, memory.region
+    slope, dim = metric.slope(fit), len(fit.loc)
+    move = region.move(-slope @ metric.root, metric.root)
+    tolerance = memory.tolerance if inner.is_rough else min(memory.tolerance, NESTED.finest)
+    # A scale's own curvature may be as small a share of the metric's as one of its effects is.
+    understated_by = 1 if region.is_confirmed else dim
+    if not move.predicted_decrease > NESTED.arrived * tolerance / understated_by:
+        return None
+    goal = max(INNER.share * move.predicted_decrease, INNER.tightest * tolerance)
+    change = metric.root @ move.whitened
+    tried, rate = inner.solve(
+        fit, fit.loc + change @ metric.slopes, min(goal, INNER.loosest_each * dim), memory.rate
+    )
+    memory = replace(memory, rate=rate, steps=memory.steps + 1, metric_age=memory.metric_age + 1)
+    if tried is None:
+        failures = memory.failures + 1
+        return replace(memory, region=region.resized(move, -math.inf), failures=failures)
+
+    decrease = fit.energy - tried.energy
+    by_slopes = -float((slope + metric.slope(tried)) @ change) / 2
+    is_smooth = abs(by_slopes - decrease) < NESTED.slack + NESTED.slack_each * dim
+    decrease = by_slopes if is_smooth else decrease
+    if decrease > 0 and memory.metric_age * NESTED.globals_a_step >= len(change):
+        metric = metric.measured(inner, tried) or metric
+        memory = replace(memory, metric_age=0)
+    if decrease > 0 or is_smooth:
+        taken = torch.linalg.solve_triangular(metric.root, change[:, None], upper=False)[:, 0]
+        region = region.learned(taken, (metric.slope(tried) - slope) @ metric.root)
+    region = region.resized(move, decrease)
+    return replace(memory, fit=tried if decrease > 0 else fit, metric=metric, region=region)
+
+
+def _searched(memory: _Memory, candidates: list[profile.Candidate]) -> _Memory | None:
+    """Past any plateau that a collapsed scale lies on, where the slope all but vanishes."""
+    slopes, root, _ = memory.metric
+    columns = root @ root.T @ slopes
+
+    def moved(entry: Tensor, near: Fit, move: float, goal: float) -> Fit | None:
+        (column,) = columns[memory.fit.precision.globals_ == entry]
+        loc = near.loc + move * column / column[entry]
+        return memory.inner.solve(near, loc, INNER.tightest * memory.tolerance, memory.rate)[0]
+
+    best = memory.fit
+    for entry, first in candidates:
+        if entry in memory.fit.precision.globals_:
+            best = profile.walk(partial(moved, entry), best, first)
+    if best is memory.fit or (metric := memory.metric.measured(memory.inner, best)) is None:
+        return None
+    inner, region = replace(memory.inner, is_rough=True), TrustRegion.of(memory.region.units)
+    return replace(memory, inner=inner, fit=best, metric=metric._replace(bias=0.0), region=region)

@@ -1,0 +1,52 @@
+"""The commonest log densities, in forms whose derivatives take fewer passes over the data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from pyro.distributions.util import sum_rightmost
+from torch import Tensor
+
+from ...families.distribution import LOG_SQRT_2PI
+
+#: Below this many entries, an operation costs its call and not its arithmetic.
+_MANY = 2000
+
+
+def log_prob(fn: Any, value: Tensor) -> Tensor:
+    """``fn.log_prob(value)``. A subclass may compute something else, so classes match exactly."""
+    if type(fn) is dist.Independent:
+        return sum_rightmost(log_prob(fn.base_dist, value), fn.reinterpreted_batch_ndims)
+    quicker = _QUICKER.get(type(fn))
+    return fn.log_prob(value) if quicker is None else quicker(fn, value)
+
+
+def _normal(fn: dist.Normal, value: Tensor) -> Tensor:
+    """Torch would take the logarithm and the square of every copy of a shared scale."""
+    scale = fn.scale
+    if scale.numel() >= _MANY:
+        scale = scale[tuple(slice(None if stride else 1) for stride in scale.stride())]
+    z = (fn.loc - value) * (math.sqrt(0.5) / scale)
+    return (-LOG_SQRT_2PI - scale.log()) - z * z
+
+
+def _bernoulli(fn: dist.Bernoulli, value: Tensor) -> Tensor:
+    """Under vmap, torch's cross entropy falls apart into a dozen operations, with a kink at 0."""
+    return torch.nn.functional.logsigmoid(fn.logits) + (value - 1) * fn.logits
+
+
+def _multinomial(fn: dist.Multinomial, value: Tensor) -> Tensor:
+    """Torch would take the factorials again for each point, and vmap cannot follow its mask."""
+    arrangements = (value.sum(-1) + 1).lgamma() - (value + 1).lgamma().sum(-1)
+    return arrangements + (fn.logits.where(value != 0, 0.0) * value).sum(-1)
+
+
+_QUICKER: dict[type, Callable[[Any, Tensor], Tensor]] = {
+    dist.Normal: _normal,
+    dist.Bernoulli: _bernoulli,
+    dist.Multinomial: _multinomial,
+}
