@@ -22,6 +22,7 @@ from torch_bwvi.methods.whitened import (
     forms,
     line_search,
     modes,
+    nested,
     newton,
     profile,
     relocation,
@@ -41,11 +42,15 @@ def changed(module, name, **fields):
 
 
 MECHANISMS = {
+    "nested search": replaced(nested, "suits", lambda *_: False),
     "warm-up": replaced(controller, "_is_costly", lambda *_: False),
     "narrowed start": replaced(controller, "_narrowed", lambda _, q: q),
     "stochastic finish": replaced(forms, "lone_low_rank", lambda _: None),
-    "subspace steps": replaced(forms, "with_cheap_steps", lambda q: q),
+    "subspace steps": replaced(forms, "with_cheap_steps", lambda q, _: q),
     "early rank growth": changed(newton, "NEWTON", review_steps=10**9),
+    "finish out of reach": replaced(forms, "is_out_of_reach", lambda *_: False),
+    "end of a crawl": replaced(newton, "_has_crawled", lambda _: False),
+    "several lengths": replaced(line_search, "_tries_many", lambda *_: False),
     "stretched mean step": changed(line_search, "LINE_SEARCH", max_length=1.0),
     "slack on inexact nodes": changed(line_search, "LINE_SEARCH", slack=0.0),
     "L-BFGS": replaced(line_search, "_with_history", lambda _, now, taken: now),
@@ -59,9 +64,12 @@ MECHANISMS = {
     "more nodes": replaced(averaging, "_affords_more_nodes", lambda *_: False),
     "momentum": changed(windows, "STOPPING", max_speed_up=1.0),
     "patience on a drift": changed(windows, "STOPPING", drift_share=1.0),
+    "climbing": replaced(windows, "_is_climbing", lambda _: False),
+    "undoing an overshoot": replaced(windows, "overshot", lambda _: None),
     "plateau": replaced(windows, "_is_flat", lambda *_: False),
     "leaving a saddle": replaced(modes, "leave_saddle", lambda *_: None),
     "search for modes": replaced(modes, "search", lambda _, q, *rest: q),
+    "screened starts": changed(modes, "MODES", screened=1),
     "relocation": replaced(relocation, "of_idle", lambda *_: None),
 }
 

@@ -92,10 +92,10 @@ def smooth_trend():
     return bw.BuresWassersteinGuide(model)
 
 
-def chain(y, link, step=dist.Normal):
+def chain(y, link, step=dist.Normal, memory=0.98):
     def model():
         level = pyro.sample("level", dist.Normal(0.0, 1.0).expand(y.shape).to_event(1).mask(False))
-        pyro.factor("walk", step(0.98 * level[:-1], positive("scale")).log_prob(level[1:]).sum())
+        pyro.factor("walk", step(memory * level[:-1], positive("scale")).log_prob(level[1:]).sum())
         observe(link(level), y)
 
     return bw.BuresWassersteinGuide(model)
@@ -111,15 +111,32 @@ def heavy_tailed_chain():
     return chain(y, lambda level: dist.Normal(level, 0.3), lambda *x: dist.StudentT(4.0, *x))
 
 
-def horseshoe():
-    x = torch.randn(60, 15)
-    y = x[:, 0] - x[:, 1] + torch.randn(60)
+def horseshoe(rows=60, columns=15):
+    x = torch.randn(rows, columns)
+    y = x[:, 0] - x[:, 1] + torch.randn(rows)
 
     def model():
-        local = pyro.sample("local", dist.HalfCauchy(1.0).expand([15]).to_event(1))
-        observe(dist.Normal(x @ (positive("scale") * local * normals("w", 1.0, 15)), 1.0), y)
+        local = pyro.sample("local", dist.HalfCauchy(1.0).expand([columns]).to_event(1))
+        observe(dist.Normal(x @ (positive("scale") * local * normals("w", 1.0, columns)), 1.0), y)
 
     return bw.BuresWassersteinGuide(model)
+
+
+def wide_horseshoe():
+    return horseshoe(100, 200)
+
+
+def factorisation():
+    """Each rating links two small vectors, and all of them can turn together."""
+    user, film = torch.randint(400, (10_000,)), torch.randint(300, (10_000,))
+
+    def ratings(a, b):
+        return dist.Normal((a[user] * b[film]).sum(-1), 0.7)
+
+    y = ratings(0.7 * torch.randn(400, 3), 0.7 * torch.randn(300, 3)).sample()
+    return bw.BuresWassersteinGuide(
+        lambda: observe(ratings(normals("a", 0.7, 400, 3), normals("b", 0.7, 300, 3)), y)
+    )
 
 
 def wide(covariance, start):
@@ -236,7 +253,7 @@ def funnel_mixture():
 
 
 #: The evaluations after which a case is stopped, if its question is how far a fit has got by then.
-LIMITS = {costly_kernel: 250}
+LIMITS = {costly_kernel: 250, factorisation: 10_000}
 CASES = {
     case.__name__: case
     for case in (
@@ -244,5 +261,6 @@ CASES = {
         collapsed_sparse, binary_groups, smooth_trend, volatility, heavy_tailed_chain, horseshoe,
         wide_low_rank, wide_collapsed, wide_dense, wide_counts, mean_field, dense_network,
         low_rank_network, costly_kernel, clusters, learned_prior, six_modes, funnel_mixture,
+        wide_horseshoe, factorisation,
     )
 }  # fmt: skip

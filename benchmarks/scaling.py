@@ -1,4 +1,4 @@
-"""Time and memory by groups, chain length, latents, rows and components.
+"""Time and memory by groups, chain length, map area, latents, rows and components.
 
 Each fit runs in a new process. Memory is its peak, less what it held before the fit.
 """
@@ -50,6 +50,22 @@ def chain(length):
     return model
 
 
+def grid(side):
+    waves = torch.linspace(0, 6, side)
+    y = torch.poisson(
+        5 * (waves.sin() * waves.cos()[:, None] + 0.1 * torch.randn(side, side)).exp()
+    )
+
+    def model():
+        step = pyro.sample("step", dist.HalfNormal(1.0))
+        x = pyro.sample("x", dist.Normal(0.0, 10.0).expand([side, side]).to_event(2))
+        squares = x.diff(dim=0).square().sum() + x.diff(dim=1).square().sum()
+        pyro.factor("map", -squares / (2 * step**2) - (side**2 - 1) * step.log())
+        pyro.sample("y", dist.Poisson(5 * x.exp()).to_event(2), obs=y)
+
+    return model
+
+
 def measure(options, make, sizes, components):
     bw.BuresWassersteinGuide(chain(300)).fit(progress=False)  # pays for imports
     fresh()
@@ -73,8 +89,9 @@ def table(options, label, cases):
 
 if __name__ == "__main__":
     given = parse(parser(__doc__.splitlines()[0]))
-    table(given, "groups", {n: (groups, [n], 1) for n in (10_000, 100_000)})
+    table(given, "groups", {n: (groups, [n], 1) for n in (10_000, 100_000, 1_000_000)})
     table(given, "length of a chain", {n: (chain, [n], 1) for n in (10_000, 100_000)})
+    table(given, "cells of a map", {n * n: (grid, [n], 1) for n in (63, 200)})
     table(given, "latents (50 rows)", {d: (logistic, [50, d], 1) for d in (100, 1000, 10_000)})
     table(given, "rows (10 latents)", {n: (logistic, [n, 10], 1) for n in (100_000, 1_000_000)})
     table(

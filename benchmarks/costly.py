@@ -1,0 +1,113 @@
+"""The cost of simulated models with many globals, a dense Hessian, or heavy tails."""
+
+import statistics
+import warnings
+
+import hard_posteriors
+import pyro
+import pyro.distributions as dist
+import torch
+from common import clock, fresh, header, parse, parser, row, svi_step_seconds
+from hard_posteriors import chain, normals, observe, positive
+from pyro.infer.autoguide import AutoNormal
+
+import torch_bwvi as bw
+
+
+def item_response():
+    y = torch.bernoulli(
+        ((0.4 * torch.randn(60)).exp() * (torch.randn(2000, 1) - torch.randn(60))).sigmoid()
+    )
+
+    def model():
+        slope, hardness = normals("slope", 0.5, 60).exp(), normals("hardness", 2.0, 60)
+        observe(dist.Bernoulli(logits=slope * (normals("skill", 1.0, 2000, 1) - hardness)), y)
+
+    return bw.BuresWassersteinGuide(model)
+
+
+def two_skills():
+    """The skills and their loadings can turn together."""
+    y = torch.bernoulli((torch.randn(1500, 2) @ torch.randn(2, 30) - torch.randn(30)).sigmoid())
+
+    def model():
+        skills = normals("skills", 1.0, 1500, 2) @ normals("loadings", 1.0, 2, 30)
+        observe(dist.Bernoulli(logits=skills - normals("hardness", 2.0, 30)), y)
+
+    return bw.BuresWassersteinGuide(model)
+
+
+def walk_by_cumsum():
+    y = 0.1 * torch.randn(1000).cumsum(0) + 0.5 * torch.randn(1000)
+
+    def model():
+        level = positive("scale") * normals("shocks", 1.0, 1000).cumsum(-1)
+        observe(dist.Normal(level, positive("noise")), y)
+
+    return bw.BuresWassersteinGuide(model)
+
+
+def wide_regression():
+    x = torch.randn(200, 3000)
+    y = x @ (0.05 * torch.randn(3000)) + torch.randn(200)
+    return bw.BuresWassersteinGuide(
+        lambda: observe(dist.Normal(x @ normals("w", positive("scale"), 3000), 1.0), y)
+    )
+
+
+def noisy_chain(step):
+    y = step(0.0, 0.2).sample((2000,)).cumsum(0) + 0.5 * torch.randn(2000)
+    return chain(y, lambda level: dist.Normal(level, 0.5), step, memory=1.0)
+
+
+def student_chain():
+    return noisy_chain(lambda *x: dist.StudentT(3.0, *x))
+
+
+def laplace_chain():
+    return noisy_chain(dist.Laplace)
+
+
+def topics():
+    words, shares = (
+        dist.Dirichlet(torch.full(shape, weight)).to_event(1)
+        for shape, weight in (((3, 50), 0.1), ((50, 3), 0.3))
+    )
+    y = dist.Multinomial(100, shares.sample() @ words.sample()).sample()
+
+    def model():
+        mixed = pyro.sample("shares", shares) @ pyro.sample("words", words)
+        pyro.sample("y", dist.Multinomial(100, mixed).to_event(1), obs=y)
+
+    return bw.BuresWassersteinGuide(model)
+
+
+CASES = (
+    item_response, two_skills, hard_posteriors.factorisation, walk_by_cumsum, wide_regression,
+    student_chain, laplace_chain, topics,
+)  # fmt: skip
+
+if __name__ == "__main__":
+    arguments = parser(__doc__)
+    arguments.add_argument("--seeds", type=int, default=3)
+    options = parse(arguments)
+    warnings.simplefilter("ignore")
+    header("model", "latents", "form", "converged", "steps", "cost: median, worst")
+    for case in CASES:
+        results, costs = [], []
+        for seed in range(options.seeds):
+            fresh(seed)
+            guide = case()
+            unit = svi_step_seconds(guide.model, AutoNormal)
+            fresh(seed)
+            start = clock()
+            results.append(guide.fit(progress=False))
+            costs.append((clock() - start) / unit)
+        row(
+            case.__name__,
+            f"{len(results[0].posterior.mean):,}",
+            results[0].covariance,
+            f"{sum(x.converged for x in results)} of {len(results)}",
+            statistics.median(x.num_steps for x in results),
+            f"{statistics.median(costs):,.0f}, {max(costs):,.0f}",
+        )
