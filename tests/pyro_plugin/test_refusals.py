@@ -219,6 +219,27 @@ def test_a_posterior_too_narrow_for_its_dtype_is_not_convergence():
         fit(lambda x: -0.5 * ((x - 1e6) / 1e-3).square().sum(), torch.zeros(1), max_steps=300)
 
 
+def test_a_hidden_markov_model_far_from_its_data_gets_a_remedy_that_works():
+    levels = torch.tensor([0.0, 3.0])
+    data = levels.repeat_interleave(5).repeat(4)
+
+    def model():
+        moves = pyro.sample("stay", dist.Normal(0.0, 10.0)) * torch.eye(2)
+        pyro.sample(
+            "y", dist.DiscreteHMM(torch.zeros(2), moves, dist.Normal(levels, 0.1)), obs=data
+        )
+
+    def fit_from(stay):
+        pyro.clear_param_store()
+        start = init_to_value(values={"stay": torch.tensor(stay)})
+        return bw.BuresWassersteinGuide(model, init_loc_fn=start).fit(progress=False)
+
+    with pytest.raises(ValueError, match="'stay'.*DiscreteHMM.*init_loc_fn"):
+        fit_from(30.0)
+    # Of the 39 moves, 32 stay and 7 leave.
+    assert abs(fit_from(1.0).sample(4000)["stay"].mean() - math.log(32 / 7)) < 0.15
+
+
 def square(x):
     return -x.square().sum()
 

@@ -145,7 +145,8 @@ def check_gradient(target: Target, q: Particles) -> None:
                 f"The gradient for {sites} disagrees with finite differences, so the log density "
                 "drops part of it. Look for .item(), float(), .detach(), math or NumPy calls and "
                 "torch.tensor([a, b]) on latent values; use torch.stack and other torch functions. "
-                "Replace a comparison or a rounding of a latent by a sigmoid."
+                "Replace a comparison or a rounding of a latent by a sigmoid. Pyro's DiscreteHMM "
+                "cuts its own gradient far from the data: start nearer to them, by init_loc_fn."
             )
         names = faulty[0] if faulty else []
 
