@@ -46,7 +46,7 @@ class State:
     arrival: Arrival | None = None
     schedule: Schedule = FINISH  # of stochastic steps
     is_warm: bool = False  # whether a warm-up has come before
-    is_profiled: bool = False  # whether a nested search has found the best globals
+    profiled: tuple[int, ...] = ()  # the globals whose best values a nested search has found
 
     def to(self, phase: Phase, q: Particles, arrival: Arrival | None = None) -> State:
         return replace(self, phase=phase, q=q, memory=None, arrival=arrival)

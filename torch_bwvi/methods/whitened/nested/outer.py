@@ -75,7 +75,8 @@ def step(objective: Objective, state: State) -> Transition:
         if state.budget.profile_moves:
             memory = _searched(before, profile.pooled_scales(objective, state.q))
         if memory is None:
-            return _handed_over(objective, replace(state, is_profiled=True)), None
+            profiled = tuple(before.fit.precision.globals_.tolist())
+            return _handed_over(objective, replace(state, profiled=profiled)), None
         state = state.spend("profile_moves")
     fit, metric, q = memory.fit, memory.metric, state.q
     if before is None or fit is not before.fit:
