@@ -94,7 +94,7 @@ class LowRankPrecision(Precision):
 
     def joint(self, slopes: Tensor, root: Tensor) -> LowRank:
         """Each global adds two directions: its own axis, and the locals' move with it."""
-        moves, count = self._own(slopes) / self.scales, len(root)
+        moves = self._own(slopes) / self.scales
         basis = torch.cat([self.basis, torch.linalg.qr(outside(self.basis, moves).T).Q.T])
         own = torch.cat([self.curvatures, torch.ones_like(root[0])])
         moves = moves @ basis.T
@@ -106,8 +106,7 @@ class LowRankPrecision(Precision):
         values, vectors = spectrum(block)
         log_stretch = from_spectrum(vectors, -values.clamp(min=1e-14).log() / 2)
         scales = self._spread(self.scales[None]).index_copy_(1, self.globals_, units[None])
-        axes = slopes.new_zeros(count, self.dim).scatter_(1, self.globals_[:, None], 1.0)
-        directions = torch.cat([self._spread(basis), axes]) / scales
+        directions = torch.cat([self._spread(basis), self.axes(self.globals_)]) / scales
         return LowRank(scales.log(), directions[None], log_stretch[None], structure=Rank())
 
     def _times_root(self, x: Tensor, transpose: bool) -> Tensor:

@@ -102,8 +102,7 @@ def _begin(objective: Objective, q: Particles, tolerance: float) -> _Memory | No
     fit, rate = inner.solve(inner.place(loc, precision), loc, INNER.loosest_each * q.dim, 1.0)
     if fit is None:
         return None
-    axes = loc.new_zeros(len(entries), q.dim).scatter_(1, entries[:, None], 1.0)
-    first = Metric(axes, torch.diag(family.conditional_scales[0, entries]))
+    first = Metric(precision.axes(entries), torch.diag(family.conditional_scales[0, entries]))
     if (metric := first.measured(inner, fit)) is None:
         return None
     return _Memory(inner, fit, metric, rate, TrustRegion.of(_units(objective, entries)), tolerance)

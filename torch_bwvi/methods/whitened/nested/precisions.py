@@ -68,6 +68,10 @@ class Precision(ABC):
         """Without parts that are together worth well under ``slack`` nats."""
         return self
 
+    def axes(self, entries: Tensor) -> Tensor:
+        """The unit vectors ``[len(entries), d]`` of these latents."""
+        return self.scales.new_zeros(len(entries), self.dim).scatter_(1, entries[:, None], 1.0)
+
     def unwhiten(self, z: Tensor) -> Tensor:
         return self._spread(self._times_root(z, False))
 
@@ -148,8 +152,7 @@ class DensePrecision(Precision):
         return len(self.locals_)
 
     def measured(self, products: Products, slack: float) -> DensePrecision | None:
-        axes = self.scales.new_zeros(len(self.locals_), self.dim)
-        if (found := products(axes.scatter_(1, self.locals_[:, None], 1.0))) is None:
+        if (found := products(self.axes(self.locals_))) is None:
             return None
         lower, failed = torch.linalg.cholesky_ex(self._own(found).T)
         return None if failed else replace(self, scales=1 / diagonal(lower), lower=lower)
