@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import torch
@@ -23,7 +24,8 @@ _TRIES_PER_RADIUS = 6
 _MAX_SITE_GROUPS = 8
 #: Finite-difference steps, in standard deviations. Rounding noise can mimic a fault at two.
 _SCREENING_STEPS = (0.2, 0.04)
-_CONFIRMING_STEPS = (0.21, 0.17, 0.13, 0.1, 0.07, 0.05, 0.03)
+#: These have no common divisor. Otherwise they could all meet a periodic density at one phase.
+_CONFIRMING_STEPS = tuple(0.21 * math.exp(-i / 3) for i in range(7))
 #: A jump of fewer nats than this changes the posterior too little to report.
 _MIN_JUMP = 0.25
 #: A chord is cut into this many pieces, and the worst piece again, this often. What is smooth has
