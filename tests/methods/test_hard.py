@@ -13,6 +13,8 @@ import torch
 from pyro.infer.autoguide import init_to_value
 
 import torch_bwvi as bw
+from torch_bwvi.methods.whitened.settings import FINISH, WARM_UP
+from torch_bwvi.methods.whitened.state import Phase
 
 from ..support import close, fit, mixture, scattered, unconverged
 
@@ -129,6 +131,30 @@ def test_the_best_state_seen_is_returned(stop):
     result = fit(lambda x: (3 * x - x.exp()).sum(), torch.zeros(2), method=method, **stop)
     assert result.num_steps == 30
     close(result.posterior.mean, math.log(3) - 1 / 6, 0.3)
+
+
+@unconverged
+@pytest.mark.parametrize("schedule", [WARM_UP, FINISH], ids=["warm-up", "finish"])
+@pytest.mark.parametrize("is_interrupted", [False, True])
+def test_stochastic_steps_return_the_best_state_too(schedule, is_interrupted):
+    numbers, last = itertools.count(1), 2 * schedule.steps
+
+    class Thrown(bw.methods.Whitened):
+        def _start(self, problem, q):
+            return replace(super()._start(problem, q), phase=Phase.STOCHASTIC, schedule=schedule)
+
+        def _step(self, problem, state):
+            number = next(numbers)
+            if number == last:
+                state = replace(state, memory=replace(state.memory, loc=state.memory.loc + 100))
+            if number > last:
+                raise KeyboardInterrupt
+            return super()._step(problem, state)
+
+    options = {"method": Thrown(), "covariance": "low_rank", "max_steps": last + is_interrupted}
+    result = fit(lambda x: -(x - 1).square().sum() / 2, torch.zeros(200), **options)
+    assert result.num_steps == last
+    close(result.posterior.mean.mean(), 1.0, 0.2)
 
 
 def test_max_seconds():

@@ -127,8 +127,8 @@ def explain(outcome: Outcome, steps: int) -> str:
     again = "Call fit again to go on."
     return {
         "converged": f"Converged after {steps} steps.",
-        "plateau": f"Converged after {steps} steps: the ELBO no longer rises, and only noise or a "
-        "drift along a flat direction is left.",
+        "plateau": f"Converged after {steps} steps, to a plateau: the ELBO has all but stopped "
+        "rising, but noise or a slow drift keeps the fit from meeting the tolerance.",
         "callback": f"The callback stopped the fit after {steps} steps.",
         "interrupted": f"{stopped}: it was interrupted. {again}",
         "max_steps": f"{stopped}: it reached max_steps. {again} {detail}",

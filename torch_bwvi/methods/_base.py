@@ -39,6 +39,7 @@ class Report(NamedTuple):
     missing: float  # the share of nodes at which the target was not finite
     stop: str | None = None  # "converged", "plateau" or "noise", if the method sees no more to do
     #: The state that ``elbo`` is of, if the nodes were fresh and so no state was tuned to them.
+    #: After small stochastic steps, ``elbo`` is of the iterates that led to it.
     scored: Particles | None = None
     #: The spread of the log ratios at those nodes, if the step has left ``scored`` all but as it
     #: was.

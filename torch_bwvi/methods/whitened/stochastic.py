@@ -28,6 +28,7 @@ from .objective import Objective
 from .pursuit import Pursuit
 from .settings import FINISH, STOCHASTIC, WARM_UP, Schedule
 from .state import Phase, State, Transition
+from .windows import Level
 
 
 @dataclass(frozen=True)
@@ -63,9 +64,11 @@ def step(objective: Objective, state: State) -> Transition:
     q = state.q
     if schedule is WARM_UP:
         q = Particles.of(memory.loc[None], memory.covariance.family())
+        report = report._replace(scored=q)
     if len(memory.elbos) == schedule.steps:
         if schedule is FINISH:
             q, memory = _average(problem, memory)
+            report = report._replace(elbo=_level(memory).mean, scored=q)
         memory = _next_stage(memory)
     is_done = memory.cuts > STOCHASTIC.cuts
     if schedule is WARM_UP and (is_done or memory.steps_left <= 0 or missing == 1):
@@ -131,7 +134,12 @@ def _average(problem: Problem, memory: _Memory) -> tuple[Particles, _Memory]:
 
 def _next_stage(memory: _Memory) -> _Memory:
     """The rate is halved unless the ELBO has risen by its standard error."""
-    late = memory.elbos[len(memory.elbos) // 2 :]
-    elbo, error = statistics.fmean(late), statistics.stdev(late) / math.sqrt(len(late))
+    elbo, error = _level(memory)
     cuts = memory.cuts + (not elbo > memory.last_elbo + error)
     return replace(memory, cuts=cuts, last_elbo=elbo, elbos=(), residuals=(), total=0.0)
+
+
+def _level(memory: _Memory) -> Level:
+    """The ELBO over the stage's second half."""
+    late = memory.elbos[len(memory.elbos) // 2 :]
+    return Level(statistics.fmean(late), statistics.stdev(late) / math.sqrt(len(late)))

@@ -20,7 +20,7 @@ from .state import Tolerance
 
 
 class Level(NamedTuple):
-    """The ELBO over one window, as a 10% trimmed mean."""
+    """The ELBO over some steps, with its standard error."""
 
     mean: float
     error: float
@@ -78,6 +78,7 @@ class Window:
         return Particles.of(loc / steps, last.covariance.mean_of(rest, steps), weights.log())
 
     def level(self) -> Level:
+        """As a 10% trimmed mean."""
         cut = int(0.1 * self.steps)
         kept = [max(x, -1e100) for x in sorted(self.elbos)[cut : self.steps - cut]]
         # Trimming narrows the spread by about a third.
