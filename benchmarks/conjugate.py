@@ -1,5 +1,7 @@
 """Large models with exact answers: a wide regression, subsampled groups, and obs_mask."""
 
+import math
+
 import pyro
 import pyro.distributions as dist
 import torch
@@ -66,16 +68,16 @@ def groups(count=20_000):
         "its sd error",
         "worst group's mean error",
     )
-    for route, epochs in {
-        "fit": 0,
-        "our ELBO": 15,
-        "Trace_ELBO": 150,
-        "Adam": 150,
-        "AutoNormal": 150,
-    }.items():
+    routes, times = (
+        {"fit": 0, "our ELBO": 15, "Trace_ELBO": 150, "Adam": 150, "AutoNormal": 150},
+        {},
+    )
+    for route, epochs in [*routes.items(), ("AutoNormal", None)]:
+        if epochs is None:  # as many as take the time of the fit
+            epochs = math.ceil(routes[route] * times["fit"] / times[route])
         fresh()
         y = 3 + torch.randn(count, 1) + torch.randn(count, 4)
-        guide, seconds = train(route, y, epochs * count // BATCH)
+        guide, times[route] = train(route, y, epochs * count // BATCH)
         sd = (count / 1.25 + 0.01) ** -0.5
         mean, found = sd**2 * y.mean(1).sum() / 1.25, guide.quantiles([0.5, 0.841345])
         errors = (found["mu"][0] - mean).abs() / sd, (found["mu"].diff()[0] / sd - 1).abs()
@@ -83,7 +85,7 @@ def groups(count=20_000):
         row(
             route,
             epochs or "",
-            f"{seconds:.1f}",
+            f"{times[route]:.1f}",
             f"{errors[0]:.2f}",
             f"{errors[1]:.0%}",
             f"{worst:.3f}",

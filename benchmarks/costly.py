@@ -1,4 +1,7 @@
-"""The cost of simulated models with many globals, a dense Hessian, or heavy tails."""
+"""The cost of simulated models with many globals, a dense Hessian, or heavy tails.
+
+AutoNormal gets the time of each fit, with Adam at a rate that decays tenfold from 0.1.
+"""
 
 import statistics
 import warnings
@@ -7,8 +10,9 @@ import hard_posteriors
 import pyro
 import pyro.distributions as dist
 import torch
-from common import clock, fresh, header, parse, parser, row, svi_step_seconds
+from common import clock, fresh, header, parse, parser, row, svi_step_seconds, timed_svi
 from hard_posteriors import chain, normals, observe, positive
+from pyro.infer import Trace_ELBO
 from pyro.infer.autoguide import AutoNormal
 
 import torch_bwvi as bw
@@ -82,6 +86,14 @@ def topics():
     return bw.BuresWassersteinGuide(model)
 
 
+def lead(guide, seconds):
+    """Our ELBO less that of a mean field trained for as long."""
+    model, rival = guide.model, AutoNormal(guide.model)
+    list(timed_svi(model, rival, 0.1, seconds))
+    with torch.no_grad():
+        return Trace_ELBO(300).loss(model, rival) - Trace_ELBO(300).loss(model, guide)
+
+
 CASES = (
     item_response, two_skills, hard_posteriors.factorisation, walk_by_cumsum, wide_regression,
     student_chain, laplace_chain, topics,
@@ -92,9 +104,10 @@ if __name__ == "__main__":
     arguments.add_argument("--seeds", type=int, default=3)
     options = parse(arguments)
     warnings.simplefilter("ignore")
-    header("model", "latents", "form", "converged", "steps", "cost: median, worst")
+    rival = "AutoNormal, nats below ours: least, most"
+    header("model", "latents", "form", "converged", "steps", "cost: median, worst", rival)
     for case in CASES:
-        results, costs = [], []
+        results, costs, leads = [], [], []
         for seed in range(options.seeds):
             fresh(seed)
             guide = case()
@@ -102,7 +115,9 @@ if __name__ == "__main__":
             fresh(seed)
             start = clock()
             results.append(guide.fit(progress=False))
-            costs.append((clock() - start) / unit)
+            seconds = clock() - start
+            costs.append(seconds / unit)
+            leads.append(lead(guide, seconds))
         row(
             case.__name__,
             f"{len(results[0].posterior.mean):,}",
@@ -110,4 +125,5 @@ if __name__ == "__main__":
             f"{sum(x.converged for x in results)} of {len(results)}",
             statistics.median(x.num_steps for x in results),
             f"{statistics.median(costs):,.0f}, {max(costs):,.0f}",
+            f"{min(leads):,.0f}, {max(leads):,.0f}",
         )

@@ -1,10 +1,12 @@
 """Large posteriors: our cost, and the ELBO and the globals' error bars of Pyro's guides and NUTS.
 
-Each guide of Pyro's gets --seconds with Adam, at a rate that decays from 0.05, and NumPyro's NUTS
-three times that. Needs torch_bwvi[benchmarks].
+Each guide of Pyro's gets the time of our fit, with Adam at the best of three rates. NumPyro's NUTS
+gets the time of our fit and its chains. Needs torch_bwvi[benchmarks].
 """
 
 import warnings
+from contextlib import suppress
+from typing import NamedTuple
 
 import large_posteriors
 import matplotlib.pyplot as plt
@@ -40,9 +42,20 @@ PEERS = {
     "AutoLowRank": lambda model: AutoLowRankMultivariateNormal(model, init_to_feasible, rank=20),
     "AutoGaussian": AutoGaussian,
 }
-#: AutoGaussian factorises a dense matrix at every step.
-MAX_DENSE = 3000
+RATES = (0.03, 0.1, 0.3)
+#: Past this many latents AutoGaussian, which factorises a dense matrix at every step, is not run.
+#: Nor are the samplers.
+MAX_SMALL = 3000
 DRAWS = 400
+
+
+class Fit(NamedTuple):
+    cells: list
+    dim: int
+    seconds: float
+    elbo: float
+    curve: list  # of times and ELBOs
+    sampled: tuple | None  # the seconds with mcmc, whether that converged, and its sd error
 
 
 def sd_error(draws, model, truth):
@@ -94,67 +107,73 @@ def ours(options, name):
         sd_error(corrected, model, truth),
         f"{fits:.1f}",
     ]
-    return cells, elbo(model, guide, DRAWS), curve, guide.latent_dim
+    sampled = None
+    if guide.latent_dim <= MAX_SMALL:
+        start = clock()
+        chains = result.mcmc(progress=False)
+        total, draws = seconds + clock() - start, chains.get_samples()
+        sampled = total, "yes" if chains.converged else "no", sd_error(draws, model, truth)
+    return Fit(cells, guide.latent_dim, seconds, elbo(model, guide, DRAWS), curve, sampled)
 
 
-def peer(options, name, label):
+def peer(options, name, label, seconds):
+    """The ELBO, the sd error and the curve at the best rate. None if all rates fail."""
     warnings.simplefilter("ignore")
     model = large_posteriors.CASES[name](posteriors.backend(options.data))
     svi_step_seconds(model, AutoNormal)  # pays for imports, as it does before our fit
-    fresh()
-    guide = PEERS[label](model)
-    try:
-        curve = [(time, -loss) for time, loss in timed_svi(model, guide, 0.05, options.seconds)]
-        count = DRAWS if len(curve) > DRAWS else 20  # fewer of a slow guide
-        with torch.no_grad():
-            runs = [{k: v for k, v in guide().items() if v.numel() < 10} for _ in range(count)]
-        draws = {key: torch.stack([run[key] for run in runs]) for key in runs[0]}
-        return (
-            elbo(model, guide, count),
-            sd_error(draws, model, large_posteriors.true_sds(name)),
-            curve,
-        )
-    except (ValueError, RuntimeError, AssertionError):
-        return None
+    found = []
+    for rate in RATES:
+        fresh()
+        guide = PEERS[label](model)
+        with suppress(ValueError, RuntimeError, AssertionError):  # NaN parameters
+            curve = [(time, -loss) for time, loss in timed_svi(model, guide, rate, seconds)]
+            count = 20 if label == "AutoGaussian" else DRAWS  # fewer of a slow guide
+            with torch.no_grad():
+                runs = [{k: v for k, v in guide().items() if v.numel() < 10} for _ in range(count)]
+            draws = {key: torch.stack([run[key] for run in runs]) for key in runs[0]}
+            error = sd_error(draws, model, large_posteriors.true_sds(name))
+            found.append((elbo(model, guide, count), error, curve))
+    return max((x for x in found if np.isfinite(x[0])), default=None)
 
 
-def sampler(options, name):
+def sampler(options, name, seconds):
     from in_jax import nuts
 
     model, truth = (
         large_posteriors.CASES[name](posteriors.backend(options.data, None)),
         large_posteriors.true_sds(name),
     )
-    draws, seconds = nuts(model, None, 1000, 3 * options.seconds, kept=len(truth))
+    draws, _ = nuts(model, None, 10**6, seconds, kept=len(truth))
     if len(draws) < 20:
-        return "still warming up"
-    return f"{len(draws):,} draws in {seconds:.0f} s; {worst(draws.std(0), truth)}"
+        return "still warming up", ""
+    return f"{len(draws):,}", worst(draws.std(0), truth)
 
 
 def draw(ax, name, best, curves):
-    for index, (label, curve) in enumerate(curves.items()):
+    for label, curve in curves.items():
+        index = ["torch_bwvi", *PEERS].index(label)
         times, values = np.array(curve).T
-        if label != "torch_bwvi":  # medians of its noisy losses, on a logarithmic grid
-            edges = np.unique(np.geomspace(1, len(times), 30).astype(int))[:-1]
+        if label != "torch_bwvi":  # medians of its noisy losses
             times, values = (
-                np.array([np.median(x) for x in np.split(y, edges)]) for y in (times, values)
+                np.array([np.median(x) for x in np.array_split(y, min(len(y), 25))])
+                for y in (times, values)
             )
-        ax.loglog(
+        ax.semilogy(
             times,
             np.maximum(best - values, 1),
             label=label,
             color=f"C{index}",
             lw=2.2 if index == 0 else 1.2,
+            marker="." if len(times) < 5 else None,
         )
-    ax.set(title=name, xlabel="seconds", xlim=(0.03, 50))
+    ax.set(title=name, xlabel="seconds", xlim=(0, None))
 
 
 def main():
     arguments = parser(__doc__.splitlines()[0], data=True)
-    arguments.add_argument("--seconds", type=float, default=20)
     arguments.add_argument("--picture", default="large.png")
     options = parse(arguments)
-    names, others = options.names or list(large_posteriors.CASES), []
+    names, others, samplers = options.names or list(large_posteriors.CASES), [], []
     figure, axes = plt.subplots(
         1, len(names), figsize=(2.5 * len(names), 3.2), layout="constrained", squeeze=False
     )
@@ -171,23 +190,30 @@ def main():
         "correction (fits)",
     )
     for name, ax in zip(names, axes[0], strict=True):
-        cells, best, curve, dim = in_new_process(ours, options, name)
-        row(*cells)
-        curves, cells = {"torch_bwvi": curve}, []
+        fit = in_new_process(ours, options, name)
+        row(*fit.cells)
+        curves, cells = {"torch_bwvi": fit.curve}, []
         for label in PEERS:
-            runs = label != "AutoGaussian" or dim <= MAX_DENSE
-            found = in_new_process(peer, options, name, label) if runs else None
-            cells.append(
-                f"{best - found[0]:,.0f}; {found[1]}" if found else "fails" if runs else "not run"
-            )
-            curves.update({label: found[2]} if found else {})
-        others.append([name, *cells, in_new_process(sampler, options, name)])
-        draw(ax, f"{name} ({dim:,})", best, curves)
+            if label == "AutoGaussian" and fit.dim > MAX_SMALL:
+                cells.append("not run")
+            elif found := in_new_process(peer, options, name, label, fit.seconds):
+                cells.append(f"{fit.elbo - found[0]:,.0f}; {found[1]}")
+                curves[label] = found[2]
+            else:
+                cells.append("fails")
+        others.append([name, *cells])
+        if fit.sampled:
+            seconds, *cells = fit.sampled
+            rival = in_new_process(sampler, options, name, seconds)
+            samplers.append([name, f"{seconds:.0f}", *cells, *rival])
+        draw(ax, f"{name} ({fit.dim:,})", fit.elbo, curves)
     print()
-    header(
-        "posterior", *(f"{label}: nats below ours; sd error" for label in PEERS), "NUTS; sd error"
-    )
+    header("posterior", *(f"{label}: nats below ours; sd error" for label in PEERS))
     for cells in others:
+        row(*cells)
+    print()
+    header("posterior", "fit and mcmc (s)", "converged", "sd error", "NUTS draws", "sd error")
+    for cells in samplers:
         row(*cells)
     axes[0, 0].set_ylabel("nats below our fit, down to 1")
     figure.legend(

@@ -1,4 +1,4 @@
-"""Time to come within 0.1 nat of the best Gaussian, beside other ways to fit one.
+"""Other ways to fit a Gaussian: their time to come within 0.1 nat, and their gap in our time.
 
 Pyro's and NumPyro's rival is AutoMultivariateNormal with Adam at the best of three learning rates,
 each decayed a hundredfold over the step limit. It is stopped, at no cost, at the first checkpoint
@@ -9,6 +9,7 @@ torch_bwvi[benchmarks].
 
 import math
 import statistics
+from contextlib import suppress
 
 import blackjax
 import jax
@@ -139,6 +140,18 @@ def best_time(run, model, gap, steps, settings=RATES):
     return (True, *reached) if reached[0] < math.inf else (False, *longest)
 
 
+def gap_in_time(run, model, gap, seconds, steps, settings=RATES):
+    """The least gap after the steps that fit in ``seconds``, with compilation free. A run of
+    ``steps`` is begun to time them."""
+    gaps, (_, used, _) = [], next(run(model, settings[0], steps))
+    for setting in settings:
+        with suppress(ValueError, torch.linalg.LinAlgError):
+            blocks = math.ceil(steps // CHECKPOINTS * seconds / used / CHECKPOINTS)
+            *_, (_, _, posterior) = run(model, setting, blocks * CHECKPOINTS)
+            gaps.append(abs(gap(posterior)))
+    return min(filter(math.isfinite, gaps), default=math.inf)
+
+
 def main():
     arguments = parser(__doc__.splitlines()[0], data=True)
     arguments.add_argument("--pyro-steps", type=int, default=4000)
@@ -153,9 +166,8 @@ def main():
         "NumPyro, compiled beforehand",
         "score matching",
         "Pathfinder",
-        "Pathfinder's gap",
     )
-    table = []
+    table, gaps = [], []
     for case in posteriors.chosen(options.names):
         gap = posteriors.gap_scorer(case, options.data, draws=1000)
         model, times = case(posteriors.backend(options.data)), []
@@ -175,12 +187,22 @@ def main():
         seconds, missed = pathfinder(in_jax, gap)
         times = [slow[:2], fast[:2], fast[::2], matched[:2], (missed <= 0.1, seconds)]
         table.append([(reached, time / ours) for reached, time in times])
-        row(case.__name__, f"{ours:.2f}", *(show(*cell) for cell in table[-1]), f"{missed:.3g}")
+        row(case.__name__, f"{ours:.2f}", *(show(*cell) for cell in table[-1]))
+        found = (
+            gap_in_time(pyro_run, model, gap, ours, 300),
+            gap_in_time(numpyro_run, in_jax, gap, ours, options.numpyro_steps),
+            gap_in_time(score_matching_run, in_jax, gap, ours, 100, BATCH_SIZES),
+        )
+        gaps.append([case.__name__, *(f"{x:.2g}" for x in (*found, missed))])
     medians = []
     for column in zip(*table, strict=True):
         middle = statistics.median(ratio for _, ratio in column)
         medians.append(show(all(done for done, ratio in column if ratio <= middle), middle))
-    row("median", "", *medians, "")
+    row("median", "", *medians)
+    print()
+    header("gap in our time", "Pyro", "NumPyro", "score matching", "Pathfinder, at its end")
+    for cells in gaps:
+        row(*cells)
 
 
 def show(reached, ratio):
