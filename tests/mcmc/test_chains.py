@@ -86,6 +86,10 @@ def test_to_arviz_has_chains_and_their_statistics(schools):
 def test_chains_are_saved_without_their_model(schools):
     again = pickle.loads(pickle.dumps(schools))
     assert torch.equal(again.get_samples()["tau"], schools.get_samples()["tau"])
+    assert again.to_arviz().posterior["tau"].shape[0] == 16
+    with pytest.raises(ValueError, match="saved chains.*before saving"):
+        again.to_arviz(log_likelihood=True)
+    assert "y" in schools.to_arviz(32, log_likelihood=True).log_likelihood
 
 
 def test_plots(schools):

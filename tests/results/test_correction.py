@@ -155,7 +155,6 @@ def test_named_sites_arviz_and_the_pair_plot():
     )
     with pytest.raises(ValueError, match="correct must be.*'tau'"):
         result.sample(1, correct=["theta"])
-    pytest.importorskip("arviz_base")
     assert result.to_arviz(4000, correct=True).posterior["tau"].quantile(0.05) < 0.4  # truly 0.26
     pyplot = pytest.importorskip("matplotlib.pyplot")
     spans = [

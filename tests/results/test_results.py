@@ -1,7 +1,6 @@
-"""Diagnostics, draws, summaries, ArviZ and plots."""
+"""Diagnostics, draws, summaries and plots."""
 
 import math
-import sys
 
 import pyro
 import pyro.distributions as dist
@@ -134,26 +133,6 @@ def test_summary_matches_the_exact_posterior():
     close((found["mean"] - exact.loc) / exact.stddev, 0, 0.04)
     close(found["sd"], exact.stddev, rtol=0.03)
     close((found["97.5%"] - exact.loc) / exact.stddev, 1.96, 0.1)
-
-
-def test_to_arviz_names_plates():
-    pytest.importorskip("arviz_base")
-    posterior = bw.BuresWassersteinGuide(eight_schools).fit(progress=False).to_arviz(50).posterior
-    assert posterior["z"].dims == posterior["theta"].dims == ("chain", "draw", "schools")
-    assert posterior["tau"].shape == (1, 50) and (posterior["tau"] > 0).all()
-
-
-def test_arviz_summarises_a_fit():
-    arviz = pytest.importorskip("arviz", minversion="1.0")
-    result = fit(lambda x: -2 * (x - 3).square().sum(), torch.zeros(2))
-    table = arviz.summary(result.to_arviz(4000), kind="stats")
-    close(table[["mean", "sd"]].astype(float).to_numpy().copy(), [3, 0.5], 0.06)
-
-
-def test_without_arviz_the_error_says_what_to_install(monkeypatch):
-    monkeypatch.setitem(sys.modules, "arviz_base", None)
-    with pytest.raises(ImportError, match="pip install"):
-        fit(lambda x: -x.square().sum(), torch.zeros(1)).to_arviz()
 
 
 class TestPlots:

@@ -2,8 +2,10 @@
 
 import inspect
 import math
+import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from numbers import Integral, Real
 
 
@@ -21,6 +23,19 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("torch_bwvi."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def ignoring(start: str) -> Iterator[None]:
+    """Hide the warnings whose beginning matches. ``catch_warnings`` would undo the filters of other
+    threads, so one is added and taken out."""
+    own = ("ignore", re.compile(start), UserWarning, None, 0)
+    warnings.filters.insert(0, own)  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            warnings.filters.remove(own)  # type: ignore[attr-defined]
 
 
 def step_too_large(step_size: float, symptom: str) -> Refusal:

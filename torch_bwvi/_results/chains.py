@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -10,15 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.errors import require_count
+from .._core.errors import Refusal, require_count
 from .._core.numerics import narrow
 from .._mcmc.convergence import Mixing
 from .._mcmc.draws import size_in_bytes
 from .._mcmc.run import Outcome
 from .._mcmc.verdict import of_sites
-from .._targets.density import Density
 from ..families import Particles
-from .arviz import to_data_tree
+from . import arviz
+from .pointwise import Source
 from .summary import Summary, from_kept, require_levels
 
 #: A notebook shows the table of draws up to this size, which takes a second or two.
@@ -40,12 +41,14 @@ class Chains:
     (True, torch.Size([5]))
     """
 
-    def __init__(self, outcome: Outcome, q: Particles, density: Density) -> None:
+    _source: Source | None = None
+
+    def __init__(self, outcome: Outcome, q: Particles, source: Source) -> None:
         self.converged, self.message = outcome.converged, outcome.message
         self._draws, self._moves = outcome.draws, outcome.moves
         if outcome.mixing:
             self._mixing = outcome.mixing
-        # Not the density itself, so that chains can be saved without their model.
+        self._source, density = source, source.target.density
         self._q, self._plates = q, density.plates
         self.slices, self._constrained = dict(density.slices), density.constrained
 
@@ -89,16 +92,49 @@ class Chains:
                 columns[column] = narrow(values, columns["mean"]).view_as(columns["mean"])
         return summary
 
-    def to_arviz(self) -> Any:
-        """The chains as the ``DataTree`` of ArviZ 1.x. Plates become named dimensions.
+    def to_arviz(
+        self,
+        num_draws: int | None = None,
+        *,
+        log_likelihood: bool = False,
+        posterior_predictive: bool = False,
+        coords: arviz.Coords = None,
+        dims: arviz.Dims = None,
+    ) -> Any:
+        """The chains for ArviZ, with the options of :meth:`FitResult.to_arviz`.
 
         Its ``sample_stats`` are "lp", the log density of the unconstrained latents,
         "acceptance_rate", the mean over an iteration's moves, and "diverging".
+
+        Args:
+            num_draws: Thin the chains evenly, to at most this many draws in all, and at least one
+                each. Left out, all that were kept.
         """
-        stride, names = self._draws.sites.stride, ("lp", "acceptance_rate", "diverging")
-        stats = {name: self._draws.stat(name)[::stride].T for name in names}
-        posterior = self.get_samples(group_by_chain=True)
-        return to_data_tree(self._plates, posterior=posterior, sample_stats=stats)
+        library, sites, tables = arviz.library(), self._draws.sites, None
+        every = 1
+        if num_draws is not None:
+            each = max(1, require_count("num_draws", num_draws) // self._count)
+            every = math.ceil(len(sites.rows) / each)
+        sites = sites._replace(rows=sites.rows[::every], stride=sites.stride * every)
+        if log_likelihood or posterior_predictive:
+            if self._source is None:
+                raise Refusal(
+                    "log_likelihood and posterior_predictive need the model, and saved chains do "
+                    "not hold it. Call to_arviz before saving, and save what it returns."
+                )
+            two = {name: x[:2] for name, x in sites.rows[-1].items()}
+            count = len(sites.rows) * self._count
+            tables = self._source.tables(two, count, log_likelihood, posterior_predictive)
+        names = ("lp", "acceptance_rate", "diverging")
+        groups = {
+            "posterior": {name: sites.stacked(name, 1) for name in sites.rows[0]},
+            "sample_stats": {name: self._draws.stat(name)[:: sites.stride].T for name in names},
+        }
+        return arviz.export(library, groups, self._plates, tables, coords, dims)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Chains are saved without their model and data."""
+        return {key: value for key, value in vars(self).items() if key != "_source"}
 
     def __repr__(self) -> str:
         draws, stride = self._draws, self._draws.sites.stride

@@ -20,8 +20,7 @@ from .._mcmc.run import Run, Settings
 from .._targets.target import Target
 from ..families import Particles, Posterior
 from ..methods._base import Problem
-from . import correction
-from .arviz import to_data_tree
+from . import arviz, correction
 from .budget import Budget
 from .chains import Chains
 from .correction import Correction, doubts, quoted
@@ -29,6 +28,7 @@ from .diagnosis import Status, diagnose
 from .diagnostics import Diagnostics
 from .importance import MAX_PARETO_K, resampled
 from .matching import matched
+from .pointwise import Source
 from .response import Response
 from .selection import chosen_entries, global_entries, sites_of
 from .summary import Summary, from_draws, from_marginals, require_levels
@@ -59,7 +59,7 @@ class Record(NamedTuple):
 class FitResult:
     """A fitted posterior, how the fit went, and ways to look at it.
 
-    It refers to the model and the data, so diagnose and correct it before you change them.
+    It refers to the model and the data, so diagnose, correct and export it before you change them.
 
     Attributes:
         posterior: A ``MultivariateNormal``, or a ``MixtureSameFamily`` of them, over the flat
@@ -88,7 +88,7 @@ class FitResult:
     ) -> None:
         self._q, self._target, self._record, self._progress = q, target, record, progress
         self._corrections: dict[tuple[int, ...], Correction] = {}
-        self._is_mixture = mixture
+        self._is_mixture, self._source = mixture, Source(target, target.density.likelihood())
         #: The response of some entries, where other processes hold part of the model.
         self._respond: Callable[[Tensor], Response] | None = None
         self.covariance = q.covariance.name
@@ -187,15 +187,35 @@ class FitResult:
         return Summary((name, exact[name]) for name in density.site_names if name in exact)
 
     def to_arviz(
-        self, num_draws: int = 1000, *, resample: bool = False, correct: Correct = False
+        self,
+        num_draws: int = 1000,
+        *,
+        resample: bool = False,
+        correct: Correct = False,
+        log_likelihood: bool = False,
+        posterior_predictive: bool = False,
+        coords: arviz.Coords = None,
+        dims: arviz.Dims = None,
     ) -> Any:
-        """One chain of draws as the ``DataTree`` of ArviZ 1.x. Plates become named dimensions.
+        """One chain of draws for ArviZ: a ``DataTree`` for 1.x, and an ``InferenceData`` for 0.2x.
 
-        The options are those of :meth:`sample`.
+        Args:
+            num_draws: How many. ``resample`` and ``correct`` are as in :meth:`sample`.
+            log_likelihood: Add each data point's log likelihood, for ``az.loo`` and ``az.compare``.
+            posterior_predictive: Add new data for each draw, for predictive checks. Either option
+                also adds ``observed_data``. Masked points are left out of all three.
+            coords: Labels by dimension. A plate's dimension has its name.
+            dims: By site, a name for each of its dimensions, or None to keep one as it is.
         """
-        draws = self.sample(num_draws, resample=resample, correct=correct)
-        posterior = {name: values[None] for name, values in draws.items()}
-        return to_data_tree(self._target.density.plates, posterior=posterior)
+        # The released call goes on giving a DataTree wherever it did.
+        library = arviz.library(not (log_likelihood or posterior_predictive or coords or dims))
+        count, tables = require_count("num_draws", num_draws), None
+        if log_likelihood or posterior_predictive:
+            two = self.sample(2)
+            tables = self._source.tables(two, count, log_likelihood, posterior_predictive)
+        draws = self.sample(count, resample=resample, correct=correct)
+        groups = {"posterior": {name: values[None] for name, values in draws.items()}}
+        return arviz.export(library, groups, self._target.density.plates, tables, coords, dims)
 
     def mcmc(
         self,
@@ -235,7 +255,7 @@ class FitResult:
             outcome = outcome._replace(message=f"{outcome.message} {note}")
         if not outcome.converged:
             warn(outcome.message, ConvergenceWarning)
-        return Chains(outcome, self._q, density)
+        return Chains(outcome, self._q, self._source)
 
     def __repr__(self) -> str:
         q = self._q

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
-import re
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from operator import itemgetter
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.func import grad_and_value, vmap
+from torch.utils._pytree import tree_leaves, tree_map
 
+from .._core.errors import Refusal, ignoring
 from .._core.limits import check_time
 from .density import Density
 from .graph import survey
+
+#: Of :func:`map_rows`. More would save no overhead, and take more memory.
+_ROWS_AT_ONCE = 256
+
+T = TypeVar("T")
 
 
 def is_numerical(error: BaseException) -> bool:
@@ -66,19 +72,30 @@ class Batching:
 
 LOOP = Batching("loop")
 _BATCHED = (Batching("vmap"), Batching("vmap", inside=True), Batching("plate"))
-_FALLBACK_FILTER = ("ignore", re.compile("There is a performance drop"), UserWarning, None, 0)
 
 
-@contextmanager
-def quiet_fallbacks() -> Iterator[None]:
-    """Hide torch's notice that vmap loops over an operation: a user can do nothing about it."""
-    # A filter is added and taken out, since catch_warnings would undo other threads' filters.
-    warnings.filters.insert(0, _FALLBACK_FILTER)  # type: ignore[attr-defined]
-    try:
-        yield
-    finally:
-        with suppress(ValueError):
-            warnings.filters.remove(_FALLBACK_FILTER)  # type: ignore[attr-defined]
+def quiet_fallbacks() -> AbstractContextManager[None]:
+    """Hide torch's notices that vmap loops over an operation, or resizes a sampler's output: a user
+    can do nothing about them."""
+    return ignoring("There is a performance drop|An output with one or more elements was resized")
+
+
+def map_rows(
+    function: Callable[[Any], T], rows: Any, try_vmap: bool, randomness: str = "same"
+) -> T:
+    """Stack what ``function`` gives for each row of a tensor, or of a dict of them. It is batched
+    by vmap where that works, and is for values alone: no derivative has been checked."""
+    if try_vmap:
+        try:
+            with quiet_fallbacks():
+                return vmap(function, randomness=randomness, chunk_size=_ROWS_AT_ONCE)(rows)
+        except Refusal:
+            raise
+        except Exception:
+            pass  # the loop raises again if vmap was not the cause
+    count = len(tree_leaves(rows)[0])
+    found = [function(tree_map(itemgetter(i), rows)) for i in range(count)]
+    return tree_map(lambda *parts: torch.stack(parts), *found)
 
 
 def _value_or_nan(density: Density, point: Tensor) -> Tensor:

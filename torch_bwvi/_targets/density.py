@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._core.errors import Refusal
 from .._core.randomness import draw_seed, private_rng
+from .likelihood import Likelihood
 from .lookups import Gathering
 from .precision import InFloat64, WideProducts, without_autocast
 from .validation import TORCH_SWITCHES, Switch, without_validation
@@ -67,6 +68,10 @@ class Density(ABC):
     def sites(self, points: Tensor) -> dict[str, Tensor]:
         """Points ``[n, d]`` in the user's terms."""
         return {"x": points}
+
+    def likelihood(self) -> Likelihood | None:
+        """Its data, if it can tell them from the prior, with its parameters as they are now."""
+        return None
 
     def transforms(self) -> dict[str, Callable[[Tensor], Tensor]]:
         """For each constrained site, the map from its entries ``[n, size]`` to its values."""

@@ -14,23 +14,22 @@ import torch
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
-from ..._core.errors import Refusal
 from ..._core.numerics import has_float64
 from ..._core.randomness import draw_seed
 from ..._targets import batching
 from ..._targets.density import Batch, Density
+from ..._targets.likelihood import Likelihood
 from . import log_probs, minibatches
 from .data_checks import explain, outside_support
 from .enumeration import Enumerate, sum_out
 from .execution import SWITCHES, Call, Execution
 from .handlers import PYRO_LOCK, OuterHandlers
 from .layout import Layout
-from .messages import Message, innermost
+from .likelihood import ModelLikelihood
+from .messages import Message, innermost, unmasked
 
 _PARTICLE_PLATE = "_bwvi_particles"
 _ANGLES = (dist.VonMises, dist.SineBivariateVonMises, dist.SineSkewed)
-#: Points at which deterministic sites are computed at once.
-_CHUNK = 256
 
 
 class ModelDensity(Density):
@@ -146,31 +145,13 @@ class ModelDensity(Density):
     def _over_all_rows(self, points: Tensor) -> dict[str, Tensor]:
         """Deterministic sites, put together from the batches of their plates. A site that changes
         with the batch and lies in no plate has no one value, and is left out."""
-        if not self._minibatches:
+        before = self._rows
+
+        def batch(rows: dict[str, Tensor]) -> dict[str, Tensor]:
+            self._rows = rows
             return self.constrain(points, deterministic=True)[0]
-        sizes = {plate.plate: plate.size for plate in self._minibatches}
-        whole: dict[str, Tensor] = {}
-        unsteady, before = set(), self._rows
-        swept = self._minibatches if minibatches.can_sweep(self._minibatches) else []
-        for _, self._rows in minibatches.sweep(swept):
-            for name, values in self.constrain(points, deterministic=True)[0].items():
-                plates = [None, *self.plates[name]]
-                if not sizes.keys() & plates:
-                    if not torch.allclose(whole.setdefault(name, values), values, equal_nan=True):
-                        unsteady.add(name)
-                elif swept:
-                    axes = [
-                        self._rows[plate].to(values.device)
-                        if plate in sizes
-                        else torch.arange(n, device=values.device)
-                        for plate, n in zip(plates, values.shape, strict=True)
-                    ]
-                    if name not in whole:
-                        shape = [
-                            sizes.get(p or "", n) for p, n in zip(plates, values.shape, strict=True)
-                        ]
-                        whole[name] = values.new_empty(shape)
-                    whole[name][torch.meshgrid(*axes, indexing="ij")] = values
+
+        whole, unsteady = minibatches.put_together(self._minibatches, batch, self.plates)
         self._rows = before
         return {name: values for name, values in whole.items() if name not in unsteady}
 
@@ -188,19 +169,13 @@ class ModelDensity(Density):
             # A value that has gained a dimension depends on an enumerated latent, and is left out.
             return {k: v for k, v in values.items() if v.shape == shapes.get(k)}, run.log_jacobians
 
-        if len(points) > 1 and not torch.jit.is_tracing():
-            try:
-                with batching.quiet_fallbacks():
-                    return torch.func.vmap(one, randomness="same", chunk_size=_CHUNK)(points)
-            except Refusal:
-                raise
-            except Exception:
-                pass  # the loop below raises again if vmap was not the cause
-        values, log_jacobians = (
-            {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
-            for rows in zip(*map(one, points.unbind(0)), strict=True)
+        return batching.map_rows(one, points, len(points) > 1 and not torch.jit.is_tracing())
+
+    def likelihood(self) -> Likelihood:
+        leaves = list(self.parameters)
+        return ModelLikelihood(
+            self.call, self.layout, self.outer, self.evaluating, self.weight, leaves
         )
-        return values, log_jacobians
 
     @property
     def is_noisy(self) -> bool:
@@ -285,10 +260,7 @@ class ModelDensity(Density):
     def _log_prob(self, site: Message) -> Tensor:
         fn, name = site["fn"], site["name"]
         if name in self.layout.enumerated:
-            # As in Pyro: under a mask its probabilities must still add up to one.
-            while isinstance(fn, dist.MaskedDistribution):
-                fn = fn.base_dist
-            return fn.log_prob(site["value"])
+            return unmasked(fn).log_prob(site["value"])
         if site["args"] or site["kwargs"]:
             log_prob = fn.log_prob(site["value"], *site["args"], **site["kwargs"])
         else:

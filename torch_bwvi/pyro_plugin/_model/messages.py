@@ -9,12 +9,19 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent
 
 Message = Any
+WRAPPERS = (Independent, dist.MaskedDistribution, dist.torch_distribution.ExpandedDistribution)
 
 
 def innermost(fn: Distribution) -> Distribution:
     """A distribution without its masks, expansions and reinterpreted dimensions."""
-    wrappers = (Independent, dist.MaskedDistribution, dist.torch_distribution.ExpandedDistribution)
-    while isinstance(fn, wrappers):
+    while isinstance(fn, WRAPPERS):
+        fn = fn.base_dist
+    return fn
+
+
+def unmasked(fn: Distribution) -> Distribution:
+    """As in Pyro, the probabilities of an enumerated site add up to one under a mask too."""
+    while isinstance(fn, dist.MaskedDistribution):
         fn = fn.base_dist
     return fn
 

@@ -6,7 +6,7 @@ import itertools
 import math
 import zlib
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import lru_cache
 
 import torch
@@ -37,6 +37,40 @@ def sweep(plates: Sequence[Minibatch]) -> Iterator[tuple[float, dict[str, Tensor
     for parts in itertools.product(*map(_sweep, plates)):
         rows = {plate.plate: part[1] for plate, part in zip(plates, parts, strict=True)}
         yield math.prod(part[0] for part in parts), rows
+
+
+def put_together(
+    plates: Sequence[Minibatch],
+    evaluate: Callable[[dict[str, Tensor]], Mapping[str, Tensor]],
+    dims: Mapping[str, Sequence[str | None]],
+) -> tuple[dict[str, Tensor], set[str]]:
+    """Tensors ``[n, ...]`` over all rows, from those of each batch. ``dims`` names the plates on
+    their first dimensions after ``n``.
+
+    Also gives the names of those that have no one value: they lie in none of the plates and yet
+    change with the batch, or the plates are too many to sweep.
+    """
+    sizes = {plate.plate: plate.size for plate in plates}
+    whole: dict[str, Tensor] = {}
+    unsteady = set()
+    for _, rows in sweep(plates if can_sweep(plates) else []):
+        for name, values in evaluate(rows).items():
+            own = [None, *dims[name]]
+            if not sizes.keys() & own:
+                first = whole.setdefault(name, values)
+                if first is not values and not torch.allclose(first, values, equal_nan=True):
+                    unsteady.add(name)
+            elif not rows:
+                unsteady.add(name)
+            else:
+                lengths = list(zip(own, values.shape, strict=False))
+                if name not in whole:
+                    shape = [sizes.get(plate or "", n) for plate, n in lengths]
+                    whole[name] = values.new_empty(*shape, *values.shape[len(own) :])
+                axes = [rows.get(p or "", torch.arange(n, device="cpu")) for p, n in lengths]
+                grid = torch.meshgrid([x.to(values.device) for x in axes], indexing="ij")
+                whole[name][grid] = values
+    return whole, unsteady
 
 
 def _sweep(plate: Minibatch) -> Iterator[tuple[float, Tensor]]:

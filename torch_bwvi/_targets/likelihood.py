@@ -1,0 +1,40 @@
+"""A density's data, point by point, for checks of predictions and comparisons of models."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from torch import Tensor
+
+#: Constrained values by site, each ``[n, *site shape]``.
+Draws = Mapping[str, Tensor]
+
+
+class Observed(NamedTuple):
+    """One site's data, over all its rows."""
+
+    value: Tensor
+    #: In the same shape: False for an entry that is masked or missing.
+    seen: Tensor
+    #: The plate on each dimension that counts data points, or None. Any others lie within a point.
+    plates: list[str | None]
+    #: Whether the fit weighed it by more than a minibatch's scale.
+    is_weighted: bool
+
+
+class Likelihood(ABC):
+    """What the observed sites make of draws of the latents."""
+
+    @abstractmethod
+    def observed(self, draws: Draws) -> dict[str, Observed]:
+        """Two different draws tell data from values that the model computes from its latents."""
+
+    @abstractmethod
+    def log_probs(self, draws: Draws) -> dict[str, Tensor]:
+        """Of each data point given the others, ``[n, *points]``, without any scale."""
+
+    @abstractmethod
+    def replicates(self, draws: Draws) -> dict[str, Tensor]:
+        """New data in the place of the old, ``[n, *value shape]``."""
