@@ -164,7 +164,6 @@ def draw(ax, name, best, curves):
             label=label,
             color=f"C{index}",
             lw=2.2 if index == 0 else 1.2,
-            marker="." if len(times) < 5 else None,
         )
     ax.set(title=name, xlabel="seconds", xlim=(0, None))
 
@@ -197,8 +196,9 @@ def main():
             if label == "AutoGaussian" and fit.dim > MAX_SMALL:
                 cells.append("not run")
             elif found := in_new_process(peer, options, name, label, fit.seconds):
-                cells.append(f"{fit.elbo - found[0]:,.0f}; {found[1]}")
-                curves[label] = found[2]
+                is_in_time = found[2][0][0] <= fit.seconds
+                cells.append(f"{fit.elbo - found[0]:,.0f}; {found[1]}" if is_in_time else "no step")
+                curves.update({label: found[2]} if is_in_time else {})
             else:
                 cells.append("fails")
         others.append([name, *cells])

@@ -28,7 +28,7 @@ katex_options, katex_css_path = 'output: "mathml"', "katex-math.css"
 
 TUTORIALS = [
     "quickstart", "svi_swap", "hierarchical", "volatility", "bimodal", "torch_loop", "digits",
-    "poor_fit", "chains",
+    "poor_fit", "chains", "workflow",
 ]  # fmt: skip
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
