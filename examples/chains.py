@@ -64,9 +64,10 @@ bw.plots.pairs(chains, ["base", "smoke", "spread"])
 bw.plots.trace(chains, ["spread", "effect"])
 
 # %%
-# ``Predictive`` takes the draws, as it does those of Pyro's own MCMC.
+# ``Predictive`` takes the latents' draws, as it does those of Pyro's own MCMC.
 
-again = Predictive(model, chains.get_samples(200))()["wheezes"]
+draws = chains.get_samples(200)
+again = Predictive(model, {name: draws[name] for name in chains.slices})()["wheezes"]
 _, ax = plt.subplots(figsize=(6, 2.6), layout="constrained")
 ax.hist(again.sum(-1).numpy(), 20, color="0.7", label="predicted")
 ax.axvline(wheezes.sum(), color="#c2410c", label="observed")

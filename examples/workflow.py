@@ -65,8 +65,9 @@ for name, each in models.items():
 # %%
 # Run chains
 # ----------
-# Leave-one-out cross-validation (LOO) depends on the posterior's tails, so we draw from the
-# posterior itself, and ask for more draws than the default. ``to_arviz`` adds what the checks need.
+# Both fits would do for a table of means and error bars. But leave-one-out cross-validation (LOO)
+# depends on the tails, so we draw from the posterior itself, and ask for more draws than the
+# default. ``to_arviz`` adds what the checks need.
 
 chains, data = {}, {}
 for name, result in results.items():
@@ -79,8 +80,8 @@ for name, result in results.items():
 # %%
 # Check predictions
 # -----------------
-# ArviZ's plot sets the distribution of the counts beside those of replicated trials. It shows little
-# amiss with the Poisson model, since the patients' own rates explain most of it.
+# ArviZ's plot sets the distribution of the counts beside those of replicated trials. It shows
+# little amiss with the Poisson model, since the patients' own rates explain most of it.
 
 if hasattr(az, "plot_ppc_dist"):  # ArviZ 1.x
     az.plot_ppc_dist(data["Poisson"], kind="ecdf", num_samples=50)
@@ -89,8 +90,8 @@ else:
     plt.tight_layout()
 
 # %%
-# A sharper check asks what that model assumes: that a patient's counts have a variance equal to their
-# mean. Only the negative binomial model makes trials that vary as much as the real one.
+# A sharper check asks what that model assumes: that a patient's counts have a variance equal to
+# their mean. Only the negative binomial model makes trials that vary as much as the real one.
 
 
 def dispersion(counts):
@@ -115,7 +116,7 @@ ax.legend()
 print(az.compare(data)[["rank", "elpd_diff", "dse", "weight"]])
 
 # %%
-# By that model, the drug probably lowers the rate, but the trial is too small to be sure.
+# By that model, the drug probably lowers the rate, but the trial is too small to say by how much.
 
 print(az.summary(data["negative binomial"], var_names=["beta", "spread", "shape"], kind="stats"))
 
@@ -123,8 +124,8 @@ print(az.summary(data["negative binomial"], var_names=["beta", "spread", "shape"
 # Predict for a new patient
 # -------------------------
 # ``Predictive`` runs the model at new inputs. We pass the latents that carry over, and leave out
-# ``effect``, so a new patient's is drawn from the fitted spread. Here are two periods of one typical
-# patient: on the placebo, and on the drug. :doc:`../how_to/predictions` says more.
+# ``effect``, so a new patient's is drawn from the fitted spread. Here are two periods of one
+# typical patient: on the placebo, and on the drug. :doc:`../how_to/predictions` says more.
 
 draws = chains["negative binomial"].get_samples(2000)
 kept = {name: draws[name] for name in ("beta", "spread", "shape")}

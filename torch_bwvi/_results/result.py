@@ -67,7 +67,8 @@ class FitResult:
             one.
         covariance: The form that was taken: "dense", "sparse", "low_rank" or "diagonal".
         elbo: The evidence lower bound, on fresh draws.
-        converged: Whether the fit reached an optimum. :meth:`diagnose` tells how good that is.
+        converged: Whether the fit met its tolerance, or reached a plateau of the ELBO as a network
+            does. ``message`` says which, and :meth:`diagnose` how good the fit is.
         reason: Why it stopped: "converged", "max_steps", "max_seconds", "callback", "interrupted",
             "noise", "diverged", "not_finite", "discontinuous", "circular", "rounding" or "biased".
         message: The same in a sentence, with the remedy.

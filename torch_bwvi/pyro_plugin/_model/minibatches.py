@@ -53,7 +53,9 @@ def put_together(
     sizes = {plate.plate: plate.size for plate in plates}
     whole: dict[str, Tensor] = {}
     unsteady = set()
-    for _, rows in sweep(plates if can_sweep(plates) else []):
+    swept = plates if can_sweep(plates) else []
+    for parts in itertools.product(*map(_windows, swept)):
+        rows = {plate.plate: part for plate, part in zip(swept, parts, strict=True)}
         for name, values in evaluate(rows).items():
             own = [None, *dims[name]]
             if not sizes.keys() & own:
@@ -71,6 +73,12 @@ def put_together(
                 grid = torch.meshgrid([x.to(values.device) for x in axes], indexing="ij")
                 whole[name][grid] = values
     return whole, unsteady
+
+
+def _windows(plate: Minibatch) -> list[Tensor]:
+    """The fewest batches that hold every row. The last two may overlap."""
+    rows, last = torch.arange(plate.size, device=plate.device), plate.size - plate.batch_size
+    return [rows[x : x + plate.batch_size] for x in [*range(0, last, plate.batch_size), last]]
 
 
 def _sweep(plate: Minibatch) -> Iterator[tuple[float, Tensor]]:
