@@ -153,11 +153,11 @@ def test_a_mixture_sums_out_each_rows_cluster(batch):
         locs = normal("shift", 2) + torch.tensor([-90.0, 90.0])
         with pyro.plate("data", 6, subsample_size=batch) as rows:
             z = pyro.sample("z", dist.Categorical(weights), infer={"enumerate": "parallel"})
-            pyro.sample("y", dist.Normal(locs[z], 1.0), obs=y[rows])
+            pyro.sample("y", dist.Normal(locs[z], 1.0).mask(rows > 0), obs=y[rows])
 
     draws, found, new, _ = tables(model, count=300)
     parts = dist.Normal(draws["shift"][:, None] + torch.tensor([-90.0, 90.0]), 1.0)
-    close(found["y"], (parts.log_prob(y[:, None]) + weights.log()).logsumexp(-1), 1e-4)
+    close(found["y"], (parts.log_prob(y[1:, None]) + weights.log()).logsumexp(-1), 1e-4)
     close((new["y"] > 0).float().mean(0), 0.7, 0.1)
 
 
@@ -228,6 +228,10 @@ def test_refusals_name_the_remedy():
             pass
         pyro.sample("y", dist.Normal(mu, 1.0).expand([3]).to_event(1), obs=rows.float())
 
+    def masked_by_cluster():
+        mu, z = normal("mu"), pyro.sample("z", dist.Bernoulli(0.5), infer={"enumerate": "parallel"})
+        pyro.sample("y", dist.Normal(mu, 1.0).mask(z == 1), obs=torch.zeros(()))
+
     def observing(fn):
         return started(lambda: pyro.sample("y", fn(normal("mu")), obs=torch.zeros(())))
 
@@ -237,6 +241,7 @@ def test_refusals_name_the_remedy():
         "'y' cannot be sampled": observing(lambda mu: Unsampled(mu, 1.0)),
         "random numbers": observing(lambda mu: dist.Normal(mu + torch.randn(()), 1.0)),
         "outside the subsampled plate": started(outside),
+        "mask of site 'y' depends on a latent": started(masked_by_cluster),
     }.items():
         with pytest.raises(ValueError, match=words):
             result.to_arviz(5, posterior_predictive=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.func import grad_and_value, vmap
 from torch.utils._pytree import tree_leaves, tree_map
 
-from .._core.errors import Refusal, ignoring
+from .._core.errors import ignoring
 from .._core.limits import check_time
 from .density import Density
 from .graph import survey
@@ -86,13 +86,8 @@ def map_rows(
     """Stack what ``function`` gives for each row of a tensor, or of a dict of them. It is batched
     by vmap where that works, and is for values alone: no derivative has been checked."""
     if try_vmap:
-        try:
-            with quiet_fallbacks():
-                return vmap(function, randomness=randomness, chunk_size=_ROWS_AT_ONCE)(rows)
-        except Refusal:
-            raise
-        except Exception:
-            pass  # the loop raises again if vmap was not the cause
+        with suppress(Exception), quiet_fallbacks():  # the loop raises what vmap did not cause
+            return vmap(function, randomness=randomness, chunk_size=_ROWS_AT_ONCE)(rows)
     count = len(tree_leaves(rows)[0])
     found = [function(tree_map(itemgetter(i), rows)) for i in range(count)]
     return tree_map(lambda *parts: torch.stack(parts), *found)

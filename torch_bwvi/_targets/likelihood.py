@@ -25,7 +25,7 @@ class Observed(NamedTuple):
 
 
 class Likelihood(ABC):
-    """What the observed sites make of draws of the latents."""
+    """What the observed sites make of draws of the latents. :meth:`observed` comes first."""
 
     @abstractmethod
     def observed(self, draws: Draws) -> dict[str, Observed]:

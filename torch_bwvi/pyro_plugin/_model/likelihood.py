@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -47,7 +47,9 @@ class ModelLikelihood(Likelihood):
 
     def __post_init__(self) -> None:
         self._fitted = [x.detach().clone() for x in self._parameters()]
+        # What :meth:`observed` finds: the sites' plates, and the user's names for the data.
         self._plates: dict[str, list[str | None]] = {}
+        self._names: dict[str, str] = {}
 
     def observed(self, draws: Draws) -> dict[str, Observed]:
         if not minibatches.can_sweep(self.layout.minibatches):
@@ -58,13 +60,14 @@ class ModelLikelihood(Likelihood):
         weighted: set[str] = set()
 
         def describe(sites: _Sites, part: Callable[[Message], Tensor]) -> dict[str, Tensor]:
-            for name, site in _data(sites):
-                self._plates[name] = _point_plates(site, self._shape(site))
-                if not self._is_plain(site):
-                    weighted.add(name)
-            return {
-                name: part(site).expand(self._shape(site)).clone() for name, site in _data(sites)
-            }
+            found = {}
+            for name, site in sites.items():
+                if is_data(site):
+                    shape = self._shape(site)
+                    found[name] = part(site).expand(shape).clone()
+                    self._plates[name] = _point_plates(site, shape)
+                    weighted.update([] if self._is_plain(site) else [name])
+            return found
 
         values, unsteady = self._sweep(draws, partial(describe, part=lambda x: x["value"]), False)
         seen, _ = self._sweep(draws, partial(describe, part=self._seen), False)
@@ -75,52 +78,53 @@ class ModelLikelihood(Likelihood):
                 f"The data of site '{name}' change with the minibatch, and it lies outside the "
                 "subsampled plate. Observe it inside `with pyro.plate(...)`."
             )
-        found = {
-            _shown(k, self.layout.plates): Observed(
-                values[k][0], seen[k][0], self._plates[k], k in weighted
-            )
-            for k in names
-            if seen[k][0].any()
-        }
-        if not found:
+        masks = {name: _common(name, seen[name]) for name in names}
+        self._names = {k: _shown(k, self.layout.plates) for k in names if masks[k].any()}
+        if not self._names:
             raise Refusal(
                 "The model observes no data, so it has no pointwise likelihood or predictions. "
                 "Pass the data as obs= of pyro.sample; pyro.factor does not count."
             )
-        return found
+        return {
+            shown: Observed(values[k][0], masks[k], self._plates[k], k in weighted)
+            for k, shown in self._names.items()
+        }
 
     def log_probs(self, draws: Draws) -> dict[str, Tensor]:
-        return {
-            _shown(k, self.layout.plates): x
-            for k, x in self._sweep(draws, self._log_probs)[0].items()
-        }
+        found, _ = self._sweep(draws, self._log_probs)
+        return {shown: found[name] for name, shown in self._names.items()}
 
     def replicates(self, draws: Draws) -> dict[str, Tensor]:
         found, _ = self._sweep(draws, self._replicates, enumerates=False)
-        return {_shown(name, self.layout.plates): x for name, x in found.items()}
+        return {shown: found[name] for name, shown in self._names.items()}
+
+    def _data(self, sites: _Sites) -> list[tuple[str, Message]]:
+        return [(name, site) for name, site in sites.items() if name in self._names]
 
     def _log_probs(self, sites: _Sites) -> dict[str, Tensor]:
         found = {
             name: _points(site).log_prob(site["value"], *site["args"], **site["kwargs"])
-            for name, site in _data(sites)
+            for name, site in self._data(sites)
         }
         if self.layout.enumerated:
-            found.update(leave_one_out(sites.values(), self.layout.nesting))
-        shapes = {k: self._shape(site)[: len(self._plates[k])] for k, site in _data(sites)}
+            summed = leave_one_out(sites.values(), self.layout.nesting)
+            found = {name: summed.get(name, x).to(x.dtype) for name, x in found.items()}
+        shapes = {k: self._shape(site)[: len(self._plates[k])] for k, site in self._data(sites)}
         return {name: _conform(found[name], shape) for name, shape in shapes.items()}
 
     def _replicates(self, sites: _Sites) -> dict[str, Tensor]:
         found = {}
-        for name, site in _data(sites):
+        for name, site in self._data(sites):
             fn, shape = innermost(site["fn"]), self._shape(site)
             batch_shape = shape[: len(shape) - len(fn.event_shape)]
             try:
                 fn = fn if fn.batch_shape == batch_shape else fn.expand(batch_shape)
                 found[name] = fn.sample()
-            except NotImplementedError as error:
+            except (NotImplementedError, AssertionError) as error:
                 raise Refusal(
                     f"The distribution of site '{name}' cannot be sampled. Give it a sample "
-                    "method, or leave posterior_predictive out."
+                    "method, or a hidden Markov model its duration; or leave "
+                    "posterior_predictive out."
                 ) from error
         return found
 
@@ -169,8 +173,8 @@ class ModelLikelihood(Likelihood):
         seen = ~value.isnan()  # NanMaskedNormal takes NaN for missing
         for mask, event_dim in _masks(site):
             seen = seen & torch.as_tensor(mask, device=value.device)[(..., *[None] * event_dim)]
-        while seen.dim() > len(self._shape(site)):  # a mask that depends on an enumerated latent
-            seen = seen.any(0)
+        while seen.dim() > len(self._shape(site)):  # the values of enumerated latents
+            seen = _common(site["name"], seen)
         return seen
 
     def _is_plain(self, site: Message) -> bool:
@@ -193,14 +197,20 @@ class ModelLikelihood(Likelihood):
             )
 
 
-def _data(sites: _Sites) -> Iterable[tuple[str, Message]]:
-    return ((name, site) for name, site in sites.items() if is_data(site))
-
-
 def _shown(name: str, sites: Container[str]) -> str:
     """With ``obs_mask``, Pyro splits a site in two. The user knows it by its own name."""
     stem = name.removesuffix("_observed")
     return stem if f"{stem}_unobserved" in sites else name
+
+
+def _common(name: str, masks: Tensor) -> Tensor:
+    """The one mask of a site, from those at several values of the latents."""
+    if not (masks == masks[0]).all():
+        raise Refusal(
+            f"The mask of site '{name}' depends on a latent, so its data points are not fixed. "
+            "Observe them in one site, and let the latent choose its parameters."
+        )
+    return masks[0]
 
 
 def _frames(site: Message) -> list[Any]:
