@@ -192,7 +192,7 @@ def test_chains_that_fall_into_different_modes_disagree(small_budget):
         pyro.sample("y", dist.Normal(pyro.sample("root", dist.Normal(0.0, 1.0)) ** 2, 0.1), obs=y)
 
     y, guide = torch.tensor(1.0), bw.BuresWassersteinGuide(model, init_scale=1.0)
-    result = guide.fit(max_steps=1, progress=False)
+    result = guide.fit(max_steps=0, progress=False)  # the start covers both modes
     with pytest.warns(bw.ConvergenceWarning, match="disagree.*'root'.*mixture"):
         assert not result.mcmc(progress=False).converged
 
