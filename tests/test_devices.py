@@ -69,6 +69,20 @@ def test_results_make_no_tensor_without_a_device(Guide):
     assert draws["rate"].device == args[0].device
 
 
+def test_pointwise_tables_make_no_tensor_without_a_device():
+    y, one = torch.randn(10), torch.ones(())
+
+    def model():
+        mu = pyro.sample("mu", dist.Normal(0 * one, one))
+        with pyro.plate("data", 10, subsample_size=4, device=y.device) as rows:
+            pyro.sample("y", dist.Normal(mu, one).mask(rows > 0), obs=y[rows])
+
+    result = bw.BuresWassersteinGuide(model).fit(progress=False)
+    with torch.device("meta"):
+        data = result.to_arviz(5, log_likelihood=True, posterior_predictive=True)
+    assert data.log_likelihood["y"].shape == data.posterior_predictive["y"].shape == (1, 5, 9)
+
+
 @pytest.mark.filterwarnings("ignore:The correction of")
 def test_the_checked_correction_makes_no_tensor_without_a_device():
     y = 1.3 * torch.randn(100)
