@@ -1,5 +1,8 @@
 """Sphinx settings. The build runs the tutorials, and needs no network."""
 
+import textwrap
+import warnings
+
 import pyro
 
 import torch_bwvi
@@ -42,4 +45,10 @@ sphinx_gallery_conf = {
     "write_computation_times": False,
     "abort_on_example_error": True,
 }
+# A tutorial shows its warnings without the paths of the machine that built it, and without ArviZ's
+# daily notice of its next version.
+warnings.formatwarning = lambda message, kind, *_: (
+    textwrap.fill(f"{kind.__name__}: {message}", 80) + "\n"
+)
+warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
 suppress_warnings = ["config.cache"]  # the order above is a function, which cannot be cached
