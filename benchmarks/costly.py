@@ -1,10 +1,12 @@
 """The cost of simulated models with many globals, a dense Hessian, or heavy tails.
 
-AutoNormal gets the time of each fit, with Adam at a rate that decays tenfold from 0.1.
+AutoNormal gets the time of each fit, with Adam at the best of three rates, each decayed tenfold.
 """
 
+import math
 import statistics
 import warnings
+from contextlib import suppress
 
 import hard_posteriors
 import pyro
@@ -87,11 +89,16 @@ def topics():
 
 
 def lead(guide, seconds):
-    """Our ELBO less that of a mean field trained for as long."""
-    model, rival = guide.model, AutoNormal(guide.model)
-    list(timed_svi(model, rival, 0.1, seconds))
-    with torch.no_grad():
-        return Trace_ELBO(300).loss(model, rival) - Trace_ELBO(300).loss(model, guide)
+    """Our ELBO less that of the best mean field trained for as long."""
+    loss = torch.no_grad()(lambda fitted: Trace_ELBO(300).loss(guide.model, fitted))
+    ours, theirs = loss(guide), []
+    for rate in (0.03, 0.1, 0.3):
+        pyro.clear_param_store()
+        rival = AutoNormal(guide.model)
+        with suppress(ValueError):  # NaN parameters
+            list(timed_svi(guide.model, rival, rate, seconds))
+            theirs.append(loss(rival))
+    return min(filter(math.isfinite, theirs)) - ours
 
 
 CASES = (
