@@ -219,3 +219,35 @@ def test_the_default_guide_finds_modes_whose_basins_are_small(seed):
 
     found = bw.GaussianParticleMixtureGuide(model).fit(progress=False).posterior
     close(found.log_prob(locs), target.log_prob(locs), 0.1)
+
+
+def test_wild_gradients_do_not_throw_a_component_out_of_its_mode():
+    target = mixture([0.5, 0.5], [[-4.0, 0.0], [4.0, 0.0]], 1.0)
+    steps = []
+
+    def run(wild):
+        def log_prob(x):  # as steep as a node on a wall, which also shows negative curvature
+            slope = 100.0 * (len(steps) in wild)
+            return target.log_prob(x) + slope * (x[..., 0] + 10).square()
+
+        steps.clear()
+        torch.manual_seed(0)
+        return fit(log_prob, target, callback=lambda step: steps.append(step.posterior))
+
+    end = run(wild=()).num_steps
+    run(wild=range(end - 10, end - 7))
+    assert all(q.component_distribution.mean[:, 0].min() < -1.5 for q in steps)
+    assert all(q.component_distribution.stddev.max() < 2 for q in steps)
+
+
+def test_a_crowded_mode_gives_components_to_a_heavier_one():
+    def log_prob(x):  # a light ring, and a heavy skewed mode
+        ring = dist.Normal(3.0, 1.0).log_prob((x + 10).norm(dim=-1)) - math.log(6 * math.pi)
+        skewed = dist.Gumbel(10.0, 1.0).log_prob(x.clamp(min=0)).sum(-1)
+        return torch.logaddexp(ring + math.log(0.15), skewed + math.log(0.85))
+
+    angles = 2 * math.pi * torch.arange(9) / 9
+    locs = (3 * torch.stack([angles.cos(), angles.sin()], -1) - 10).tolist() + [[10.0, 10.0]]
+    posterior = fit(log_prob, mixture([0.1] * 10, locs, 0.25)).posterior
+    assert (posterior.component_distribution.mean[:, 0] > 0).sum() > 3
+    assert sampled_kl(posterior, log_prob) < 0.04  # 0.13 with one component there

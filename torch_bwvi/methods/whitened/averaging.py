@@ -104,6 +104,12 @@ def _advance(
         covariance = covariance.exp(carried)
         squared = squared.maximum(stretch.square().sum(-1))
     shift = capped(shift.clamp(-AVERAGING.max_shift, AVERAGING.max_shift), 1 + q.dim**0.5)
+    if q.count > 1:
+        shift = capped(shift, AVERAGING.component_shift * q.dim**0.5)
+        radius = AVERAGING.component_stretch * stretch.shape[1] ** 0.5
+        if (wild := stretch.norm(dim=-1) > radius).any():
+            stretch, squared = capped(stretch, radius), squared.where(~wild, radius**2)
+            covariance = covariance.where(~wild, q.covariance.exp(stretch))
     moved = q.moved(shift, covariance).canonical()
     # Scaled to the length of independent steps that would wander as far.
     length = q.weights @ (shift.square().sum(-1) + squared) * (1 + momentum) / (1 - momentum)

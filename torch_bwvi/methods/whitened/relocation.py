@@ -33,10 +33,6 @@ def _nearest(q: Particles) -> tuple[Tensor, Tensor]:
     return _separations(q).where(rank > rank[:, None], torch.inf).min(-1)
 
 
-def _is_light(q: Particles) -> Tensor:
-    return q.weights < MODES.light * q.weights.max()
-
-
 def count_modes(q: Particles) -> int:
     return int(((_nearest(q)[0] > _mode_gap(q)) & (q.log_weights > MODES.negligible)).sum())
 
@@ -64,14 +60,15 @@ def admit(q: Particles, elbo: float, fit: Particles, mass: float) -> tuple[Parti
 
 
 def of_idle(problem: Problem, q: Particles) -> Particles | None:
-    """Move the components that have no weight or a duplicate. None if all are of use."""
+    """Move the components that have little weight or a duplicate. None if all are of use."""
     gaps, partners = _nearest(q)
-    twins = gaps < _duplicate_gap(q)
+    light = q.weights < MODES.light * q.weights.max()
     # A light component that has a mode to itself holds that mode's true, small weight.
-    idle = twins | (_is_light(q) & ((gaps < _mode_gap(q)) | (q.log_weights < MODES.negligible)))
+    spare = (gaps < _duplicate_gap(q)) | (light & (gaps < _mode_gap(q)))
+    idle = spare | (light & (q.log_weights < MODES.negligible))
     if not idle.any():
         return None
-    heir = partners.where(twins, torch.arange(q.count, device=idle.device))
+    heir = partners.where(spare, torch.arange(q.count, device=idle.device))
     for _ in range(q.count.bit_length()):  # follow chains of duplicates to their ends
         heir = heir[heir]
     weights = torch.zeros_like(q.weights).index_add(0, heir, q.weights)

@@ -298,6 +298,11 @@ class _Averaging(NamedTuple):
     always_stable: float = 0.12
     #: Nothing tests these steps, so no whitened coordinate moves further than this.
     max_shift: float = 4.0
+    #: A mixture's component moves by at most this, as a root mean square over its coordinates,
+    component_shift: float = 0.35
+    #: and stretches by at most this. A node on a wall could otherwise widen it, so that more nodes
+    #: meet the wall, and throw it into another mode, from which it would not come back.
+    component_stretch: float = 0.14
     #: A mixture's first window. Its weights need a few steps to follow the components.
     mixture_window: int = 8
 
@@ -345,8 +350,9 @@ class _Stopping(NamedTuple):
 class _Modes(NamedTuple):
     #: A mode with less log mass than this, relative to the mixture, is not worth a component.
     negligible: float = -7.0
-    #: A component with less than this share of the greatest weight is idle.
-    light: float = 1e-2
+    #: A component with less than this share of the greatest weight is idle. So ten components do
+    #: not stay crowded on one mode while a heavier mode has just one.
+    light: float = 0.05
     #: The search ends when this many starts for each known mode have found nothing new,
     starts_per_mode: int = 30
     #: or after this many steps. A network has new modes without end.
