@@ -70,6 +70,7 @@ MECHANISMS = {
     "leaving a saddle": replaced(modes, "leave_saddle", lambda *_: None),
     "search for modes": replaced(modes, "search", lambda _, q, *rest: q),
     "screened starts": changed(modes, "MODES", screened=1),
+    "component bounds": changed(averaging, "AVERAGING", component_shift=1e9, component_stretch=1e9),
     "relocation": replaced(relocation, "of_idle", lambda *_: None),
 }
 

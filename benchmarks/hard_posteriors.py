@@ -252,6 +252,18 @@ def funnel_mixture():
     )
 
 
+def moving_average():
+    """In a basis of sines. It has modes at ``theta`` and its reciprocal, and a wall between."""
+    cosines = (torch.pi * torch.arange(1, 100) / 100).cos()
+    y = (1 + 0.7**2 - 2 * 0.7 * cosines).sqrt() * torch.randn(99)
+
+    def model():
+        theta, shock = normals("theta", 2.0), positive("shock")
+        observe(dist.Normal(0.0, shock * (1 + theta**2 + 2 * theta * cosines).sqrt()), y)
+
+    return bw.GaussianParticleMixtureGuide(model, num_components=2)
+
+
 #: The evaluations after which a case is stopped, if its question is how far a fit has got by then.
 LIMITS = {costly_kernel: 250, factorisation: 10_000}
 CASES = {
@@ -261,6 +273,6 @@ CASES = {
         collapsed_sparse, binary_groups, smooth_trend, volatility, heavy_tailed_chain, horseshoe,
         wide_low_rank, wide_collapsed, wide_dense, wide_counts, mean_field, dense_network,
         low_rank_network, costly_kernel, clusters, learned_prior, six_modes, funnel_mixture,
-        wide_horseshoe, factorisation,
+        wide_horseshoe, factorisation, moving_average,
     )
 }  # fmt: skip

@@ -69,7 +69,7 @@ def of_idle(problem: Problem, q: Particles) -> Particles | None:
     if not idle.any():
         return None
     heir = partners.where(spare, torch.arange(q.count, device=idle.device))
-    for _ in range(q.count.bit_length()):  # follow chains of duplicates to their ends
+    for _ in range(q.count.bit_length()):  # follow chains of spare ones to their ends
         heir = heir[heir]
     weights = torch.zeros_like(q.weights).index_add(0, heir, q.weights)
     kept = q.reweighted(weights.where(~idle, 0.0).log())
