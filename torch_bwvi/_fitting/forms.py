@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 
 from .._core.errors import Refusal, require_count, require_field
@@ -32,6 +33,8 @@ _SEARCHED_REACH = 24.0
 _WIDER = 3.0
 #: How often a pattern is widened before the dependence is taken to move with the point.
 _MAX_WIDENINGS = 8
+#: More entries in small sites than this are locals that the model samples in a loop.
+_MAX_HYPERPARAMETERS = 32
 
 Tick = Callable[[int], object]
 
@@ -163,6 +166,14 @@ class Chooser:
             return True
         return 3 * (len(pattern.globals_) + pattern.colouring.size) < pattern.dim
 
+    def _with_hyperparameters(self, pattern: Pattern) -> Pattern:
+        """The scale of a small term has few links, but the nested search must hold it too."""
+        entries = self._target.density.hyperparameters
+        if len(entries) > _MAX_HYPERPARAMETERS or len(pattern.sums):
+            return pattern
+        globals_ = np.array([*pattern.globals_, *entries], dtype=np.int64)
+        return Pattern.of(pattern.dim, globals_, pattern.first, pattern.second)
+
     def _with_pattern(self, q: Particles, pattern: Pattern | None) -> Particles:
         asked = self._request.covariance == Sparse.name
         if pattern is None and asked:
@@ -171,6 +182,7 @@ class Chooser:
                 'with hundreds of others. Use covariance="auto", "dense" or "low_rank".'
             )
         if pattern is not None and self._takes(pattern):
+            pattern = self._with_hyperparameters(pattern)
             try:
                 return convert(q, Sparse, Structure.of(pattern, q.loc.device))
             except Refusal:  # its factor does not fit in memory

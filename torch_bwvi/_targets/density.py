@@ -18,6 +18,11 @@ from .lookups import Gathering
 from .precision import InFloat64, WideProducts, without_autocast
 from .validation import TORCH_SWITCHES, Switch, without_validation
 
+#: A constrained site of up to this many entries is a hyperparameter, as a vector of scales is,
+_FEW_CONSTRAINED = 16
+#: and any other of up to this many, outside plates. A longer one is as likely to hold effects.
+_FEW_FREE = 3
+
 
 class Batch(NamedTuple):
     """One summand of an evaluation."""
@@ -85,6 +90,17 @@ class Density(ABC):
     def site_names(self) -> list[str]:
         """The keys of :meth:`sites`, and perhaps more."""
         return list(self.slices)
+
+    @property
+    def hyperparameters(self) -> list[int]:
+        """The entries of the sites that look like scales and other single parameters, and not like
+        the effects that those govern. It is a guess, on which only speed may depend."""
+        entries: list[int] = []
+        for name, span in self.slices.items():
+            most = 1 if any(self.plates.get(name, ())) else _FEW_FREE
+            if span.stop - span.start <= (_FEW_CONSTRAINED if name in self.constrained else most):
+                entries += range(span.start, span.stop)
+        return entries
 
     @property
     def is_noisy(self) -> bool:

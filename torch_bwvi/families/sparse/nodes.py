@@ -15,7 +15,7 @@ _MIN_PAIRS = 6
 MAX_PAIRS = 10
 #: More globals than this share their pairs. Each is then narrow, so its third derivatives, which
 #: sharing turns into noise, are small.
-_GLOBAL_PAIRS = 16
+GLOBAL_PAIRS = 48
 #: Pairs of nodes for the Hessian, each of which costs a product for every colour and global.
 _HESSIAN_PAIRS = 2
 #: Patches take their nodes from this many random frames, so that their errors do not add up.
@@ -29,28 +29,33 @@ def draw_nodes(
 ) -> Nodes:
     """For a family whose log scales are ``like [K, d]``. ``extra`` holds the Hessian's nodes."""
     count, dim = like.shape
-    depth = len(structure.levels) + structure.size - structure.core_start
-    pairs = multiple * min(max(depth, _MIN_PAIRS), MAX_PAIRS)
-    pairs += min(dim - structure.size, _GLOBAL_PAIRS)
-    for_hessian = mirrored(columns(structure, like, multiple * _HESSIAN_PAIRS, generator), 1)
+    own = min(dim - structure.size, GLOBAL_PAIRS)
+    pairs = multiple * local_pairs(structure) + own
+    few = multiple * _HESSIAN_PAIRS
+    for_hessian = mirrored(columns(structure, like, few, own * (few > own + 1), generator), 1)
     if pairs >= dim:
         return rule(2 * pairs)._replace(extra=for_hessian)
-    return mirrored(columns(structure, like, pairs, generator), count, for_hessian)
+    return mirrored(columns(structure, like, pairs, own, generator), count, for_hessian)
+
+
+def local_pairs(structure: Structure) -> int:
+    depth = len(structure.levels) + structure.size - structure.core_start
+    return min(max(depth, _MIN_PAIRS), MAX_PAIRS)
 
 
 def columns(
-    structure: Structure, like: Tensor, pairs: int, generator: torch.Generator | None
+    structure: Structure, like: Tensor, pairs: int, own: int, generator: torch.Generator | None
 ) -> Tensor:
     """Unit columns ``[pairs, d]``. A latent's is orthogonal to those of all that it depends on,
     within its patch and as far as there are enough. The nodes then have the right covariance
-    wherever the model reads it, so a Gaussian target gives no noise."""
+    wherever the model reads it, so a Gaussian target gives no noise. The locals leave ``own`` of
+    the directions to the globals."""
     dim = like.shape[1]
     shared = torch.arange(dim - structure.size, device=like.device)
     frame = rotations((pairs,), like, generator)
-    own = min(len(shared), _GLOBAL_PAIRS)
-    free = frame[own:] if pairs > own + 1 else frame
+    free = frame[own:]
     count = min(_FRAMES, _FRAME_ENTRIES // len(free) ** 2 + 1, structure.patch_count)
     frames = (rotations((count, len(free)), like, generator) @ free).flatten(0, 1)
     local = frames[structure.patches % count * len(free) + structure.depths % len(free)]
-    half = torch.cat([local, frame[shared % min(pairs, _GLOBAL_PAIRS)]])
+    half = torch.cat([local, frame[shared % min(pairs, GLOBAL_PAIRS)]])
     return (half * signs((dim, 1), like, generator))[structure.position].T

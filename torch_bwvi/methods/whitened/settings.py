@@ -134,6 +134,8 @@ class _Nested(NamedTuple):
     max_rounds: int = 12
     #: and none once its squared residual is this share of one global's curvature.
     response_error: float = 0.05
+    remeasures: int = 3
+    widths: int = 8
     #: The result becomes dense, if it may, past this rank, whose joint steps are the slower.
     dense_rank: int = 256
 
@@ -161,6 +163,8 @@ class _Inner(NamedTuple):
     left_out: float = 30.0
     #: or this many nats, until the search has arrived once.
     rough: float = 5.0
+    #: The most pairs in a full set of nodes. Up to so many locals, their covariance is exact.
+    max_pairs: int = 160
 
 
 class _Nystrom(NamedTuple):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -27,6 +27,7 @@ class Fit(NamedTuple):
     gradient: Tensor  # [d], of that in ``loc``
     whitened: Tensor  # [n], the locals' part
     predicted_decrease: float  # by Newton's step of their means
+    error: float = 0.0  # about the most by which a solve's energy may be off
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,9 @@ class Inner:
     nodes: Nodes
     held: frozenset[str]  # the sites that are all global
     is_central: bool  # whether Hessians are taken at the centre alone, as Laplace's method does
-    is_rough: bool = True  # whether a precision may leave out several nats
+    #: A full set, on which a solve is then scored. Without one, the search is rough: a precision
+    #: may leave out several nats, and the five nodes' noise stays in the slope.
+    full_nodes: Nodes | None = None
 
     @classmethod
     def of(cls, problem: Problem, precision: Precision) -> Inner:
@@ -46,9 +49,25 @@ class Inner:
             problem.target, nodes, frozenset(held), precision.num_products >= INNER.many_products
         )
 
+    @property
+    def is_rough(self) -> bool:
+        return self.full_nodes is None
+
+    def refined(self, fit: Fit, generator: torch.Generator) -> Inner:
+        nodes = mirrored(fit.precision.columns(fit.precision.full_pairs, generator), 1)
+        is_central = self.is_central and self._lost_at_centre(fit) < INNER.central_loss
+        return replace(self, full_nodes=nodes, is_central=is_central)
+
+    def scored(self, fit: Fit) -> Fit:
+        """With the energy and the gradient of the full set of nodes, if there is one."""
+        if (nodes := self.full_nodes) is None:
+            return fit
+        found = self._evaluate(fit.loc, fit.precision, _offsets(nodes, fit.precision), nodes)
+        energy = found.energy - found.predicted_decrease
+        return fit._replace(energy=energy, gradient=found.gradient)
+
     def place(self, loc: Tensor, precision: Precision) -> Fit:
-        half = precision.unwhiten(self.nodes.z[0, :2])
-        return self._evaluate(loc, precision, torch.cat([half, -half, 0 * half[:1]]))
+        return self._evaluate(loc, precision, _offsets(self.nodes, precision), self.nodes)
 
     def products(self, fit: Fit, vectors: Tensor) -> Tensor | None:
         """With the potential's Hessian, averaged over the nodes, or for many over one pair."""
@@ -81,7 +100,8 @@ class Inner:
             gain += min(first.energy - fit.energy, first.predicted_decrease)
             rate = min(gain / last, 1.0) if 0 < last < math.inf else rate
             if max(gain * rate, fit.predicted_decrease) < goal:
-                return fit, rate
+                error = goal + 4 * self.target.eps * abs(fit.energy)
+                return self.scored(fit._replace(error=error)), rate
             near, start, loc, last = fit, precision, fit.loc, gain
         return None, 1.0
 
@@ -91,7 +111,7 @@ class Inner:
         weights = -weights / weights.sum()
         return self.target.hessian_products(loc + offsets, weights, vectors, self.held)
 
-    def lost_at_centre(self, fit: Fit) -> float:
+    def _lost_at_centre(self, fit: Fit) -> float:
         """Roughly the nats that the Hessian at the centre loses, from one random product."""
         probe = fit.precision.unwhiten(self.nodes.z[0, :1].sign())
         ends = fit.offsets, fit.offsets[-1:]
@@ -110,7 +130,7 @@ class Inner:
                 break
             step = -length * lbfgs.direction(history, fit.whitened)
             loc = fit.loc + fit.precision.unwhiten(step[None])[0]
-            tried = self._evaluate(loc, fit.precision, fit.offsets)
+            tried = self._evaluate(loc, fit.precision, fit.offsets, self.nodes)
             decrease = fit.energy - tried.energy
             if not decrease > -4 * self.target.eps * abs(fit.energy):
                 length /= LINE_SEARCH.backtrack
@@ -124,9 +144,9 @@ class Inner:
             fit = tried
         return fit
 
-    def _evaluate(self, loc: Tensor, precision: Precision, offsets: Tensor) -> Fit:
+    def _evaluate(self, loc: Tensor, precision: Precision, offsets: Tensor, nodes: Nodes) -> Fit:
         values, grads = self.target.values_and_grads(loc + offsets)
-        weights = -self.nodes.weights[0]
+        weights = -nodes.weights[0]
         gradient = weights @ grads
         whitened = precision.whiten_gradient(gradient[None])[0]
         numbers = weights @ values - precision.log_scales.sum(), whitened.square().sum() / 2
@@ -134,3 +154,8 @@ class Inner:
         if not math.isfinite(energy + predicted + size):
             energy = predicted = math.inf
         return Fit(loc, precision, offsets, energy, gradient, whitened, predicted)
+
+
+def _offsets(nodes: Nodes, precision: Precision) -> Tensor:
+    half = precision.unwhiten(nodes.z[0, : nodes.z.shape[1] // 2])
+    return torch.cat([half, -half, 0 * half[:1]])

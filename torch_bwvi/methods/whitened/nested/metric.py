@@ -16,25 +16,33 @@ from .inner import Fit, Inner
 class Metric(NamedTuple):
     slopes: Tensor  # [g, d], of all means on the globals
     root: Tensor  # [g, g], the Cholesky factor of the globals' covariance
-    bias: Tensor | float = 0.0  # [g], of the slope on the inner solve's nodes, once it is known
+    #: ``[g]``, the least curvature. That of a scale vanishes on a plateau, and then says nothing.
+    floor: Tensor
 
     def slope(self, fit: Fit) -> Tensor:
         """Of the profile. Through ``slopes``, it allows for the error left in the locals' means."""
-        return self.slopes @ fit.gradient - self.bias
+        return self.slopes @ fit.gradient
 
     def measured(self, inner: Inner, fit: Fit) -> Metric | None:
         """The one at ``fit``. It is measured along these slopes, so that only their change is
-        taken from the locals' precision."""
-        directions = self.root.T @ self.slopes
-        images = inner.products(fit, directions)
-        if images is None or (response := _response(inner, fit, images)) is None:
-            return None
-        held = spectrum(images @ directions.T)
-        values, vectors = spectrum(with_locals_refitted(*held, images @ response.T))
-        inverse = from_spectrum(vectors, 1 / values.maximum(1e-12 * values.sum()))
-        turn = torch.linalg.solve_triangular(self.root.T, response, upper=True)
-        root = self.root @ torch.linalg.cholesky_ex(inverse).L
-        return self._replace(slopes=self.slopes - turn, root=root)
+        taken from the locals' precision; and again, while that change is most of the curvature."""
+        metric = self
+        for _ in range(NESTED.remeasures):
+            directions = metric.root.T @ metric.slopes
+            images = inner.products(fit, directions)
+            if images is None or (response := _response(inner, fit, images)) is None:
+                return None
+            held, refit = spectrum(images @ directions.T), images @ response.T
+            curvature = with_locals_refitted(*held, refit)
+            floor = metric.root.T * self.floor @ metric.root
+            values, vectors = spectrum(curvature + floor)
+            inverse = from_spectrum(vectors, 1 / values.maximum(1e-12 * values.sum()))
+            turn = torch.linalg.solve_triangular(metric.root.T, response, upper=True)
+            root = metric.root @ torch.linalg.cholesky_ex(inverse).L
+            metric = self._replace(slopes=metric.slopes - turn, root=root)
+            if not (refit * inverse).sum() > 8:
+                break
+        return metric
 
 
 def _response(inner: Inner, fit: Fit, images: Tensor) -> Tensor | None:

@@ -13,14 +13,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...._core.numerics import diagonal, eye, widen
+from ...._core.numerics import diagonal, eye
 from ....families import Dense, Family, LowRank, Particles, Sparse
 from ....families.distribution import LOG_SQRT_2PI
+from ....families.nodes import signs
 from ..._base import Report
 from .. import forms, profile
 from ..objective import Objective
 from ..settings import INNER, NESTED
 from ..state import Phase, State, Transition
+from .bordered import BorderedPrecision
 from .inner import Fit, Inner
 from .metric import Metric
 from .nystrom import LowRankPrecision
@@ -36,6 +38,7 @@ class _Memory:
     rate: float
     region: TrustRegion
     tolerance: float
+    lowest: float  # of the energies so far
     steps: int = 0
     metric_age: int = 0
     failures: int = 0  # of the inner solve
@@ -54,14 +57,14 @@ def suits(objective: Objective, q: Particles) -> bool:
 
 
 def _globals(objective: Objective, q: Particles) -> Tensor:
-    """Those of a pattern. Without one, the small sites."""
-    family, entries = q.covariance, []
+    """The hyperparameters. Of a pattern, those among its globals; or all those, if none is one."""
+    family, entries = q.covariance, objective.target.density.hyperparameters
+    found = torch.tensor(entries, dtype=torch.long, device=q.loc.device)
     if isinstance(family, Sparse) and not family.sums:
-        return family.global_entries
-    if isinstance(family, Dense) or (isinstance(family, LowRank) and not family.structure.fixed):
-        spans = (range(q.dim)[span] for span in objective.target.density.slices.values())
-        entries = [i for span in spans if len(span) <= NESTED.small_site for i in span]
-    return torch.tensor(entries, dtype=torch.long, device=q.loc.device)
+        found = family.global_entries[torch.isin(family.global_entries, found)]
+        return found if len(found) else family.global_entries
+    is_free = isinstance(family, LowRank) and not family.structure.fixed
+    return found if is_free or isinstance(family, Dense) else found[:0]
 
 
 def step(objective: Objective, state: State) -> Transition:
@@ -87,12 +90,32 @@ def step(objective: Objective, state: State) -> Transition:
 
 
 def _handed_over(objective: Objective, state: State) -> State:
-    q, family = state.q, state.q.covariance
+    q = _at_best_width(objective, state.memory)
+    family = q.covariance
     is_high = isinstance(family, LowRank) and family.rank > NESTED.dense_rank
     if is_high and objective.problem.may_be_dense:
         root = family.unwhiten(eye(q.loc)[None]).mT
         q = replace(q, covariance=Dense(root, family.log_det))
     return state.to(Phase.NEWTON, forms.with_cheap_steps(q, objective.target))
+
+
+def _at_best_width(objective: Objective, memory: _Memory) -> Particles:
+    """The globals' curvature is that at a point. Where the valley bends, a Gaussian as wide as it
+    says would lose hundreds of nats, so the width is halved while that pays."""
+    fit, metric = memory.fit, memory.metric
+    z = signs((2, fit.precision.dim), fit.loc, objective.problem.generator)
+    shared, local = z.tensor_split([len(metric.root)], 1)
+    shared, local = shared @ metric.root.T @ metric.slopes, fit.precision.unwhiten(local)
+
+    def elbo(width: float) -> float:
+        half = local + width * shared
+        value = float(objective.target.values(fit.loc + torch.cat([half, -half])).mean())
+        return value + len(metric.root) * math.log(width) if math.isfinite(value) else -math.inf
+
+    width, best = 1.0, elbo(1.0)
+    while width > 2**-NESTED.widths and (narrower := elbo(width / 2)) >= best:
+        width, best = width / 2, narrower
+    return _joint(fit, metric._replace(root=width * metric.root))
 
 
 def _begin(objective: Objective, q: Particles, tolerance: float) -> _Memory | None:
@@ -102,50 +125,56 @@ def _begin(objective: Objective, q: Particles, tolerance: float) -> _Memory | No
     fit, rate = inner.solve(inner.place(loc, precision), loc, INNER.loosest_each * q.dim, 1.0)
     if fit is None:
         return None
-    first = Metric(precision.axes(entries), torch.diag(family.conditional_scales[0, entries]))
+    is_constrained = _is_constrained(objective, entries)
+    root = torch.diag(family.conditional_scales[0, entries])
+    first = Metric(precision.axes(entries), root, is_constrained.to(root))
     if (metric := first.measured(inner, fit)) is None:
         return None
-    return _Memory(inner, fit, metric, rate, TrustRegion.of(_units(objective, entries)), tolerance)
+    # If the model constrains some globals, as it does its scales, the others are locations.
+    units = torch.full_like(root[0], NESTED.location_reach).masked_fill(is_constrained, 1.0)
+    region = TrustRegion.of(units / units.min())
+    return _Memory(inner, fit, metric, rate, region, tolerance, fit.energy)
 
 
 def _first_precision(family: Family, globals_: Tensor) -> Precision:
     if isinstance(family, Sparse):
-        return SparsePrecision.of(family)
+        has_border = len(globals_) < len(family.global_entries)
+        return BorderedPrecision.of(family, globals_) if has_border else SparsePrecision.of(family)
     if isinstance(family, LowRank):
         return LowRankPrecision.of(family, globals_)
     return DensePrecision.of(family, globals_)
 
 
-def _units(objective: Objective, entries: Tensor) -> Tensor:
-    """How far each global may move at first. If the model constrains some, as it does its scales,
-    the others are taken to be locations."""
+def _is_constrained(objective: Objective, entries: Tensor) -> Tensor:
     density = objective.target.density
-    units = torch.full_like(density.like, NESTED.location_reach, device=entries.device)
+    flags = torch.zeros_like(density.like, dtype=torch.bool, device=entries.device)
     for name in density.constrained:
-        units[density.slices[name]] = 1
-    return widen(units[entries] / units[entries].min())
+        flags[density.slices[name]] = True
+    return flags[entries]
 
 
 def _refined(objective: Objective, memory: _Memory) -> _Memory | None:
-    """Once the search has arrived: with a more exact precision, where the quick one loses too much,
-    and with a slope that is rid of the five nodes' noise."""
-    inner, fit, metric = memory.inner, memory.fit, memory.metric
-    if not inner.is_rough:
+    """Once the rough search has arrived: with a more exact precision, where the quick one loses too
+    much, and on a full set of nodes."""
+    fit, metric, rate = memory.fit, memory.metric, memory.rate
+    if not memory.inner.is_rough:
         return None
-    is_central = inner.is_central and inner.lost_at_centre(fit) < INNER.central_loss
-    is_exact = is_central == inner.is_central and fit.precision.left_out < memory.tolerance
-    inner, rate = replace(inner, is_central=is_central, is_rough=False), memory.rate
-    if not is_exact:
-        found, rate = inner.solve(fit, fit.loc, INNER.tightest * memory.tolerance, rate)
+    inner = memory.inner.refined(fit, objective.problem.generator)
+    goal = INNER.tightest * memory.tolerance
+    is_exact = inner.is_central == memory.inner.is_central and fit.precision.left_out < 5 * goal
+    if is_exact:
+        fit = inner.scored(fit)
+    else:
+        found, rate = inner.solve(fit, fit.loc, goal, rate)
         if found is None or (measured := metric.measured(inner, found)) is None:
             return None
         fit, metric = found, measured
-    q = forms.with_cheap_steps(_joint(fit, metric), objective.target)
-    probe = objective.fresh(q)
-    error = fit.gradient + probe.nodes.weights[0] @ probe.grads[0]
-    metric = metric._replace(bias=(metric.slopes @ error).nan_to_num(0.0, 0.0, 0.0))
+    if not math.isfinite(fit.energy):
+        return None
     region = memory.region._replace(radius=math.inf)
-    return replace(memory, inner=inner, fit=fit, metric=metric, region=region, rate=rate)
+    return replace(
+        memory, inner=inner, fit=fit, metric=metric, region=region, rate=rate, lowest=fit.energy
+    )
 
 
 def _joint(fit: Fit, metric: Metric) -> Particles:
@@ -175,7 +204,13 @@ def _advance(memory: _Memory) -> _Memory | None:
     decrease = fit.energy - tried.energy
     by_slopes = -float((slope + metric.slope(tried)) @ change) / 2
     is_smooth = abs(by_slopes - decrease) < NESTED.slack + NESTED.slack_each * dim
-    decrease = by_slopes if is_smooth else decrease
+    # Within its error, the energy cannot judge a step and the slopes do. Its losses do not add up.
+    if is_smooth and abs(memory.lowest - tried.energy) < fit.error + tried.error:
+        decrease = by_slopes
+    elif tried.energy > memory.lowest:
+        decrease = min(decrease, 0.0)
+        if inner.is_rough and is_smooth and by_slopes > 0:
+            return None  # what is left of the slope is the five nodes' noise
     if decrease > 0 and memory.metric_age * NESTED.globals_a_step >= len(change):
         metric = metric.measured(inner, tried) or metric
         memory = replace(memory, metric_age=0)
@@ -183,7 +218,9 @@ def _advance(memory: _Memory) -> _Memory | None:
         taken = torch.linalg.solve_triangular(metric.root, change[:, None], upper=False)[:, 0]
         region = region.learned(taken, (metric.slope(tried) - slope) @ metric.root)
     region = region.resized(move, decrease)
-    return replace(memory, fit=tried if decrease > 0 else fit, metric=metric, region=region)
+    fit = tried if decrease > 0 else fit
+    lowest = min(memory.lowest, fit.energy)
+    return replace(memory, fit=fit, metric=metric, region=region, lowest=lowest)
 
 
 def _searched(memory: _Memory, candidates: list[profile.Candidate]) -> _Memory | None:
@@ -202,5 +239,5 @@ def _searched(memory: _Memory, candidates: list[profile.Candidate]) -> _Memory |
             best = profile.walk(partial(moved, entry), best, first)
     if best is memory.fit or (metric := memory.metric.measured(memory.inner, best)) is None:
         return None
-    inner, region = replace(memory.inner, is_rough=True), TrustRegion.of(memory.region.units)
-    return replace(memory, inner=inner, fit=best, metric=metric._replace(bias=0.0), region=region)
+    region = TrustRegion.of(memory.region.units)
+    return replace(memory, fit=best, metric=metric, region=region, lowest=best.energy)

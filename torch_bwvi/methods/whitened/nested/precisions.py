@@ -13,10 +13,12 @@ from torch import Tensor
 from ...._core.numerics import diagonal, eye
 from ...._core.randomness import randn
 from ....families import Dense, Family, Sparse
+from ....families.nodes import rotations
 from ....families.required import NEWTON_RANGE
 from ....families.sparse import Structure, nodes
 from ....families.sparse.factor import Factor, factorise
 from ....families.sparse.root import COUPLING_UNIT
+from ..settings import INNER
 
 #: The potential's Hessian times vectors ``[M, d]``, or None if it has none.
 Products = Callable[[Tensor], Tensor | None]
@@ -58,9 +60,16 @@ class Precision(ABC):
         """Of the root's factors. They add up to its log determinant."""
         return self.scales.log()
 
+    @property
+    def full_pairs(self) -> int:
+        """How many pairs of nodes have the right covariance, or near enough."""
+        return min(self.num_products, INNER.max_pairs)
+
     def columns(self, pairs: int, generator: torch.Generator) -> Tensor:
         """A unit vector among the ``pairs`` of nodes for each local, ``[pairs, n]``. They are
         random, so that over many locals the errors of the higher moments cancel."""
+        if pairs >= len(self.locals_):
+            return rotations((pairs,), self.scales, generator)[:, : len(self.locals_)]
         draws = randn((pairs, len(self.locals_)), self.scales, generator)
         return draws / draws.norm(dim=0)
 
@@ -107,9 +116,13 @@ class SparsePrecision(Precision):
     def num_products(self) -> int:
         return self.structure.colour_count
 
+    @property
+    def full_pairs(self) -> int:
+        return nodes.local_pairs(self.structure)
+
     def columns(self, pairs: int, generator: torch.Generator) -> Tensor:
         like = self._spread(self.scales[None])
-        return self._own(nodes.columns(self.structure, like, pairs, generator))
+        return self._own(nodes.columns(self.structure, like, pairs, 0, generator))
 
     def measured(self, products: Products, slack: float) -> SparsePrecision | None:
         structure, (colours, rows, columns, slots) = self.structure, self.structure.readings
