@@ -16,6 +16,8 @@ from ..methods.whitened.objective import Objective
 
 #: The ELBO's standard error is brought to this,
 _ELBO_ERROR = 0.02
+#: which past this many latents grows with the root of their number, as the fit's tolerance does,
+_SMALL_DIM = 50
 #: from this many draws at first,
 _FIRST_DRAWS = 32
 #: with at most this many over all components,
@@ -26,8 +28,6 @@ _MAX_LOOP_DRAWS = 128
 _MAX_WORK = 2e8
 #: Minibatches over which a target that draws random numbers is averaged.
 _RANDOM_TARGET_REPEATS = 32
-#: From this many latents on, a family's own nodes are far less noisy than as many draws.
-_MANY_LATENTS = 1000
 #: Nodes for the gradient over all components, and for a model that needs a loop.
 _GRADIENT_NODES, _LOOP_GRADIENT_NODES = 256, 64
 
@@ -45,17 +45,13 @@ def score(problem: Problem, q: Particles) -> Score:
         runs = [_from_draws(problem, q, _FIRST_DRAWS) for _ in range(_RANDOM_TARGET_REPEATS)]
         elbos = torch.tensor([run.elbo for run in runs], dtype=torch.float64, device="cpu")
         return Score(float(elbos.mean()), float(elbos.std()) / len(runs) ** 0.5, runs[0].spread)
-    # Over thousands of kinks, the bias of few nodes adds up to many nats.
-    is_large = q.dim >= _MANY_LATENTS and target.trusts_hessians
-    if is_large and q.covariance.is_complete and not q.covariance.has_exact_nodes:
-        found = _on_nodes(problem, q, Objective(problem).nodes(q))
-        return found._replace(error=found.error / 4)  # most of the spread cancels among them
     found = _from_draws(problem, q, _FIRST_DRAWS)
     budget = _MAX_LOOP_DRAWS if target.is_slow else _MAX_DRAWS // q.count
     budget = min(budget, int(_MAX_WORK / (q.count * (target.work + 10 * q.dim))))
-    if not found.error > _ELBO_ERROR or budget < 2 * _FIRST_DRAWS:
+    error = _ELBO_ERROR * max(1.0, q.dim / _SMALL_DIM) ** 0.5
+    if not found.error > error or budget < 2 * _FIRST_DRAWS:
         return found
-    wanted = _FIRST_DRAWS * min(found.error / _ELBO_ERROR, 1e3) ** 2
+    wanted = _FIRST_DRAWS * min(found.error / error, 1e3) ** 2
     return _from_draws(problem, q, int(min(wanted, budget)))
 
 

@@ -15,13 +15,16 @@ MANY = 10_000
 
 class Gathering(TorchFunctionMode):
     """Looks up rows by ``gather``. On a CPU, that and its derivative take a third of the time of
-    general indexing."""
+    general indexing. Under vmap it leaves each point's rows side by side in memory, so ``x @ beta``
+    is made to as well: adding up two layouts takes several times as long."""
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         if func is Tensor.__getitem__ and (found := _gathered(*args)) is not None:
             return found
+        if func is Tensor.matmul and [x.dim() for x in args] == [2, 1]:
+            return args[1] @ args[0].T
         return func(*args, **(kwargs or {}))
 
 

@@ -5,8 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..._core.numerics import symmetric
 from ..nodes import Nodes
 from ..required import Derivatives
+from .nodes import GLOBAL_PAIRS
 from .root import SparseRoot
 from .sums import strength as strength_of
 
@@ -14,6 +16,8 @@ from .sums import strength as strength_of
 _MANY_COLOURS = 8
 #: It does if that loses fewer nats than this, or a like share of the predicted decrease.
 _CENTRAL_LOSS = 0.02
+#: Failing that, one pair of nodes does if it is off by less than this, most of which is noise.
+_PAIR_LOSS = 0.2
 #: From this many globals on, their products take most of a step, and are averaged over one pair of
 #: nodes. Each is a sum over many locals, in which the noise of that cancels.
 MANY_GLOBALS = 24
@@ -42,10 +46,23 @@ def measure(family: SparseRoot, nodes: Nodes, grads: Tensor, potential: Derivati
             strength = left @ anchored @ right
             products = products - probes @ family.sum_weights.T @ strength @ family.sum_weights
         entries = products[:, colours[columns], rows] / units[:, columns]
+        if 0 < directions.shape[1] <= GLOBAL_PAIRS and potential.overlap is None:
+            images = _with_corner_from_gradients(family, nodes, directions, images, potential)
     parts = [entries, strength.flatten(1), images.flatten(1)]
     if potential.overlap is not None:
         parts.append(_pathwise(family, nodes, potential.overlap))
     return torch.cat(parts, 1)
+
+
+def _with_corner_from_gradients(
+    family: SparseRoot, nodes: Nodes, directions: Tensor, images: Tensor, potential: Derivatives
+) -> Tensor:
+    """The globals' own block by Stein's identity, on all nodes."""
+    entries = family.global_entries
+    z = nodes.z[..., entries] * nodes.weights.unsqueeze(-1)
+    corner = symmetric(z.mT @ potential.at_nodes @ directions.mT)
+    change = family.globals_.unwhiten_gradient(corner - images @ directions.mT)
+    return images.index_add(2, entries, change.where(change.isfinite().all(), 0.0))
 
 
 def _anchor_probes(family: SparseRoot) -> Tensor:
@@ -67,25 +84,32 @@ def _products(
     mixed model."""
     few = family.unwhiten(nodes.extra.z), nodes.extra.weights.expand(family.count, -1)
     if others.shape[1] >= MANY_GLOBALS:
-        pair = family.unwhiten(nodes.z[:, :1].sign())
-        pair = torch.cat([pair, -pair], 1)
         own = _products(family, nodes, grads, potential, probes, others[:, :0])
-        shared = potential.products(pair, torch.full_like(pair[..., 0], 0.5), others)
+        shared = potential.products(*_one_pair(family, nodes), others)
         return None if own is None or shared is None else torch.cat([own, shared], 1)
     if probes.shape[1] < _MANY_COLOURS:
         return potential.products(*few, torch.cat([probes, others], 1))
-    centre = few[0][:, -1:], torch.ones_like(few[1][:, :1])
     trial = probes.sum(1, keepdim=True) * nodes.z[:, :1].sign()
-    whole = potential.products(*few, torch.cat([trial, others], 1))
-    central = potential.products(*centre, trial)
-    if whole is None or central is None:
+    if (whole := potential.products(*few, torch.cat([trial, others], 1))) is None:
         return None
-    missed = family.split((whole[:, :1] - central) * family.conditional_scales[:, None])[0]
-    gradient = grads.mean(1).square().sum(-1)
-    suffices = missed.square().sum((1, 2)) / 4 < _CENTRAL_LOSS * (1 + gradient / 10)
-    offsets, weights = centre if suffices.all() else few
-    own = potential.products(offsets, weights, probes)
+    far = 1 + grads.mean(1).square().sum(-1) / 10
+    centre = few[0][:, -1:], torch.ones_like(few[1][:, :1])
+    for cheaper, loss in (centre, _CENTRAL_LOSS), (_one_pair(family, nodes), _PAIR_LOSS):
+        if (found := potential.products(*cheaper, trial)) is None:
+            return None
+        missed = family.split((whole[:, :1] - found) * family.conditional_scales[:, None])[0]
+        if (missed.square().sum((1, 2)) / 4 < loss * far).all():
+            few = cheaper
+            break
+    own = potential.products(*few, probes)
     return None if own is None else torch.cat([own, whole[:, 1:]], 1)
+
+
+def _one_pair(family: SparseRoot, nodes: Nodes) -> tuple[Tensor, Tensor]:
+    """Offsets and weights that have the right variances, and random covariances."""
+    half = family.unwhiten(nodes.z[:, :1].sign())
+    pair = torch.cat([half, -half], 1)
+    return pair, torch.full_like(pair[..., 0], 0.5)
 
 
 def _by_differences(

@@ -40,7 +40,7 @@ class _Memory:
 
 def step(objective: Objective, state: State) -> Transition:
     arrival = state.arrival
-    memory = state.memory if arrival is None else _begin(state.q, arrival)
+    memory = state.memory if arrival is None else _begin(state, arrival)
     if arrival is not None and arrival.iterate.q is state.q:  # whose evaluation still serves
         probe, gradient = arrival.iterate.probe, arrival.iterate.gradient
         if _is_confirmed(objective, state, arrival):
@@ -67,16 +67,16 @@ def _holding(state: State, memory: _Memory) -> State:
     return replace(state, q=best, memory=memory, arrival=None)
 
 
-def _begin(q: Particles, arrival: Arrival) -> _Memory:
+def _begin(state: State, arrival: Arrival) -> _Memory:
+    q = state.q
     iterate, nodes = arrival.iterate, arrival.iterate.probe.values.shape[1]
     multiple = 2 ** max(0, math.ceil(math.log2(AVERAGING.first_nodes / (nodes + 1)) - 0.2))
     window = Window(AVERAGING.mixture_window, 1.0)
     if q.count == 1:
         noise = float(iterate.newton.predicted_decrease) + 1e-300
-        h = min(
-            1.0, max(AVERAGING.min_step, math.sqrt(AVERAGING.first_scatter * q.dim**0.5 / noise))
-        )
-        window = Window(1, h, min(1.0, max(2 * h, AVERAGING.always_stable)))
+        longest = AVERAGING.noisy_step if state.profiled and noise > state.tolerance.wanted else 1.0
+        h = max(AVERAGING.min_step, math.sqrt(AVERAGING.first_scatter * q.dim**0.5 / noise))
+        window = Window(1, min(h, longest), min(max(2 * h, AVERAGING.always_stable), longest))
     metric = iterate.acceleration.metric if iterate.acceleration else None
     return _Memory(q, window, nodes - 1, multiple, arrival.is_solved, metric=metric)
 
@@ -136,7 +136,8 @@ def _close_window(objective: Objective, state: State, memory: _Memory) -> tuple[
     """The state after a full window, and any reason to stop."""
     window, multiple, problem = memory.window, memory.node_multiple, objective.problem
     average = window.average(memory.iterate)
-    verdict = windows.judge(window, average, state.tolerance, multiple)
+    cost = memory.fewest_nodes * objective.target.work / AVERAGING.max_work
+    verdict = windows.judge(window, average, state.tolerance, multiple, cost)
     if window.before is not None and _may_creep(objective, memory, verdict):
         leader = profile.leader(window.before, average)
         state, better = profile.search(objective, state, average, leader, multiple)

@@ -23,7 +23,7 @@ def step(objective: Objective, state: State) -> Transition:
     if q.count > 1:
         return _of_mixture(objective, state, iterate, state.arrival.steps)
 
-    scales = [x for x in profile.pooled_scales(objective, q) if int(x.entry) not in state.profiled]
+    scales = profile.pooled_scales(objective, q, state.profiled)
     state, better = profile.search(objective, state, q, scales)
     is_cheap_guess = objective.problem.is_cold and not state.is_warm
     if not better and is_cheap_guess and state.budget.mode_searches:

@@ -47,6 +47,7 @@ def _advance(objective: Objective, state: State, memory: _Memory) -> Transition:
     scored = before.gradient.elbo(before.q) if is_fresh else gradient.elbo(q)
     numbers = scored, q.weights @ gradient.missing, round_.is_over, length.min()
     elbo, missing, is_over, shortest = torch.stack(numbers).tolist()
+    is_over = is_over or (bool(state.profiled) and round_.age >= NEWTON.profiled_age)
     report = Report(elbo, missing, scored=before.q if is_fresh else None)
     memory = replace(memory, round=round_, is_over=bool(is_over), steps=memory.steps + 1)
     if state.is_warm and shortest < NEWTON.failing and forms.lone_low_rank(q):
@@ -84,6 +85,10 @@ def _renew(objective: Objective, state: State, memory: _Memory) -> State:
             return replace(state.to(Phase.STOCHASTIC, q), schedule=WARM_UP)
         if round_.iterate.newton.predicted_decrease < NEWTON.near * q.dim:
             return state.to(Phase.CHECK, q, Arrival(round_.iterate, False, memory.steps))
+    # The nested search has followed the valleys, so more rounds would only fit the nodes.
+    confirmed = last.first_energy - round_.first_energy
+    if state.profiled and confirmed.minimum(round_.iterate.predicted_decrease) < NEWTON.noise:
+        return state.to(Phase.CHECK, q, Arrival(round_.iterate, True, memory.steps))
     arrived, best = round_.arrived, round_.iterate.gradient.energy.argmin()[None]
     flags = [arrived.all()[None], arrived[:1], arrived[best], last.is_solved.all()[None]]
     everyone, first, lead, is_solved = torch.cat(flags).tolist()

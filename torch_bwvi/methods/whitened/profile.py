@@ -13,11 +13,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Protocol, TypeVar
 
+import torch
 from torch import Tensor
 
 from ...families import Nodes, Particles
 from .objective import Objective
-from .refit import refit
+from .refit import Regression, refit
 from .settings import PROFILE
 from .state import State
 
@@ -40,14 +41,20 @@ class _Scored(Protocol):
 P = TypeVar("P", bound=_Scored)
 
 
-def pooled_scales(objective: Objective, q: Particles) -> list[Candidate]:
+def pooled_scales(
+    objective: Objective, q: Particles, known: tuple[int, ...] = ()
+) -> list[Candidate]:
     """The log scales whose effects the data hardly inform. Newton's step towards the mode would
-    shrink such a one by half the share by which its effects are pooled."""
+    shrink such a one by half the share by which its effects are pooled. It is taken with the entries
+    held that are ``known`` to be at their best."""
     if 2 * q.dim * PROFILE.narrow**2 < 1:  # too few for any scale to be narrow
         return []
     family = q.covariance
     grads = objective.target.values_and_grads(q.loc.unsqueeze(1))[1]
     to_mode, scales = family.unwhiten(family.whiten_gradient(grads))[0, 0], family.scale_guess[0]
+    if known:
+        entries = torch.tensor(known, device=grads.device)
+        to_mode = to_mode - to_mode[entries] @ Regression(q, entries).slopes
     pooled = PROFILE.pooled if family.is_complete else PROFILE.pooled_in_sketch
     is_pooled = (2 * to_mode.abs() > pooled) & (scales < PROFILE.narrow)
     scores, entries = (to_mode.abs() / scales).where(is_pooled, 0.0).topk(PROFILE.candidates)

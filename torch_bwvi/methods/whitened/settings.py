@@ -66,6 +66,9 @@ class _LineSearch(NamedTuple):
 class _Newton(NamedTuple):
     #: A predicted decrease of this is a move of one standard deviation, where averaging is safe.
     near: float = 0.5
+    #: After a nested search, new nodes that predict no more than this show their own noise.
+    noise: float = 2.0
+    profiled_age: int = 2
     #: One Gaussian is fitted to its nodes until the predicted decrease is this share of the
     #: tolerance.
     solved_share: float = 0.04
@@ -152,7 +155,7 @@ class _Inner(NamedTuple):
     #: Each Hessian serves this many steps of the means, which cost about as much as the cheapest;
     mean_steps: int = 5
     #: and one more for every so many of its products;
-    products_a_mean_step: int = 2
+    products_a_mean_step: int = 16
     #: up to this many, by when it is stale.
     max_mean_steps: int = 40
     #: From this many products on, a Hessian is taken at the centre alone, for a fifth of the work,
@@ -298,6 +301,9 @@ class _Averaging(NamedTuple):
     first_scatter: float = 0.05
     #: but is no shorter than this, since one wild node may have inflated the noise.
     min_step: float = 0.02
+    #: Under noisy hyperparameters no step is longer than this. The mean and the width of a vague
+    #: log scale drive each other, and whole steps swing ever further.
+    noisy_step: float = 0.6
     #: Without momentum, steps may grow to twice the first, or to this.
     always_stable: float = 0.12
     #: Nothing tests these steps, so no whitened coordinate moves further than this.
@@ -335,6 +341,10 @@ class _Stopping(NamedTuple):
     #: The tolerance loosens until the noise of this many steps on the fewest nodes meets it. Steps
     #: are that noisy only far from any Gaussian, where more digits would mean nothing.
     enough_steps: int = 100
+    #: A costly step counts as up to this many, which leaves a dozen to average,
+    max_cost: float = 8.0
+    #: but loosens it only this far, which is about what a user can see in the ELBO.
+    costly_tolerance: float = 0.1
     #: The ELBO itself is judged in windows of this many steps, which give it a standard error.
     plateau_steps: int = 24
     #: In windows of half that, a rise is clear

@@ -25,13 +25,30 @@ def log_prob(fn: Any, value: Tensor) -> Tensor:
     return fn.log_prob(value) if quicker is None else quicker(fn, value)
 
 
+def _shared(x: Tensor) -> Tensor:
+    """One copy of a parameter that a plate has expanded. Torch would work on every copy."""
+    if x.numel() < _MANY:
+        return x
+    return x[tuple(slice(None if stride else 1) for stride in x.stride())]
+
+
 def _normal(fn: dist.Normal, value: Tensor) -> Tensor:
-    """Torch would take the logarithm and the square of every copy of a shared scale."""
-    scale = fn.scale
-    if scale.numel() >= _MANY:
-        scale = scale[tuple(slice(None if stride else 1) for stride in scale.stride())]
+    scale = _shared(fn.scale)
     z = (fn.loc - value) * (math.sqrt(0.5) / scale)
     return (-LOG_SQRT_2PI - scale.log()) - z * z
+
+
+def _student(fn: dist.StudentT, value: Tensor) -> Tensor:
+    df, scale = _shared(fn.df), _shared(fn.scale)
+    power, unit = (df + 1) / 2, scale * df.sqrt()
+    z = (fn.loc - value) * (1 / unit)
+    constant = power.lgamma() - (df / 2).lgamma() - math.log(math.pi) / 2 - unit.log()
+    return constant - power * (z * z).log1p()
+
+
+def _poisson(fn: dist.Poisson, value: Tensor) -> Tensor:
+    """The derivatives of torch's ``xlogy`` are full of masks. A rate of zero still suits a zero."""
+    return value * (fn.rate + (value == 0)).log() - (fn.rate + (value + 1).lgamma())
 
 
 def _bernoulli(fn: dist.Bernoulli, value: Tensor) -> Tensor:
@@ -47,6 +64,8 @@ def _multinomial(fn: dist.Multinomial, value: Tensor) -> Tensor:
 
 _QUICKER: dict[type, Callable[[Any, Tensor], Tensor]] = {
     dist.Normal: _normal,
+    dist.StudentT: _student,
+    dist.Poisson: _poisson,
     dist.Bernoulli: _bernoulli,
     dist.Multinomial: _multinomial,
 }

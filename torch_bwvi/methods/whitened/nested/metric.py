@@ -52,6 +52,7 @@ def _response(inner: Inner, fit: Fit, images: Tensor) -> Tensor | None:
     response = following = precision.unwhiten(precision.whiten_gradient(images))
     basis = products = images[:0]
     rounds = precision.num_products // (NESTED.products_a_round * len(images))
+    rounds *= precision.left_out > 0
     for _ in range(min(rounds, NESTED.max_rounds)):
         if (found := inner.local_products(fit.loc, fit.offsets, following)) is None:
             return None

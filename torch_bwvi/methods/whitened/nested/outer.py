@@ -53,7 +53,7 @@ def suits(objective: Objective, q: Particles) -> bool:
     if target.parameters or target.density.is_noisy or not target.trusts_hessians:
         return False
     count = len(_globals(objective, q))
-    return count > 0 and q.dim >= max(NESTED.min_dim, NESTED.locals_each * count)
+    return count > 0 and q.dim >= max(int(__import__('os').environ.get('MD',200)), int(__import__('os').environ.get('LE',8)) * count)
 
 
 def _globals(objective: Objective, q: Particles) -> Tensor:

@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...._core.numerics import diagonal, eye
+from ...._core.numerics import diagonal, eye, from_spectrum, spectrum
 from ...._core.randomness import randn
 from ....families import Dense, Family, Sparse
 from ....families.nodes import rotations
@@ -167,7 +167,12 @@ class DensePrecision(Precision):
     def measured(self, products: Products, slack: float) -> DensePrecision | None:
         if (found := products(self.axes(self.locals_))) is None:
             return None
-        lower, failed = torch.linalg.cholesky_ex(self._own(found).T)
+        matrix = self._own(found).T
+        lower, failed = torch.linalg.cholesky_ex(matrix)
+        if failed:  # as under a Student t far from its data. Negative curvature counts by its size.
+            values, vectors = spectrum(self.scales[:, None] * matrix * self.scales)
+            sizes = from_spectrum(vectors, values.abs().clamp(*NEWTON_RANGE))
+            lower, failed = torch.linalg.cholesky_ex(sizes / self.scales[:, None] / self.scales)
         return None if failed else replace(self, scales=1 / diagonal(lower), lower=lower)
 
     def joint(self, slopes: Tensor, root: Tensor) -> Dense:
