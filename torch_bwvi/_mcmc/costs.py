@@ -36,7 +36,7 @@ class Costs:
     @classmethod
     def of(cls, target: Target, dim: int) -> Costs:
         operation = _OPERATION * (1 if target.density.like.device.type == "cpu" else _ACCELERATOR)
-        each = _REPLAYED if target.batching.name == "vmap" else _INTERPRETED
+        each = _REPLAYED if target.batching.can_replay else _INTERPRETED
         graph, own = operation * each * target.operations, operation * _OWN_OPERATIONS
         point = target.work + _OWN_PASSES * dim
         return cls(operation, *((own, graph + point) if target.is_slow else (own + graph, point)))

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 from torch.func import grad_and_value, vmap
+from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 from .._core.errors import ignoring
@@ -35,17 +36,24 @@ def is_numerical(error: BaseException) -> bool:
 
 @dataclass(frozen=True)
 class Batching:
-    """``name`` is "vmap", "plate" or "loop". ``inside`` differentiates within vmap, not after."""
+    """``name`` is "vmap", "plate" or "loop". ``inside`` differentiates within vmap, not after.
+    With ``fills``, the model may write its latents into tensors that it has made."""
 
     name: str
     inside: bool = False
+    fills: bool = False
+
+    @property
+    def can_replay(self) -> bool:
+        return self.name == "vmap" and not self.fills
 
     def values(self, density: Density, points: Tensor) -> Tensor:
         if self.inside:  # only this way has been checked
             return self.values_and_grads(density, points)[0]
         if self.name == "vmap":
+            log_prob = partial(_filling, density) if self.fills else density.log_prob
             with density.evaluating(), quiet_fallbacks():
-                return vmap(density.log_prob, randomness="same")(points)
+                return vmap(log_prob, randomness="same")(points)
         if self.name == "plate" and (values := density.batch_log_prob(points)) is not None:
             return values
         return torch.stack([_value_or_nan(density, point) for point in points])
@@ -71,7 +79,33 @@ class Batching:
 
 
 LOOP = Batching("loop")
-_BATCHED = (Batching("vmap"), Batching("vmap", inside=True), Batching("plate"))
+_BATCHED = (
+    Batching("vmap"),
+    Batching("vmap", inside=True),
+    Batching("plate"),
+    Batching("vmap", fills=True),
+)
+
+
+class _BatchedBlanks(TorchFunctionMode):
+    """Gives each point its own copy of a blank tensor. Vmap cannot write a batch into one that all
+    share, as ``OrderedLogistic`` has it do."""
+
+    def __init__(self, point: Tensor) -> None:
+        self._point = point
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if func in (torch.zeros, torch.empty) and result.is_floating_point():
+            return self._point.new_zeros(result.shape, dtype=result.dtype, device=result.device)
+        return result
+
+
+def _filling(density: Density, point: Tensor) -> Tensor:
+    with _BatchedBlanks(point):
+        return density.log_prob(point)
 
 
 def quiet_fallbacks() -> AbstractContextManager[None]:

@@ -97,7 +97,7 @@ class Target:
     def frozen(self) -> Target:
         """A twin that is quicker over many calls, while the data and the parameters stay still."""
         twin = copy.copy(self)
-        twin._replays = Replays() if self.batching.name == "vmap" else None
+        twin._replays = Replays() if self.batching.can_replay else None
         return twin
 
     def in_float64(self) -> Target:

@@ -14,6 +14,7 @@ from .._base import Report
 from .._gradient import Gradient, Probe
 from .._model_parameters import ParameterMetric, ParameterStep, improve_parameters, moves_jointly
 from . import profile, relocation, windows
+from .best import Best
 from .objective import Objective
 from .settings import AVERAGING, PROFILE
 from .state import Arrival, Phase, State, Transition
@@ -52,9 +53,10 @@ def step(objective: Objective, state: State) -> Transition:
         probe = objective.fresh(memory.iterate, memory.node_multiple)
         gradient = objective.gradient(memory.iterate, probe)
     memory, report = _advance(objective, memory, probe, gradient)
-    if (start := windows.overshot(window := memory.window)) is not None:
+    best, window = state.best, memory.window
+    if best and report.scored and best.beats(objective.problem, report.scored, report.elbo):
         window = Window(window.size, window.stable_size / 2, window.stable_size / 2)
-        memory = memory.opened(window, start.canonical(), None)
+        memory = memory.opened(window, best.q.canonical(), None)
     if memory.window.steps < memory.window.size:
         return _holding(state, memory), report
     state, stop = _close_window(objective, state, memory)
@@ -138,6 +140,7 @@ def _close_window(objective: Objective, state: State, memory: _Memory) -> tuple[
     average = window.average(memory.iterate)
     cost = memory.fewest_nodes * objective.target.work / AVERAGING.max_work
     verdict = windows.judge(window, average, state.tolerance, multiple, cost)
+    state = replace(state, best=Best(average, window.level().mean, verdict.scatter).or_better(state.best))
     if window.before is not None and _may_creep(objective, memory, verdict):
         leader = profile.leader(window.before, average)
         state, better = profile.search(objective, state, average, leader, multiple)
@@ -147,12 +150,12 @@ def _close_window(objective: Objective, state: State, memory: _Memory) -> tuple[
     may_relocate = problem.learn_weights and state.budget.relocations
     if may_relocate and (moved := relocation.of_idle(problem, average)):
         memory = memory.opened(Window(window.size, window.step_size), moved, None)
-        return _holding(state.spend("relocations"), memory), None
+        return _holding(replace(state.spend("relocations"), best=None), memory), None
     if verdict.stop:
         if verdict.is_pooled:
             average = window.average(memory.iterate, is_pooled=True)
         if revised := problem.recheck(average):
-            return state.to(Phase.NEWTON, revised), None
+            return state.in_form(revised), None
         return _holding(state, replace(memory, answer=average)), verdict.stop
     if verdict.noisy and _affords_more_nodes(objective, memory):
         memory = replace(memory, node_multiple=2 * multiple)

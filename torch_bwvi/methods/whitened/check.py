@@ -19,7 +19,7 @@ def step(objective: Objective, state: State) -> Transition:
         return state.to(Phase.STOCHASTIC, q), None
     revised = objective.problem.recheck(q)
     if revised := revised or forms.revised(q, iterate.gradient, state.tolerance.wanted):
-        return state.to(Phase.NEWTON, revised), None
+        return state.in_form(revised), None
     if q.count > 1:
         return _of_mixture(objective, state, iterate, state.arrival.steps)
 

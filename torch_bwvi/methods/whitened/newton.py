@@ -9,6 +9,8 @@ import torch
 from .._base import Report
 from .._model_parameters import improve_parameters, moves_jointly
 from . import forms, sample_average
+from .best import Best
+from .line_search import Acceleration
 from .objective import Objective
 from .sample_average import Round
 from .settings import LINE_SEARCH, NEWTON, STOCHASTIC, WARM_UP
@@ -27,9 +29,20 @@ def step(objective: Objective, state: State) -> Transition:
     memory = state.memory
     if memory is None:
         memory = _Memory(sample_average.first(objective, state.q, _goal(objective, state)))
+        state = _noting(state, memory.round)
     elif memory.is_over:
         return _renew(objective, state, memory), None
     return _advance(objective, state, memory)
+
+
+def _noting(state: State, round_: Round) -> State:
+    """With the state that a round starts from, if that is the best. A mixture's components are
+    judged one by one."""
+    q, gradient = round_.iterate.q, round_.iterate.gradient
+    if q.count > 1 or gradient.missing:
+        return state
+    seen = Best(q, float(gradient.elbo(q)), float(round_.iterate.newton.predicted_decrease))
+    return replace(state, best=seen.or_better(state.best))
 
 
 def _goal(objective: Objective, state: State) -> float:
@@ -47,7 +60,8 @@ def _advance(objective: Objective, state: State, memory: _Memory) -> Transition:
     scored = before.gradient.elbo(before.q) if is_fresh else gradient.elbo(q)
     numbers = scored, q.weights @ gradient.missing, round_.is_over, length.min()
     elbo, missing, is_over, shortest = torch.stack(numbers).tolist()
-    is_over = is_over or (bool(state.profiled) and round_.age >= NEWTON.profiled_age)
+    if state.profiled and round_.age >= NEWTON.profiled_age:
+        is_over = is_over or bool(round_.iterate.newton.predicted_decrease < NEWTON.noise)
     report = Report(elbo, missing, scored=before.q if is_fresh else None)
     memory = replace(memory, round=round_, is_over=bool(is_over), steps=memory.steps + 1)
     if state.is_warm and shortest < NEWTON.failing and forms.lone_low_rank(q):
@@ -59,7 +73,7 @@ def _advance(objective: Objective, state: State, memory: _Memory) -> Transition:
         if better := forms.revised(q, gradient, state.tolerance.wanted, predicted, memory.steps):
             length = (LINE_SEARCH.backtrack * length).clamp(max=1)  # the form was at fault
             q, round_ = better, sample_average.first(objective, better, round_.goal, length)
-            memory = replace(memory, round=round_)
+            state, memory = replace(state, best=None), replace(memory, round=round_)
     return replace(state, q=q, memory=memory), report
 
 
@@ -80,6 +94,10 @@ def _renew(objective: Objective, state: State, memory: _Memory) -> State:
     the first, which a guide starts where the single Gaussian would, it waits twice as long."""
     q, target, last = state.q, objective.target, memory.round
     round_ = sample_average.following(objective, last, q)
+    if state.best and state.best.beats(objective.problem, q, -float(round_.first_energy)):
+        q, fitted = state.best.q, replace(last.iterate, acceleration=Acceleration())
+        round_ = sample_average.following(objective, replace(last, iterate=fitted), q)
+    state = _noting(state, round_)
     if _has_crawled(last):
         if objective.problem.is_cold and not state.is_warm:
             return replace(state.to(Phase.STOCHASTIC, q), schedule=WARM_UP)

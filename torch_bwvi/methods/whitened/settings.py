@@ -32,6 +32,19 @@ class _Tolerance(NamedTuple):
     loosest: float = 2.0
 
 
+class _Best(NamedTuple):
+    #: A phase goes back to the best state when it has lost this, which one wild node seldom costs,
+    slack: float = 5.0
+    #: and this many times what its steps' noise loses on average,
+    noises: float = 3.0
+    #: and this many standard errors
+    errors: float = 2.0
+    #: on so many mirrored draws, which cost about one step.
+    pairs: int = 16
+    #: The error counts as at most this many times the best state's own.
+    wall: float = 10.0
+
+
 class _LineSearch(NamedTuple):
     #: The share of nodes at which the target may be not finite: one of the fewest in a step.
     max_missing: float = 0.07
@@ -137,6 +150,7 @@ class _Nested(NamedTuple):
     max_rounds: int = 12
     #: and none once its squared residual is this share of one global's curvature.
     response_error: float = 0.05
+    least_share: float = 1e-3
     remeasures: int = 3
     widths: int = 8
     #: The result becomes dense, if it may, past this rank, whose joint steps are the slower.
@@ -331,8 +345,6 @@ class _Stopping(NamedTuple):
     line: float = 0.6
     #: A drift doubles the step size, up to this multiple of the stable one. More overshoots.
     max_speed_up: float = 4.0
-    #: It is taken back when two steps have lost this for each latent, which noise does not.
-    overshoot_each: float = 1.0
     #: A drift goes on until a window gains less than this share of the tolerance.
     drift_share: float = 0.02
     #: A mixture's components trade places long after that has stopped paying. It is done when it
@@ -468,6 +480,7 @@ class _Groups(NamedTuple):
 
 
 TOLERANCE = _Tolerance()
+BEST = _Best()
 LINE_SEARCH = _LineSearch()
 NEWTON = _Newton()
 NESTED = _Nested()

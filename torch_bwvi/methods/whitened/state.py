@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from ...families import Particles
 from .._base import Report
+from .best import Best
 from .line_search import Iterate
 from .settings import FINISH, Budget, Schedule
 
@@ -39,7 +40,7 @@ class Arrival(NamedTuple):
 @dataclass(frozen=True)
 class State:
     phase: Phase
-    q: Particles  # the best answer so far
+    q: Particles  # the answer, if the fit ends here
     tolerance: Tolerance
     budget: Budget
     memory: Any = None  # the phase's own, and None when it begins
@@ -47,6 +48,11 @@ class State:
     schedule: Schedule = FINISH  # of stochastic steps
     is_warm: bool = False  # whether a warm-up has come before
     profiled: tuple[int, ...] = ()  # the globals whose best values a nested search has found
+    best: Best | None = None  # of the states in this form
+
+    def in_form(self, q: Particles) -> State:
+        """For Newton's steps from ``q``, whose form is new."""
+        return replace(self.to(Phase.NEWTON, q), best=None)
 
     def to(self, phase: Phase, q: Particles, arrival: Arrival | None = None) -> State:
         return replace(self, phase=phase, q=q, memory=None, arrival=arrival)

@@ -160,14 +160,6 @@ def _is_climbing(window: Window) -> bool:
     return rise.mean > max(STOPPING.clear_rise * rise.error, window.last_rise - rise.error)
 
 
-def overshot(window: Window) -> Particles | None:
-    """The average to go back to, if momentum has thrown the iterates far downhill."""
-    if window.step_size <= window.stable_size or not (window.before and window.last_level):
-        return None
-    floor = window.last_level.mean - STOPPING.overshoot_each * window.before.dim
-    return window.before if window.steps > 1 and max(window.elbos[-2:]) < floor else None
-
-
 def following(window: Window, average: Particles, verdict: Verdict) -> Window:
     """The next window, with a longer step on a drift and a shorter in noise."""
     step_size, stable = window.step_size, window.stable_size

@@ -44,6 +44,12 @@ class Metric(NamedTuple):
                 break
         return metric
 
+    def without_spread(self, inner: Inner, fit: Fit) -> Tensor | None:
+        """The whitened curvature with the locals at their means."""
+        directions = self.root.T @ self.slopes
+        images = inner.target.hessian_products(fit.loc[None], -fit.loc.new_ones(1), directions)
+        return None if images is None else images @ directions.T
+
 
 def _response(inner: Inner, fit: Fit, images: Tensor) -> Tensor | None:
     """The locals' inverse Hessian times ``images``. A costly precision is only near that Hessian,

@@ -13,7 +13,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...._core.numerics import diagonal, eye
+from ...._core.numerics import diagonal, eye, from_spectrum, spectrum
 from ....families import Dense, Family, LowRank, Particles, Sparse
 from ....families.distribution import LOG_SQRT_2PI
 from ....families.nodes import signs
@@ -39,6 +39,7 @@ class _Memory:
     region: TrustRegion
     tolerance: float
     lowest: float  # of the energies so far
+    doubted_at: float = math.inf  # the energy
     steps: int = 0
     metric_age: int = 0
     failures: int = 0  # of the inner solve
@@ -74,7 +75,7 @@ def step(objective: Objective, state: State) -> Transition:
             return state.to(Phase.START, state.q), None
     elif before.has_given_up:
         return _handed_over(objective, state), None
-    elif (memory := _advance(before) or _refined(objective, before)) is None:
+    elif (memory := _advance(before) or _refined(objective, before) or _doubted(before)) is None:
         if state.budget.profile_moves:
             memory = _searched(before, profile.pooled_scales(objective, state.q))
         if memory is None:
@@ -175,6 +176,20 @@ def _refined(objective: Objective, memory: _Memory) -> _Memory | None:
     return replace(
         memory, inner=inner, fit=fit, metric=metric, region=region, rate=rate, lowest=fit.energy
     )
+
+
+def _doubted(memory: _Memory) -> _Memory | None:
+    """A step on a flatter model, if that promises a gain. BFGS lowers the curvature only where it
+    has moved, and the metric may overstate it a thousandfold, so that it never moves there. What
+    the locals' spread adds to the metric, their precision can mostly take back."""
+    if not memory.lowest < memory.doubted_at - memory.tolerance:
+        return None
+    if (shares := memory.metric.without_spread(memory.inner, memory.fit)) is None:
+        return None
+    values, vectors = spectrum(shares)
+    curvature = from_spectrum(vectors, values.abs().clamp(NESTED.least_share, 1.0))
+    region = TrustRegion(curvature, memory.region.units, is_confirmed=True)
+    return _advance(replace(memory, region=region, doubted_at=memory.lowest))
 
 
 def _joint(fit: Fit, metric: Metric) -> Particles:
