@@ -261,7 +261,8 @@ class Run:
         found = self._take_best(last)
         if found is not last and reason in ("converged", "plateau"):
             reason = "noise"
-        recent = self._missing[-1 - len(self._history) // 5 :]
+        # Where the steps met no density says nothing of an earlier state.
+        recent = self._missing[-1 - len(self._history) // 5 :] if found is last else [0.0]
         outcome = examine(problem, self._options.method, self._start, self.q, found, reason, recent)
         if outcome.reason == "diverged":
             self._adopt(self._start, self._first_parameters)

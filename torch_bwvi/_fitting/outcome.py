@@ -139,7 +139,7 @@ def explain(outcome: Outcome, steps: int) -> str:
         "that it saw. Use larger minibatches, or less heavy-tailed priors.",
         "diverged": f"{stopped}, and is back at its start. {detail}",
         "unstable": f"{stopped}: its steps ran away, and this is the best state that it saw. "
-        "Standardise the data, or use float64.",
+        f"No fault was found in the model. {again}",
         "biased": f"{stopped}: it is at rest, but its estimates are biased on this target. Use "
         'quadrature=SphericalRadial() and curvature="stein", or the default method.',
         "rounding": f"{stopped}: site {detail} is narrower than its dtype can resolve at its "

@@ -26,6 +26,8 @@ _MAX_DRAWS = 1024
 _MAX_LOOP_DRAWS = 128
 #: The most intermediate entries for all those draws: about a second.
 _MAX_WORK = 2e8
+#: Past a tenth of that, they are at most this share of the fit's own.
+_FREE_WORK, _SHARE = 2e7, 0.25
 #: Minibatches over which a target that draws random numbers is averaged.
 _RANDOM_TARGET_REPEATS = 32
 #: Nodes for the gradient over all components, and for a model that needs a loop.
@@ -47,7 +49,9 @@ def score(problem: Problem, q: Particles) -> Score:
         return Score(float(elbos.mean()), float(elbos.std()) / len(runs) ** 0.5, runs[0].spread)
     found = _from_draws(problem, q, _FIRST_DRAWS)
     budget = _MAX_LOOP_DRAWS if target.is_slow else _MAX_DRAWS // q.count
-    budget = min(budget, int(_MAX_WORK / (q.count * (target.work + 10 * q.dim))))
+    each = q.count * (target.work + 10 * q.dim)
+    work = min(max(_FREE_WORK, _SHARE * target.num_evaluations * target.work), _MAX_WORK)
+    budget = min(budget, int(work / each))
     error = _ELBO_ERROR * max(1.0, q.dim / _SMALL_DIM) ** 0.5
     if not found.error > error or budget < 2 * _FIRST_DRAWS:
         return found

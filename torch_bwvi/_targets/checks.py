@@ -64,12 +64,12 @@ def _find_start(density: Density, q: Particles) -> tuple[Reference, bool]:
     trouble, generator, device = None, new_generator(q.loc, 0), density.like.device
     radii = [0.0, *(radius for radius in _SEARCH_RADII for _ in range(_TRIES_PER_RADIUS))]
     for number, radius in enumerate(radii):
-        around = q.loc * (number % 2 == 0)  # the given start, and the origin, in turn
+        around = q.loc if number % 4 < 2 else 0 * q.loc  # the given start, and the origin, in turn
         centre = around + radius * randn((1, q.dim), q.loc, generator)
         offsets = 0.1 * q.covariance.unwhiten(randn((1, 2, q.dim), q.loc, generator))[0]
         points = centre + offsets
         if radius == _SEARCH_RADII[0]:  # the start may be fine, and only too wide
-            points = q.loc + radius * offsets
+            points = around + radius * offsets
         before = rng_state(device)
         found = Reference.at(density, points)
         if rng_state(device) != before:
@@ -80,7 +80,7 @@ def _find_start(density: Density, q: Particles) -> tuple[Reference, bool]:
         if finite and explanation:
             raise Refusal(explanation)
         if finite:
-            return found, radius > _SEARCH_RADII[0]
+            return found, radius > _SEARCH_RADII[0] or around is not q.loc
         what = "gradient" if found.values[0].isfinite() else "value"
         trouble = (
             trouble

@@ -18,7 +18,7 @@ from .state import Phase, State, Tolerance, Transition
 def start(objective: Objective, q: Particles, tolerance: Tolerance) -> State:
     phase = Phase.NEWTON
     if objective.problem.is_cold and q.count == 1:
-        phase = Phase.NESTED if nested.suits(objective, q) else Phase.START
+        phase = Phase.NESTED if nested.comes_first(objective, q) else Phase.START
     return State(phase, q, tolerance, Budget())
 
 

@@ -8,12 +8,12 @@ import torch
 
 from .._base import Report
 from .._model_parameters import improve_parameters, moves_jointly
-from . import forms, sample_average
+from . import forms, nested, sample_average
 from .best import Best
 from .line_search import Acceleration
 from .objective import Objective
 from .sample_average import Round
-from .settings import LINE_SEARCH, NEWTON, STOCHASTIC, WARM_UP
+from .settings import LINE_SEARCH, NESTED, NEWTON, STOCHASTIC, WARM_UP
 from .state import Arrival, Phase, State, Transition
 
 
@@ -98,6 +98,9 @@ def _renew(objective: Objective, state: State, memory: _Memory) -> State:
         q, fitted = state.best.q, replace(last.iterate, acceleration=Acceleration())
         round_ = sample_average.following(objective, replace(last, iterate=fitted), q)
     state = _noting(state, round_)
+    is_slow = memory.steps >= NESTED.patience and not round_.arrived.all()
+    if is_slow and state.budget.nested_tries and nested.suits(objective, q):
+        return state.to(Phase.NESTED, q)
     if _has_crawled(last):
         if objective.problem.is_cold and not state.is_warm:
             return replace(state.to(Phase.STOCHASTIC, q), schedule=WARM_UP)

@@ -13,6 +13,8 @@ class Budget(NamedTuple):
     profile_moves: int = 6
     #: Profile searches that find nothing, each of which costs about twenty steps.
     profile_failures: int = 2
+    #: Starts of a nested search. One that fails from a guess may succeed after joint steps.
+    nested_tries: int = 2
     #: Searches for other modes, which would find the same ones again.
     mode_searches: int = 1
     #: Moves of idle components. A posterior that needs few always leaves some idle.
@@ -114,12 +116,16 @@ class _Newton(NamedTuple):
 
 
 class _Nested(NamedTuple):
-    #: With fewer latents, all nodes of a joint step cost no more than five.
-    min_dim: int = 200
+    #: From this many latents on, the search comes first in any model. Its steps take five nodes.
+    large_dim: int = 200
     #: With fewer for each global, the globals are too wide to be held at a point.
     locals_each: int = 8
-    #: Without a pattern, a site of up to this many entries is global, as coefficients are.
-    small_site: int = 16
+    #: A small model needs only so many, since the joint steps that mend that are cheap.
+    latents_each_if_small: int = 2
+    #: Otherwise it comes when so many joint steps have not arrived. A regression needs fewer.
+    patience: int = 24
+    #: Until it ends, the globals get this share of their width, which is safe where a valley bends.
+    interim_width: float = 0.25
     #: A location's first move may be this many times a log scale's, which is a factor of e.
     location_reach: float = 10.0
     #: Joint steps take over at a predicted decrease of this share of the tolerance, which may be a

@@ -40,6 +40,7 @@ class _Memory:
     tolerance: float
     lowest: float  # of the energies so far
     doubted_at: float = math.inf  # the energy
+    is_disputed: bool = False  # whether the energy has refused a step that the slopes favoured
     steps: int = 0
     metric_age: int = 0
     failures: int = 0  # of the inner solve
@@ -51,10 +52,18 @@ class _Memory:
 
 def suits(objective: Objective, q: Particles) -> bool:
     target = objective.target
-    if target.parameters or target.density.is_noisy or not target.trusts_hessians:
+    if q.count > 1 or target.parameters or target.density.is_noisy or not target.trusts_hessians:
         return False
     count = len(_globals(objective, q))
-    return count > 0 and q.dim >= max(int(__import__('os').environ.get('MD',200)), int(__import__('os').environ.get('LE',8)) * count)
+    each = NESTED.locals_each if q.dim >= NESTED.large_dim else NESTED.latents_each_if_small
+    return 0 < each * count <= q.dim
+
+
+def comes_first(objective: Objective, q: Particles) -> bool:
+    """In a small model with no groups, joint steps are mostly the quicker."""
+    density = objective.target.density
+    has_groups = any(any(density.plates.get(name, ())) for name in density.slices)
+    return (has_groups or q.dim >= NESTED.large_dim) and suits(objective, q)
 
 
 def _globals(objective: Objective, q: Particles) -> Tensor:
@@ -72,7 +81,9 @@ def step(objective: Objective, state: State) -> Transition:
     before: _Memory | None = state.memory
     if before is None:
         if (memory := _begin(objective, state.q, state.tolerance.wanted)) is None:
-            return state.to(Phase.START, state.q), None
+            following = Phase.START if state.best is None else Phase.NEWTON
+            return state.spend("nested_tries").to(following, state.q), None
+        state = replace(state, budget=state.budget._replace(nested_tries=0))
     elif before.has_given_up:
         return _handed_over(objective, state), None
     elif (memory := _advance(before) or _refined(objective, before) or _doubted(before)) is None:
@@ -84,7 +95,7 @@ def step(objective: Objective, state: State) -> Transition:
         state = state.spend("profile_moves")
     fit, metric, q = memory.fit, memory.metric, state.q
     if before is None or fit is not before.fit:
-        q = _joint(fit, metric)
+        q = _joint(fit, metric, NESTED.interim_width)
     entropy = float(diagonal(metric.root).log().sum()) + q.dim * LOG_SQRT_2PI
     elbo = entropy + len(fit.precision.locals_) / 2 - fit.energy
     return replace(state, q=q, memory=memory), Report(elbo, 0.0)
@@ -116,7 +127,7 @@ def _at_best_width(objective: Objective, memory: _Memory) -> Particles:
     width, best = 1.0, elbo(1.0)
     while width > 2**-NESTED.widths and (narrower := elbo(width / 2)) >= best:
         width, best = width / 2, narrower
-    return _joint(fit, metric._replace(root=width * metric.root))
+    return _joint(fit, metric, width)
 
 
 def _begin(objective: Objective, q: Particles, tolerance: float) -> _Memory | None:
@@ -192,8 +203,8 @@ def _doubted(memory: _Memory) -> _Memory | None:
     return _advance(replace(memory, region=region, doubted_at=memory.lowest))
 
 
-def _joint(fit: Fit, metric: Metric) -> Particles:
-    return Particles.of(fit.loc[None], fit.precision.joint(metric.slopes, metric.root))
+def _joint(fit: Fit, metric: Metric, width: float) -> Particles:
+    return Particles.of(fit.loc[None], fit.precision.joint(metric.slopes, width * metric.root))
 
 
 def _advance(memory: _Memory) -> _Memory | None:
@@ -224,8 +235,10 @@ def _advance(memory: _Memory) -> _Memory | None:
         decrease = by_slopes
     elif tried.energy > memory.lowest:
         decrease = min(decrease, 0.0)
-        if inner.is_rough and is_smooth and by_slopes > 0:
-            return None  # what is left of the slope is the five nodes' noise
+        if is_smooth and by_slopes > 0:  # what is left of the slope may be the nodes' noise
+            if inner.is_rough or memory.is_disputed:
+                return None
+            memory = replace(memory, is_disputed=True)
     if decrease > 0 and memory.metric_age * NESTED.globals_a_step >= len(change):
         metric = metric.measured(inner, tried) or metric
         memory = replace(memory, metric_age=0)
