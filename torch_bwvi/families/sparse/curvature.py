@@ -18,6 +18,8 @@ _MANY_COLOURS = 8
 _CENTRAL_LOSS = 0.02
 #: Failing that, one pair of nodes does if it is off by less than this, most of which is noise.
 _PAIR_LOSS = 0.2
+#: Estimates of the globals' own block that differ by fewer nats differ by the noise of Stein's.
+_CORNER_NOISE = 0.1
 #: From this many globals on, their products take most of a step, and are averaged over one pair of
 #: nodes. Each is a sum over many locals, in which the noise of that cancels.
 MANY_GLOBALS = 24
@@ -57,12 +59,17 @@ def measure(family: SparseRoot, nodes: Nodes, grads: Tensor, potential: Derivati
 def _with_corner_from_gradients(
     family: SparseRoot, nodes: Nodes, directions: Tensor, images: Tensor, potential: Derivatives
 ) -> Tensor:
-    """The globals' own block by Stein's identity, on all nodes."""
+    """With the globals' own block by Stein's identity on all nodes, where the products' differs.
+
+    A term that is not centred multiplies a scale with effects that are globals too. The products'
+    few nodes then give those false covariances, and a step nats of noise.
+    """
     entries = family.global_entries
     z = nodes.z[..., entries] * nodes.weights.unsqueeze(-1)
-    corner = symmetric(z.mT @ potential.at_nodes @ directions.mT)
-    change = family.globals_.unwhiten_gradient(corner - images @ directions.mT)
-    return images.index_add(2, entries, change.where(change.isfinite().all(), 0.0))
+    change = symmetric(z.mT @ potential.at_nodes @ directions.mT) - images @ directions.mT
+    nats = change.square().sum((1, 2), keepdim=True) / 4
+    change = change.where((nats > _CORNER_NOISE) & nats.isfinite(), 0.0)
+    return images.index_add(2, entries, family.globals_.unwhiten_gradient(change))
 
 
 def _anchor_probes(family: SparseRoot) -> Tensor:

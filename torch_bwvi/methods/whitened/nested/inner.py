@@ -122,18 +122,22 @@ class Inner:
 
     def _with_means_fitted(self, fit: Fit, goal: float) -> Fit:
         """L-BFGS with one precision, for about as long as a new one would take."""
-        more = fit.precision.num_products // INNER.products_a_mean_step
+        left = INNER.mean_steps + fit.precision.num_products // INNER.products_a_mean_step
         history: lbfgs.History = ()
-        length = 1.0
-        for _ in range(min(INNER.mean_steps + more, INNER.max_mean_steps)):
-            if not goal / 10 < fit.predicted_decrease < math.inf:
+        length, failures = 1.0, 0
+        for _ in range(INNER.max_mean_steps):
+            if not (left and goal / 10 < fit.predicted_decrease < math.inf):
                 break
             step = -length * lbfgs.direction(history, fit.whitened)
             loc = fit.loc + fit.precision.unwhiten(step[None])[0]
             tried = self._evaluate(loc, fit.precision, fit.offsets, self.nodes)
             decrease = fit.energy - tried.energy
             if not decrease > -4 * self.target.eps * abs(fit.energy):
-                length /= LINE_SEARCH.backtrack
+                # Where the potential is all but flat, Newton's step may be a million times too long.
+                failures += 1
+                length /= LINE_SEARCH.backtrack**failures
+                if length < self.target.eps**2:
+                    break
                 continue
             # Where the potential flattens ahead, as an exponential does, Newton's step is short.
             if not history and decrease > LINE_SEARCH.exceeded * fit.predicted_decrease:
@@ -141,7 +145,7 @@ class Inner:
             else:
                 history = lbfgs.extended(history, step, tried.whitened - fit.whitened)
                 length = min(2 * length, 1.0)
-            fit = tried
+            fit, left, failures = tried, left - 1, 0
         return fit
 
     def _evaluate(self, loc: Tensor, precision: Precision, offsets: Tensor, nodes: Nodes) -> Fit:

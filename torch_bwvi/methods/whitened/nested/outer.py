@@ -88,7 +88,7 @@ def step(objective: Objective, state: State) -> Transition:
         return _handed_over(objective, state), None
     elif (memory := _advance(before) or _refined(objective, before) or _doubted(before)) is None:
         if state.budget.profile_moves:
-            memory = _searched(before, profile.pooled_scales(objective, state.q))
+            memory = _searched(before, profile.pooled_scales(objective, _joint(before.fit, before.metric, 1.0)))
         if memory is None:
             profiled = tuple(before.fit.precision.globals_.tolist())
             return _handed_over(objective, replace(state, profiled=profiled)), None
