@@ -25,7 +25,7 @@ from .._core.numerics import (
 )
 from .base import MAX_NOISY_STEP, Family
 from .moments import Moments
-from .nodes import Nodes, Rule
+from .nodes import Nodes, Rule, symmetrised
 from .required import BOUNDED_RANGE, NEWTON_RANGE, Derivatives, Proposal
 
 #: How many float64 arrays the size of the state a step may hold at once.
@@ -173,7 +173,7 @@ class Dense(Family):
         self, mean: Tensor, curvature: Tensor, h: Tensor, min_factor: Tensor | None, eps: float
     ) -> Proposal[Dense]:
         if min_factor is None:
-            return self._bounded(h[:, None] * mean, h[:, None, None] * curvature)
+            return self._bounded(h[:, None] * mean, h[:, None, None] * symmetrised(curvature))
         return self._newton(mean, curvature, h, min_factor, eps, _TESTED_FLOOR)
 
     def _newton(

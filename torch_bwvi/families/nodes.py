@@ -65,3 +65,11 @@ def mirrored(half: Tensor, count: int, extra: Any = None) -> Nodes:
     z = torch.cat([half, -half, torch.zeros_like(half[..., :1, :])], -2)
     weights = torch.cat([half.new_full((2 * pairs,), 0.5), half.new_full((1,), 2.0)]) / (pairs + 2)
     return Nodes(z.expand(count, -1, -1), weights.expand(count, -1), extra)
+
+
+def symmetrised(estimate: Tensor) -> Tensor:
+    """A Hessian ``[..., d, d]`` from Stein's estimate of it, whose rows come from the gradient's
+    entries. That has each cross term twice, and the noise lies in the rows of the few entries
+    that are far from linear. So each row is weighted by how well it agrees with the others."""
+    noise = (estimate - estimate.mT).square().sum(-1, keepdim=True).square()
+    return estimate.lerp(estimate.mT, (noise / (noise + noise.mT)).nan_to_num(0.5))

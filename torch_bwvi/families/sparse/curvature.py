@@ -5,8 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._core.numerics import symmetric
-from ..nodes import Nodes
+from ..nodes import Nodes, symmetrised
 from ..required import Derivatives
 from .nodes import GLOBAL_PAIRS
 from .root import SparseRoot
@@ -19,7 +18,7 @@ _CENTRAL_LOSS = 0.02
 #: Failing that, one pair of nodes does if it is off by less than this, most of which is noise.
 _PAIR_LOSS = 0.2
 #: Estimates of the globals' own block that differ by fewer nats differ by the noise of Stein's.
-_CORNER_NOISE = 0.1
+_CORNER_NOISE = 0.03
 #: From this many globals on, their products take most of a step, and are averaged over one pair of
 #: nodes. Each is a sum over many locals, in which the noise of that cancels.
 MANY_GLOBALS = 24
@@ -66,7 +65,7 @@ def _with_corner_from_gradients(
     """
     entries = family.global_entries
     z = nodes.z[..., entries] * nodes.weights.unsqueeze(-1)
-    change = symmetric(z.mT @ potential.at_nodes @ directions.mT) - images @ directions.mT
+    change = symmetrised(directions @ (potential.at_nodes.mT @ z)) - images @ directions.mT
     nats = change.square().sum((1, 2), keepdim=True) / 4
     change = change.where((nats > _CORNER_NOISE) & nats.isfinite(), 0.0)
     return images.index_add(2, entries, family.globals_.unwhiten_gradient(change))

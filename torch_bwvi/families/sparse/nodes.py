@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
+from ..._core.numerics import eye
+from ..._core.randomness import randn
 from ..nodes import Nodes, Rule, mirrored, rotations, signs
 from .structure import Structure
 
@@ -18,6 +21,8 @@ MAX_PAIRS = 10
 GLOBAL_PAIRS = 48
 #: Pairs of nodes for the Hessian, each of which costs a product for every colour and global.
 _HESSIAN_PAIRS = 2
+#: A global's column is the best of this many, which leaves a twentieth of the error in its kurtosis.
+_CANDIDATES = 32
 #: Patches take their nodes from this many random frames, so that their errors do not add up.
 _FRAMES = 4096
 #: The frames hold at most this many entries in all.
@@ -31,8 +36,10 @@ def draw_nodes(
     count, dim = like.shape
     own = min(dim - structure.size, GLOBAL_PAIRS)
     pairs = multiple * local_pairs(structure) + own
-    few = multiple * _HESSIAN_PAIRS
-    for_hessian = mirrored(columns(structure, like, few, own * (few > own + 1), generator), 1)
+    half = columns(structure, like, max(1, multiple // 2) * _HESSIAN_PAIRS, 0, generator)
+    if multiple > 1:  # with the globals' other sign too, no local has a false covariance with them
+        half = torch.cat([half, half.where(structure.position < structure.size, -half)]) / 2**0.5
+    for_hessian = mirrored(half, 1)
     if pairs >= dim:
         return rule(2 * pairs)._replace(extra=for_hessian)
     return mirrored(columns(structure, like, pairs, own, generator), count, for_hessian)
@@ -52,10 +59,25 @@ def columns(
     the directions to the globals."""
     dim = like.shape[1]
     shared = torch.arange(dim - structure.size, device=like.device)
-    frame = rotations((pairs,), like, generator)
+    frame = _frame(pairs, own, like, generator)
     free = frame[own:]
     count = min(_FRAMES, _FRAME_ENTRIES // len(free) ** 2 + 1, structure.patch_count)
     frames = (rotations((count, len(free)), like, generator) @ free).flatten(0, 1)
     local = frames[structure.patches % count * len(free) + structure.depths % len(free)]
     half = torch.cat([local, frame[shared % min(pairs, GLOBAL_PAIRS)]])
     return (half * signs((dim, 1), like, generator))[structure.position].T
+
+
+def _frame(size: int, own: int, like: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Random orthonormal rows, of which the first ``own`` have about the normal law's kurtosis.
+
+    The locals' errors in that cancel. A vague log scale's would be most of a step's noise.
+    """
+    frame = rotations((size,), like, generator)
+    for rest in (frame[index:] for index in range(own)):
+        turns = normalize(randn((_CANDIDATES, len(rest)), like, generator), dim=1)
+        errors = (turns @ rest).pow(4).sum(1) - 3 / (size + 2)
+        # The reflection that makes the best candidate the first of the rows that are left.
+        normal = normalize(turns[errors.abs().argmin()[None]] - eye(turns)[:1], dim=1)
+        rest -= 2 * normal.T @ (normal @ rest)
+    return frame

@@ -138,8 +138,7 @@ def _close_window(objective: Objective, state: State, memory: _Memory) -> tuple[
     """The state after a full window, and any reason to stop."""
     window, multiple, problem = memory.window, memory.node_multiple, objective.problem
     average = window.average(memory.iterate)
-    cost = memory.fewest_nodes * objective.target.work / AVERAGING.max_work
-    verdict = windows.judge(window, average, state.tolerance, multiple, cost)
+    verdict = windows.judge(window, average, state.tolerance, multiple)
     state = replace(state, best=Best(average, window.level().mean, verdict.scatter).or_better(state.best))
     if window.before is not None and _may_creep(objective, memory, verdict):
         leader = profile.leader(window.before, average)
@@ -178,6 +177,8 @@ def _may_creep(objective: Objective, memory: _Memory, verdict: Verdict) -> bool:
 
 def _affords_more_nodes(objective: Objective, memory: _Memory) -> bool:
     q = memory.iterate
+    if q.covariance.has_pattern and memory.window.before and q.count == memory.node_multiple == 1:
+        return True  # which rids a pattern's products of most of their noise
     doubled = 2 * memory.node_multiple * memory.fewest_nodes * q.count
     # The first window cannot tell noise from drift, so it adds nodes only where they are few.
     most = AVERAGING.max_nodes // (4 if memory.window.before is None else 1)

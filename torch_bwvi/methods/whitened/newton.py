@@ -101,7 +101,7 @@ def _renew(objective: Objective, state: State, memory: _Memory) -> State:
     is_slow = memory.steps >= NESTED.patience and not round_.arrived.all()
     if is_slow and state.budget.nested_tries and nested.suits(objective, q):
         return state.to(Phase.NESTED, q)
-    if _has_crawled(last):
+    if _has_crawled(last) and not state.profiled:
         if objective.problem.is_cold and not state.is_warm:
             return replace(state.to(Phase.STOCHASTIC, q), schedule=WARM_UP)
         if round_.iterate.newton.predicted_decrease < NEWTON.near * q.dim:

@@ -359,10 +359,6 @@ class _Stopping(NamedTuple):
     #: The tolerance loosens until the noise of this many steps on the fewest nodes meets it. Steps
     #: are that noisy only far from any Gaussian, where more digits would mean nothing.
     enough_steps: int = 100
-    #: A costly step counts as up to this many, which leaves a dozen to average,
-    max_cost: float = 8.0
-    #: but loosens it only this far, which is about what a user can see in the ELBO.
-    costly_tolerance: float = 0.1
     #: The ELBO itself is judged in windows of this many steps, which give it a standard error.
     plateau_steps: int = 24
     #: In windows of half that, a rise is clear

@@ -101,17 +101,12 @@ class Verdict(NamedTuple):
     is_pooled: bool = False  # whether the answer includes the window before
 
 
-def judge(
-    window: Window, average: Particles, bounds: Tolerance, node_multiple: int, cost: float = 1.0
-) -> Verdict:
-    """Converged means that neither noise nor slow progress is worth the tolerance. ``cost`` is that
-    of the fewest nodes, as a multiple of what a cheap model's step may cost."""
+def judge(window: Window, average: Particles, bounds: Tolerance, node_multiple: int) -> Verdict:
+    """Converged means that neither noise nor slow progress is worth the tolerance."""
     h, steps = window.step_size, window.steps
     length = window.path / steps
     scatter, noise = length / (4 * h), length / (2 * h * h * steps)
     affordable = noise * steps * node_multiple / STOPPING.enough_steps
-    sooner = min(affordable * min(cost, STOPPING.max_cost), STOPPING.costly_tolerance)
-    affordable = max(affordable, sooner)
     tolerance = min(max(bounds.wanted, affordable), bounds.loosest)
     noisy, too_long = scatter > tolerance / 4, scatter > STOPPING.max_scatter * tolerance
     if window.before is None:
