@@ -20,6 +20,10 @@ from .target import Reference, Target
 #: How far other starts are drawn from the given one, in turn.
 _SEARCH_RADII = (1e-3, 0.3, 1.0, 3.0, 10.0, 100.0, 1e4)
 _TRIES_PER_RADIUS = 6
+#: A start is scaled by this, which still tells exchangeable entries apart,
+_NEARER = 1 / 256
+#: if at some draws its log density is this many times as far below zero.
+_FAR_BETTER = 30.0
 #: Sites are screened in this many groups, so that a model with many costs few evaluations.
 _MAX_SITE_GROUPS = 8
 #: Finite-difference steps, in standard deviations. Rounding noise can mimic a fault at two.
@@ -33,8 +37,9 @@ _MIN_JUMP = 0.25
 _PIECES, _ZOOMS = 8, 4
 
 
-def open_target(density: Density, q: Particles) -> tuple[Target, Particles]:
-    """A checked target for ``density``, and ``q``, moved if it had no finite density nearby."""
+def open_target(density: Density, q: Particles, is_ours: bool = False) -> tuple[Target, Particles]:
+    """A checked target for ``density``, and ``q``, moved if it had no finite density nearby. A start
+    that ``is_ours``, and not the user's, is also moved if it is hopeless."""
     density.widens_products = products_are_rounded(density.like)
     lead = q.heaviest()
     with private_rng(density.like.device):
@@ -55,6 +60,8 @@ def open_target(density: Density, q: Particles) -> tuple[Target, Particles]:
         lead = replace(lead, loc=start)
         lost = ~target.values(q.loc).isfinite() | (q.log_weights == q.log_weights.max())
         q = replace(q, loc=choose(lost, start.expand_as(q.loc), q.loc))
+    if is_ours and (calmer := _nearer_zero(target, lead)):
+        q = lead = calmer
     check_gradient(target, lead)
     return target, q
 
@@ -91,6 +98,19 @@ def _find_start(density: Density, q: Particles) -> tuple[Reference, bool]:
             )
         )
     raise Refusal(f"{trouble} ({len(radii) - 1} other starts were tried, and were no better.)")
+
+
+def _nearer_zero(target: Target, q: Particles) -> Particles | None:
+    """A narrow start near zero, if that is far better. Random effects under a vague scale, or the
+    coefficient of a year, make an exponent at which derivatives overflow or vanish."""
+    shares = torch.full_like(q.loc, _NEARER)
+    for name in target.density.constrained:
+        shares[:, target.density.slices[name]] = 1
+    z = randn((1, 2, q.dim), q.loc, new_generator(q.loc, 0))
+    values = target.values(torch.cat([shares * q.loc, q.place(torch.cat([z, -z], 1))[0]]))
+    if not values[0].isfinite() or values[1:].min() > -_FAR_BETTER * (values[0].abs() + q.dim):
+        return None
+    return replace(q, loc=shares * q.loc).scaled(_NEARER)
 
 
 def _require_repeatable(density: Density, reference: Reference) -> None:

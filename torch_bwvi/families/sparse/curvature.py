@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ..nodes import Nodes, symmetrised
 from ..required import Derivatives
-from .nodes import GLOBAL_PAIRS
 from .root import SparseRoot
 from .sums import strength as strength_of
 
@@ -47,7 +46,7 @@ def measure(family: SparseRoot, nodes: Nodes, grads: Tensor, potential: Derivati
             strength = left @ anchored @ right
             products = products - probes @ family.sum_weights.T @ strength @ family.sum_weights
         entries = products[:, colours[columns], rows] / units[:, columns]
-        if 0 < directions.shape[1] <= GLOBAL_PAIRS and potential.overlap is None:
+        if directions.shape[1] and potential.overlap is None:
             images = _with_corner_from_gradients(family, nodes, directions, images, potential)
     parts = [entries, strength.flatten(1), images.flatten(1)]
     if potential.overlap is not None:

@@ -16,9 +16,6 @@ from .structure import Structure
 _MIN_PAIRS = 6
 #: Latents this many levels apart share a pair, and are by then all but uncorrelated.
 MAX_PAIRS = 10
-#: More globals than this share their pairs. Each is then narrow, so its third derivatives, which
-#: sharing turns into noise, are small.
-GLOBAL_PAIRS = 48
 #: Pairs of nodes for the Hessian, each of which costs a product for every colour and global.
 _HESSIAN_PAIRS = 2
 #: A global's column is the best of this many, which leaves a twentieth of the error in its kurtosis.
@@ -34,7 +31,7 @@ def draw_nodes(
 ) -> Nodes:
     """For a family whose log scales are ``like [K, d]``. ``extra`` holds the Hessian's nodes."""
     count, dim = like.shape
-    own = min(dim - structure.size, GLOBAL_PAIRS)
+    own = dim - structure.size
     pairs = multiple * local_pairs(structure) + own
     half = columns(structure, like, max(1, multiple // 2) * _HESSIAN_PAIRS, 0, generator)
     if multiple > 1:  # with the globals' other sign too, no local has a false covariance with them
@@ -64,7 +61,7 @@ def columns(
     count = min(_FRAMES, _FRAME_ENTRIES // len(free) ** 2 + 1, structure.patch_count)
     frames = (rotations((count, len(free)), like, generator) @ free).flatten(0, 1)
     local = frames[structure.patches % count * len(free) + structure.depths % len(free)]
-    half = torch.cat([local, frame[shared % min(pairs, GLOBAL_PAIRS)]])
+    half = torch.cat([local, frame[shared % pairs]])
     return (half * signs((dim, 1), like, generator))[structure.position].T
 
 

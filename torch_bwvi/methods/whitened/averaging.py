@@ -139,7 +139,9 @@ def _close_window(objective: Objective, state: State, memory: _Memory) -> tuple[
     window, multiple, problem = memory.window, memory.node_multiple, objective.problem
     average = window.average(memory.iterate)
     verdict = windows.judge(window, average, state.tolerance, multiple)
-    state = replace(state, best=Best(average, window.level().mean, verdict.scatter).or_better(state.best))
+    state = replace(
+        state, best=Best(average, window.level().mean, verdict.scatter).or_better(state.best)
+    )
     if window.before is not None and _may_creep(objective, memory, verdict):
         leader = profile.leader(window.before, average)
         state, better = profile.search(objective, state, average, leader, multiple)

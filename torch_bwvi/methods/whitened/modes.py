@@ -69,14 +69,14 @@ def leave_saddle(objective: Objective, iterate: Iterate) -> Particles | None:
 
 
 def _is_saddle(problem: Problem, q: Particles) -> bool:
-    """Whether the target rises on both sides of the mean in some direction. Across a funnel it
-    also curves upwards, but on a slope."""
+    """Whether the target rises on both sides of the mean, where it curves upwards most. It does not
+    across a funnel or a bent valley, which also curve upwards."""
     steps = MODES.difference * eye(q.loc)[None]
     grads = problem.target.values_and_grads(q.place(torch.cat([-steps, steps], 1)))[1]
-    behind, ahead = q.covariance.whiten_gradient(grads)[0].chunk(2)
-    curvatures, vectors = spectrum((behind - ahead) / (2 * MODES.difference))
-    slopes = (behind + ahead).mean(0) @ vectors / 2
-    return bool((curvatures < -slopes.abs()).any())
+    behind, ahead = q.covariance.whiten_gradient(grads).chunk(2, 1)
+    across = spectrum(behind - ahead)[1][..., :1].mT
+    values = problem.target.values(q.place(torch.cat([0 * across, across, -across], 1)))[0]
+    return bool(values[1:].min() > values[0])
 
 
 def _fresh_starts(problem: Problem, q: Particles, count: int) -> Particles:

@@ -154,8 +154,12 @@ class _Nested(NamedTuple):
     products_a_round: int = 6
     #: but no more rounds than this, which a fair preconditioner does not need;
     max_rounds: int = 12
+    #: none for a response that takes less than this from the globals' whitened curvature;
+    small_response: float = 1.0
     #: and none once its squared residual is this share of one global's curvature.
     response_error: float = 0.05
+    review_steps: int = 6
+    doubtful_share: float = 0.05
     least_share: float = 1e-3
     remeasures: int = 3
     widths: int = 8
@@ -170,8 +174,13 @@ class _Inner(NamedTuple):
     tightest: float = 0.2
     #: and to no more than this for each latent, past which the globals' slope is wrong.
     loosest_each: float = 0.003
-    #: A solve fails after this many Hessians. Log-concave locals need a few.
-    hessians: int = 12
+    #: A solve fails after this many Hessians. Log-concave locals need a few, or a dozen from a
+    #: start at which exponentials are huge.
+    hessians: int = 18
+    #: No more than these are taken at the centre alone, which makes vague locals swing to and fro.
+    central_hessians: int = 6
+    #: It also fails when its energy has risen more often than this.
+    max_rises: int = 2
     #: Each Hessian serves this many steps of the means, which cost about as much as the cheapest;
     mean_steps: int = 5
     #: and one more for every so many of its products;
@@ -180,7 +189,9 @@ class _Inner(NamedTuple):
     max_mean_steps: int = 40
     #: From this many products on, a Hessian is taken at the centre alone, for a fifth of the work,
     many_products: int = 32
-    #: to the end if that loses less than this.
+    #: unless at the start that loses this for each latent, where it is a third off;
+    first_central_loss: float = 0.03
+    #: and to the end if that loses less than this.
     central_loss: float = 0.5
     #: A low rank may leave out this many times a solve's goal, since the loss changes slowly,
     left_out: float = 30.0

@@ -15,7 +15,6 @@ from ...._core.numerics import diagonal, from_spectrum, lower_factor, spectrum
 from ....families import Family, Sparse
 from ....families.nodes import rotations
 from ....families.required import NEWTON_RANGE
-from ....families.sparse.nodes import GLOBAL_PAIRS
 from .precisions import Precision, Products, SparsePrecision
 
 
@@ -40,16 +39,17 @@ class BorderedPrecision(Precision):
 
     @property
     def full_pairs(self) -> int:
-        return self.base.full_pairs + min(len(self.directions), GLOBAL_PAIRS)
+        return self.base.full_pairs + len(self.directions)
 
     def columns(self, pairs: int, generator: torch.Generator) -> Tensor:
-        frame, own = rotations((pairs,), self.scales, generator), pairs - self.base.full_pairs
-        if own <= 0:
+        """In a full set, each latent of the border has a direction to itself."""
+        if pairs < self.full_pairs:
             draws = super().columns(pairs, generator)[:, len(self.base.locals_) :]
             return torch.cat([self.base.columns(pairs, generator), draws], 1)
-        index = torch.arange(len(self.directions), device=frame.device) % own
-        rest = frame[:, own:] @ self.base.columns(pairs - own, generator)
-        return torch.cat([rest, frame[:, index]], 1)
+        own, rest = rotations((pairs,), self.scales, generator).tensor_split(
+            [len(self.directions)], 1
+        )
+        return torch.cat([rest @ self.base.columns(rest.shape[1], generator), own], 1)
 
     def measured(self, products: Products, slack: float) -> BorderedPrecision | None:
         """The border is measured along its last directions, which float32 resolves where it would
@@ -59,7 +59,9 @@ class BorderedPrecision(Precision):
         if (images := products(self.directions)) is None:
             return None
         across = base.whiten_gradient(images)
-        values, vectors = spectrum(self._own(images) @ self._own(self.directions).T - across @ across.T)
+        values, vectors = spectrum(
+            self._own(images) @ self._own(self.directions).T - across @ across.T
+        )
         values = values.abs().clamp(*NEWTON_RANGE)
         root = lower_factor(from_spectrum(vectors, values.rsqrt()))
         directions = root.T @ (self.directions - base.unwhiten(across))

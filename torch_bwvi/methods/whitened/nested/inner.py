@@ -53,10 +53,13 @@ class Inner:
     def is_rough(self) -> bool:
         return self.full_nodes is None
 
+    def checked(self, fit: Fit, allowed: float) -> Inner:
+        """With Hessians on all five nodes, if the centre alone loses more nats than ``allowed``."""
+        return replace(self, is_central=self.is_central and self._lost_at_centre(fit) < allowed)
+
     def refined(self, fit: Fit, generator: torch.Generator) -> Inner:
         nodes = mirrored(fit.precision.columns(fit.precision.full_pairs, generator), 1)
-        is_central = self.is_central and self._lost_at_centre(fit) < INNER.central_loss
-        return replace(self, full_nodes=nodes, is_central=is_central)
+        return replace(self.checked(fit, INNER.central_loss), full_nodes=nodes)
 
     def scored(self, fit: Fit) -> Fit:
         """With the energy and the gradient of the full set of nodes, if there is one."""
@@ -83,26 +86,32 @@ class Inner:
         A Hessian costs more than a gradient, so each serves several steps of the means. ``rate``
         is the share of one Hessian's gain that the next still finds, which is zero in a linear
         model. It is given as last seen, and returned likewise.
+
+        A vague local's variance and the curvature that it meets can swing to and fro. So after the
+        energy has risen, Hessians are taken on all five nodes, which move only halfway each time.
         """
         last, slack = math.inf, max(INNER.left_out * goal, INNER.rough * self.is_rough)
-        start = near.precision.trimmed(slack)
-        for _ in range(INNER.hessians):
-            offsets = near.offsets[-1:] if self.is_central else near.offsets
-            products = partial(self.local_products, loc, offsets)
-            precision = start.measured(products, slack)
-            if precision is None:
+        start, offsets, ceiling, rises = near.precision.trimmed(slack), near.offsets, math.inf, 0
+        for count in range(INNER.hessians):
+            is_central = self.is_central and not rises and count < INNER.central_hessians
+            products = partial(self.local_products, loc, offsets[-1:] if is_central else offsets)
+            if rises > INNER.max_rises or (precision := start.measured(products, slack)) is None:
                 break
             first = self.place(loc, precision)
             fit = self._with_means_fitted(first, goal)
-            if not fit.energy < (math.inf if last == math.inf else near.energy + 4 * last):
-                break
+            has_risen = not fit.energy < ceiling
+            rises += has_risen
+            offsets = offsets.lerp(fit.offsets, 0.5) if rises else fit.offsets
+            if has_risen:
+                continue
             gain = float((precision.log_scales - near.precision.log_scales).square().sum())
             gain += min(first.energy - fit.energy, first.predicted_decrease)
             rate = min(gain / last, 1.0) if 0 < last < math.inf else rate
+            error = goal + 4 * self.target.eps * abs(fit.energy)
             if max(gain * rate, fit.predicted_decrease) < goal:
-                error = goal + 4 * self.target.eps * abs(fit.energy)
                 return self.scored(fit._replace(error=error)), rate
             near, start, loc, last = fit, precision, fit.loc, gain
+            ceiling = fit.energy + error + INNER.loosest_each * len(loc)
         return None, 1.0
 
     def local_products(self, loc: Tensor, offsets: Tensor, vectors: Tensor) -> Tensor | None:

@@ -57,8 +57,10 @@ def _response(inner: Inner, fit: Fit, images: Tensor) -> Tensor | None:
     precision = fit.precision
     response = following = precision.unwhiten(precision.whiten_gradient(images))
     basis = products = images[:0]
-    rounds = precision.num_products // (NESTED.products_a_round * len(images))
-    rounds *= precision.left_out > 0
+    rounds = max(1, precision.num_products // (NESTED.products_a_round * len(images)))
+    is_exact = not (inner.is_central or precision.left_out)
+    if is_exact or (images * response).sum() < NESTED.small_response:
+        return response
     for _ in range(min(rounds, NESTED.max_rounds)):
         if (found := inner.local_products(fit.loc, fit.offsets, following)) is None:
             return None

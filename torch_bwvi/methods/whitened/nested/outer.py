@@ -39,7 +39,7 @@ class _Memory:
     region: TrustRegion
     tolerance: float
     lowest: float  # of the energies so far
-    doubted_at: float = math.inf  # the energy
+    flattened_at: float = math.inf  # the energy
     is_disputed: bool = False  # whether the energy has refused a step that the slopes favoured
     steps: int = 0
     metric_age: int = 0
@@ -86,9 +86,11 @@ def step(objective: Objective, state: State) -> Transition:
         state = replace(state, budget=state.budget._replace(nested_tries=0))
     elif before.has_given_up:
         return _handed_over(objective, state), None
-    elif (memory := _advance(before) or _refined(objective, before) or _doubted(before)) is None:
+    elif (memory := _following(objective, before)) is None:
         if state.budget.profile_moves:
-            memory = _searched(before, profile.pooled_scales(objective, _joint(before.fit, before.metric, 1.0)))
+            memory = _searched(
+                before, profile.pooled_scales(objective, _joint(before.fit, before.metric, 1.0))
+            )
         if memory is None:
             profiled = tuple(before.fit.precision.globals_.tolist())
             return _handed_over(objective, replace(state, profiled=profiled)), None
@@ -137,6 +139,7 @@ def _begin(objective: Objective, q: Particles, tolerance: float) -> _Memory | No
     fit, rate = inner.solve(inner.place(loc, precision), loc, INNER.loosest_each * q.dim, 1.0)
     if fit is None:
         return None
+    inner = inner.checked(fit, INNER.first_central_loss * q.dim)
     is_constrained = _is_constrained(objective, entries)
     root = torch.diag(family.conditional_scales[0, entries])
     first = Metric(precision.axes(entries), root, is_constrained.to(root))
@@ -189,18 +192,30 @@ def _refined(objective: Objective, memory: _Memory) -> _Memory | None:
     )
 
 
-def _doubted(memory: _Memory) -> _Memory | None:
-    """A step on a flatter model, if that promises a gain. BFGS lowers the curvature only where it
-    has moved, and the metric may overstate it a thousandfold, so that it never moves there. What
-    the locals' spread adds to the metric, their precision can mostly take back."""
-    if not memory.lowest < memory.doubted_at - memory.tolerance:
+def _flattened(memory: _Memory) -> _Memory | None:
+    """With a flatter model, if the metric is mostly the work of the locals' spread. Their precision
+    can take that back, so it may overstate the curvature a thousandfold; and BFGS finds that out
+    only where it moves."""
+    if not memory.lowest < memory.flattened_at - memory.tolerance:
         return None
     if (shares := memory.metric.without_spread(memory.inner, memory.fit)) is None:
         return None
     values, vectors = spectrum(shares)
+    if not values.abs().min() < NESTED.doubtful_share:
+        return None
     curvature = from_spectrum(vectors, values.abs().clamp(NESTED.least_share, 1.0))
     region = TrustRegion(curvature, memory.region.units, is_confirmed=True)
-    return _advance(replace(memory, region=region, doubted_at=memory.lowest))
+    return replace(memory, region=region, flattened_at=memory.lowest)
+
+
+def _following(objective: Objective, memory: _Memory) -> _Memory | None:
+    """None if the search has arrived."""
+    if memory.steps % NESTED.review_steps == NESTED.review_steps - 1:
+        memory = _flattened(memory) or memory
+    found = _advance(memory) or _refined(objective, memory)
+    if found is None and (flatter := _flattened(memory)) is not None:
+        return _advance(flatter)
+    return found
 
 
 def _joint(fit: Fit, metric: Metric, width: float) -> Particles:
