@@ -20,10 +20,10 @@ from .target import Reference, Target
 #: How far other starts are drawn from the given one, in turn.
 _SEARCH_RADII = (1e-3, 0.3, 1.0, 3.0, 10.0, 100.0, 1e4)
 _TRIES_PER_RADIUS = 6
-#: A start is scaled by this, which still tells exchangeable entries apart,
-_NEARER = 1 / 256
-#: if at some draws its log density is this many times as far below zero.
-_FAR_BETTER = 30.0
+#: A start is scaled by the first of these, which all still tell exchangeable entries apart,
+_CALMER = tuple(4.0**-i for i in range(6))
+#: at which its log density is no more than this many times as far below zero as at the last.
+_FAR_WORSE = 2.0
 #: Sites are screened in this many groups, so that a model with many costs few evaluations.
 _MAX_SITE_GROUPS = 8
 #: Finite-difference steps, in standard deviations. Rounding noise can mimic a fault at two.
@@ -60,8 +60,8 @@ def open_target(density: Density, q: Particles, is_ours: bool = False) -> tuple[
         lead = replace(lead, loc=start)
         lost = ~target.values(q.loc).isfinite() | (q.log_weights == q.log_weights.max())
         q = replace(q, loc=choose(lost, start.expand_as(q.loc), q.loc))
-    if is_ours and (calmer := _nearer_zero(target, lead)):
-        q = lead = calmer
+    if is_ours and q.count == 1:
+        q = lead = _calmed(target, lead)
     check_gradient(target, lead)
     return target, q
 
@@ -100,17 +100,25 @@ def _find_start(density: Density, q: Particles) -> tuple[Reference, bool]:
     raise Refusal(f"{trouble} ({len(radii) - 1} other starts were tried, and were no better.)")
 
 
-def _nearer_zero(target: Target, q: Particles) -> Particles | None:
-    """A narrow start near zero, if that is far better. Random effects under a vague scale, or the
+def _calmed(target: Target, q: Particles) -> Particles:
+    """Narrower and nearer to zero, if that is far better. Random effects under a vague scale, or the
     coefficient of a year, make an exponent at which derivatives overflow or vanish."""
-    shares = torch.full_like(q.loc, _NEARER)
+    is_free = torch.ones_like(q.loc, dtype=torch.bool)
     for name in target.density.constrained:
-        shares[:, target.density.slices[name]] = 1
-    z = randn((1, 2, q.dim), q.loc, new_generator(q.loc, 0))
-    values = target.values(torch.cat([shares * q.loc, q.place(torch.cat([z, -z], 1))[0]]))
-    if not values[0].isfinite() or values[1:].min() > -_FAR_BETTER * (values[0].abs() + q.dim):
-        return None
-    return replace(q, loc=shares * q.loc).scaled(_NEARER)
+        is_free[:, target.density.slices[name]] = False
+    z = randn((1, 1, q.dim), q.loc, new_generator(q.loc, 0))
+    offsets = q.covariance.unwhiten(torch.cat([z, -z], 1))[0]
+
+    def losses(shares: Tensor) -> Tensor:
+        points = (shares * q.loc).where(is_free, q.loc) + shares * offsets
+        return (-target.values(points)).nan_to_num(math.inf, math.inf).amax(-1).clamp(min=0) + q.dim
+
+    shares = q.loc.new_tensor(_CALMER)[:, None, None]
+    given, calmest = losses(shares[[0, -1]]).tolist()
+    if not given > _FAR_WORSE * calmest:
+        return q
+    share = shares[(losses(shares) <= _FAR_WORSE * calmest).int().argmax()[None]][0]
+    return replace(q, loc=(share * q.loc).where(is_free, q.loc)).scaled(share[0])
 
 
 def _require_repeatable(density: Density, reference: Reference) -> None:

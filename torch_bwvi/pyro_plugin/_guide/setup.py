@@ -100,7 +100,7 @@ class Setup:
     ) -> tuple[Target, Particles]:
         density = ModelDensity(prototype.call, prototype.layout, prototype.supplied)
         density.parameters, density.outer, density.weight = prototype.parameters, outer, weight
-        target, q = open_target(density, q, is_cold and q.count == 1 and self.start.is_default)
+        target, q = open_target(density, q, is_cold and self.start.is_default)
         return target, draw_in(target, q) if is_cold else q
 
     def conform(self, layout: Layout) -> None:
