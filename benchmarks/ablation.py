@@ -16,19 +16,22 @@ import torch
 from common import Scorer, fresh, header, parse, parser, row
 from hard_posteriors import CASES, LIMITS
 
+from torch_bwvi._targets import checks
+from torch_bwvi.families import dense
 from torch_bwvi.methods.whitened import (
     averaging,
     controller,
     forms,
     line_search,
     modes,
-    nested,
     newton,
     profile,
     relocation,
     sample_average,
     windows,
 )
+from torch_bwvi.methods.whitened.best import Best
+from torch_bwvi.methods.whitened.nested import scope, search
 
 
 def replaced(module, name, stand_in):
@@ -42,7 +45,11 @@ def changed(module, name, **fields):
 
 
 MECHANISMS = {
-    "nested search": replaced(nested, "suits", lambda *_: False),
+    "nested search": changed(scope, "NESTED", locals_each=10**9, latents_each_if_small=10**9),
+    "flatter profile": changed(search, "NESTED", doubtful_share=0.0),
+    "going back to the best": replaced(Best, "beats", lambda *_: False),
+    "weighted cross terms": replaced(dense, "symmetrised", lambda estimate: estimate),
+    "calmed start": (checks, "_FAR_WORSE", math.inf),
     "warm-up": replaced(controller, "_is_costly", lambda *_: False),
     "narrowed start": replaced(controller, "_narrowed", lambda _, q: q),
     "stochastic finish": replaced(forms, "lone_low_rank", lambda _: None),
@@ -65,7 +72,6 @@ MECHANISMS = {
     "momentum": changed(windows, "STOPPING", max_speed_up=1.0),
     "patience on a drift": changed(windows, "STOPPING", drift_share=1.0),
     "climbing": replaced(windows, "_is_climbing", lambda _: False),
-    "undoing an overshoot": replaced(windows, "overshot", lambda _: None),
     "plateau": replaced(windows, "_is_flat", lambda *_: False),
     "leaving a saddle": replaced(modes, "leave_saddle", lambda *_: None),
     "search for modes": replaced(modes, "search", lambda _, q, *rest: q),
@@ -104,7 +110,7 @@ def baseline(case, seed: int, steps: int, names: list[str]) -> tuple[Figures, se
     def watched(name, function, stand_in):
         def call(*args):
             found, without = function(*args), stand_in(*args)
-            if found is not without and (found or without):
+            if torch.is_tensor(found) or (found is not without and (found or without)):
                 used.add(name)
             return found
 

@@ -84,21 +84,22 @@ def test_it_finds_the_scales_of_greatest_evidence(form, is_centred, phases):
     close(guide.median()["scales"], best_scales(design, y), rtol=0.08)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_a_collapsed_scale_that_is_no_global_is_still_searched(seed, phases):
-    torch.manual_seed(seed)
+@pytest.mark.parametrize(("copies", "form"), [(1, "2 globals"), (17, "1 global")])
+def test_the_collapsed_scale_of_a_small_term_is_searched(copies, form, phases):
+    """In a site of many entries it does not look like a hyperparameter, and stays a local."""
     y, few = torch.randn(20_000, 1) + 0.5 * torch.randn(20_000, 2), 1.05 * torch.randn(60)
 
     def model():
-        large, small = (pyro.sample(name, dist.HalfNormal(1.0)) for name in ("large", "small"))
+        large = pyro.sample("large", dist.HalfNormal(1.0))
+        small = pyro.sample("small", dist.HalfNormal(1.0).expand([copies]).to_event(1))[0]
         pyro.sample("y", dist.Normal(normals("u", large, 20_000, 1), 0.5).to_event(2), obs=y)
         pyro.sample("few", dist.Normal(normals("v", small, 60), 0.3).to_event(1), obs=few)
 
-    start = init_to_value(values={"small": torch.tensor(1e-4), "v": torch.zeros(60)})
+    start = init_to_value(values={"small": torch.full([copies], 1e-4), "v": torch.zeros(60)})
     guide = bw.BuresWassersteinGuide(model, init_loc_fn=start, init_scale={"v": 1e-4})
     result = guide.fit(progress=False)
-    assert result.converged and "1 global" in str(result) and phases[1] is Phase.NESTED
-    close(guide.median()["small"], (few.square().mean() - 0.3**2).sqrt(), rtol=0.05)
+    assert result.converged and form in str(result) and phases[1] is Phase.NESTED
+    close(guide.median()["small"][0], (few.square().mean() - 0.3**2).sqrt(), rtol=0.05)
 
 
 def test_the_steps_do_not_grow_with_a_chain():

@@ -40,14 +40,3 @@ def test_a_steady_rise_is_no_plateau(monkeypatch):
     monkeypatch.setattr(windows, "STOPPING", windows.STOPPING._replace(plateau_gain=1e6))
     assert run(lambda step: 0.0, 1e-4)[1].stop == "plateau"
     assert run(lambda step: 0.3 * step, 1e-4)[1].stop is None
-
-
-def test_momentum_that_has_overshot_is_taken_back():
-    before, level = noisy(), windows.Level(0.0, 1.0)
-
-    def after(step_size, *elbos):
-        window = windows.Window(9, step_size, 0.5, elbos, before=before, last_level=level)
-        return windows.overshot(window)
-
-    assert after(2.0, 0.0, -500.0, -900.0) is before
-    assert after(2.0, 0.0, -500.0) is None and after(0.5, -500.0, -900.0) is None

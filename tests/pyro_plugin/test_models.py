@@ -102,7 +102,7 @@ def numpy_on_data():
 
 
 def summing_over_particles():
-    """It fails under vmap, and is silently wrong under a plate."""
+    """It fails under a plain vmap, and is silently wrong under a plate."""
     fn = dist.OrderedLogistic(latent().sum() * torch.linspace(0, 2, 30), torch.tensor([0.0, 1.0]))
     pyro.sample("y", fn.to_event(1), obs=torch.arange(30) // 10)
 
@@ -122,9 +122,9 @@ AWKWARD = [
     (discrete_hmm, "plate"),
     (gaussian_hmm, "vmap"),
     (branching, "loop"),
-    (writing_in_place, "loop"),
+    (writing_in_place, "vmap"),
     (numpy_on_data, "vmap"),
-    (summing_over_particles, "loop"),
+    (summing_over_particles, "vmap"),
 ]
 
 

@@ -15,6 +15,8 @@ COUNTS = torch.tensor([[3.0, 0, 7], [0, 0, 10]])
 DISTRIBUTIONS = {
     "normal": lambda x: (dist.Normal(x[:, None], x.exp()), torch.arange(3.0)),
     "shared scale": lambda x: (dist.Normal(x, x[0].exp()).expand([900, 3]).to_event(1), x[2] * 2),
+    "student": lambda x: (dist.StudentT(2 + x[0].exp(), x, x[1].exp()).expand([900, 3]), x[2] * 2),
+    "poisson": lambda x: (dist.Poisson(x.exp()), COUNTS),
     "logits": lambda x: (dist.Bernoulli(logits=40 * x), torch.tensor([[0.0], [1]])),
     "probs": lambda x: (dist.Bernoulli(x.sigmoid()).to_event(1), torch.tensor([1.0, 0, 1])),
     "multinomial": lambda x: (dist.Multinomial(10, logits=x), COUNTS),
@@ -43,6 +45,11 @@ def test_log_densities_and_their_derivatives(name, float64):
         close(*(derivative(lambda x, f=f: f(x).sum(), x) for f in (ours, theirs)), 1e-5)
 
 
+def test_a_rate_of_zero_suits_only_a_count_of_zero():
+    found = log_probs.log_prob(dist.Poisson(torch.zeros(2)), torch.tensor([0.0, 1.0]))
+    assert found.tolist() == [0.0, -torch.inf]
+
+
 def test_a_subclass_keeps_its_own_density():
     class Doubled(dist.Normal):
         def log_prob(self, value):
@@ -60,6 +67,14 @@ def test_lookups_equal_indexing(rest):
     expected = x[(rows, *rest)]
     assert torch.equal(found, expected)
     close(*(torch.autograd.grad(y.square().sum(), x)[0] for y in (found, expected)), rtol=1e-3)
+
+
+def test_products_with_a_vector_are_unchanged():
+    x, betas = torch.randn(5, 3), torch.randn(4, 3)
+    with lookups.Gathering():
+        found = torch.vmap(lambda beta: x @ beta)(betas)
+    assert found.is_contiguous()
+    close(found, betas @ x.T, 1e-6)
 
 
 @pytest.mark.parametrize("flatten", [torch.flatten, lambda x: x.view(-1)], ids=["copy", "view"])

@@ -38,8 +38,8 @@ _PIECES, _ZOOMS = 8, 4
 
 
 def open_target(density: Density, q: Particles, is_ours: bool = False) -> tuple[Target, Particles]:
-    """A checked target for ``density``, and ``q``, moved if it had no finite density nearby. A start
-    that ``is_ours``, and not the user's, is also moved if it is hopeless."""
+    """A checked target for ``density``, and ``q``, moved if it had no finite density nearby. A
+    start that ``is_ours``, and not the user's, is also moved if it is hopeless."""
     density.widens_products = products_are_rounded(density.like)
     lead = q.heaviest()
     with private_rng(density.like.device):
@@ -101,8 +101,8 @@ def _find_start(density: Density, q: Particles) -> tuple[Reference, bool]:
 
 
 def _calmed(target: Target, q: Particles) -> Particles:
-    """Narrower and nearer to zero, if that is far better. Random effects under a vague scale, or the
-    coefficient of a year, make an exponent at which derivatives overflow or vanish."""
+    """Narrower and nearer to zero, if that is far better. Random effects under a vague scale, or
+    the coefficient of a year, make an exponent at which derivatives overflow or vanish."""
     is_free = torch.ones_like(q.loc, dtype=torch.bool)
     for name in target.density.constrained:
         is_free[:, target.density.slices[name]] = False

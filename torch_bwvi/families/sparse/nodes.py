@@ -18,7 +18,7 @@ _MIN_PAIRS = 6
 MAX_PAIRS = 10
 #: Pairs of nodes for the Hessian, each of which costs a product for every colour and global.
 _HESSIAN_PAIRS = 2
-#: A global's column is the best of this many, which leaves a twentieth of the error in its kurtosis.
+#: A global's column is the best of this many, which leaves a twentieth of its kurtosis's error.
 _CANDIDATES = 32
 #: Patches take their nodes from this many random frames, so that their errors do not add up.
 _FRAMES = 4096

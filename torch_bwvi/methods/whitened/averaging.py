@@ -17,7 +17,7 @@ from . import profile, relocation, windows
 from .best import Best
 from .objective import Objective
 from .settings import AVERAGING, PROFILE
-from .state import Arrival, Phase, State, Transition
+from .state import Arrival, State, Transition
 from .weights import weight_step
 from .windows import Verdict, Window
 

@@ -98,7 +98,7 @@ def _renew(objective: Objective, state: State, memory: _Memory) -> State:
         q, fitted = state.best.q, replace(last.iterate, acceleration=Acceleration())
         round_ = sample_average.following(objective, replace(last, iterate=fitted), q)
     state = _noting(state, round_)
-    is_slow = memory.steps >= NESTED.patience and not round_.arrived.all()
+    is_slow = memory.steps >= NESTED.patience and not (state.profiled or round_.arrived.all())
     if is_slow and state.budget.nested_tries and nested.suits(objective, q):
         return state.to(Phase.NESTED, q)
     if _has_crawled(last) and not state.profiled:

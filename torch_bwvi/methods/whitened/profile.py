@@ -45,8 +45,8 @@ def pooled_scales(
     objective: Objective, q: Particles, known: tuple[int, ...] = ()
 ) -> list[Candidate]:
     """The log scales whose effects the data hardly inform. Newton's step towards the mode would
-    shrink such a one by half the share by which its effects are pooled. It is taken with the entries
-    held that are ``known`` to be at their best."""
+    shrink such a one by half the share by which its effects are pooled. In that step the entries
+    are held that are ``known`` to be at their best."""
     if 2 * q.dim * PROFILE.narrow**2 < 1:  # too few for any scale to be narrow
         return []
     family = q.covariance

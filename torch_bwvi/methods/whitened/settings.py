@@ -13,7 +13,7 @@ class Budget(NamedTuple):
     profile_moves: int = 6
     #: Profile searches that find nothing, each of which costs about twenty steps.
     profile_failures: int = 2
-    #: Starts of a nested search. One that fails from a guess may succeed after joint steps.
+    #: Nested searches. One that fails from a guess may succeed after joint steps.
     nested_tries: int = 2
     #: Searches for other modes, which would find the same ones again.
     mode_searches: int = 1
@@ -81,8 +81,9 @@ class _LineSearch(NamedTuple):
 class _Newton(NamedTuple):
     #: A predicted decrease of this is a move of one standard deviation, where averaging is safe.
     near: float = 0.5
-    #: After a nested search, new nodes that predict no more than this show their own noise.
+    #: After a nested search, a predicted or confirmed decrease below this is the nodes' noise,
     noise: float = 2.0
+    #: and a round then ends after so many steps, which mend the globals' widths.
     profiled_age: int = 2
     #: One Gaussian is fitted to its nodes until the predicted decrease is this share of the
     #: tolerance.
@@ -122,10 +123,12 @@ class _Nested(NamedTuple):
     locals_each: int = 8
     #: A small model needs only so many, since the joint steps that mend that are cheap.
     latents_each_if_small: int = 2
-    #: Otherwise it comes when so many joint steps have not arrived. A regression needs fewer.
+    #: It also comes when so many joint steps have not arrived. A regression needs fewer.
     patience: int = 24
     #: Until it ends, the globals get this share of their width, which is safe where a valley bends.
     interim_width: float = 0.25
+    #: They then get at least this share, from which joint steps recover in two.
+    least_width: float = 1 / 256
     #: A location's first move may be this many times a log scale's, which is a factor of e.
     location_reach: float = 10.0
     #: Joint steps take over at a predicted decrease of this share of the tolerance, which may be a
@@ -138,8 +141,7 @@ class _Nested(NamedTuple):
     max_steps: int = 60
     #: or after this many failed inner solves, which show locals that are far from log-concave.
     max_failures: int = 3
-    #: The slopes at a step's ends give its decrease, without the inner solves' errors, if the
-    #: energies agree to within this,
+    #: A step's slopes show the curvature if the energies bear them out to within this,
     slack: float = 2.0
     #: and this for each latent.
     slack_each: float = 0.002
@@ -158,11 +160,16 @@ class _Nested(NamedTuple):
     small_response: float = 1.0
     #: and none once its squared residual is this share of one global's curvature.
     response_error: float = 0.05
+    #: The curvature is measured up to this often, each of which mends a factor of ten,
+    measurements: int = 3
+    #: while the response takes this many times what is left, near the most that one may take.
+    most_refitted: float = 8.0
+    #: BFGS's model is reviewed this often, in which it learns the few directions that it moves in.
     review_steps: int = 6
+    #: It is made flatter if less than this share of the metric is left without the locals' spread;
     doubtful_share: float = 0.05
+    #: but to no less than this, which a group of a thousand rows brings about.
     least_share: float = 1e-3
-    remeasures: int = 3
-    widths: int = 8
     #: The result becomes dense, if it may, past this rank, whose joint steps are the slower.
     dense_rank: int = 256
 
@@ -183,9 +190,9 @@ class _Inner(NamedTuple):
     max_rises: int = 2
     #: Each Hessian serves this many steps of the means, which cost about as much as the cheapest;
     mean_steps: int = 5
-    #: and one more for every so many of its products;
+    #: and one more for every so many of its products, which cost as much as a call of the model;
     products_a_mean_step: int = 16
-    #: up to this many, by when it is stale.
+    #: with up to this many trials in all, by when it is stale.
     max_mean_steps: int = 40
     #: From this many products on, a Hessian is taken at the centre alone, for a fifth of the work,
     many_products: int = 32

@@ -1,5 +1,6 @@
-"""The first phase for many locals under a few globals: a search over the globals alone."""
+"""The phase for locals under a few globals: a search over the globals alone."""
 
-from .outer import comes_first, step, suits
+from .outer import step
+from .scope import comes_first, suits
 
 __all__ = ["comes_first", "step", "suits"]

@@ -142,7 +142,7 @@ class Inner:
             tried = self._evaluate(loc, fit.precision, fit.offsets, self.nodes)
             decrease = fit.energy - tried.energy
             if not decrease > -4 * self.target.eps * abs(fit.energy):
-                # Where the potential is all but flat, Newton's step may be a million times too long.
+                # Where the potential is all but flat, the step may be a million times too long.
                 failures += 1
                 length /= LINE_SEARCH.backtrack**failures
                 if length < self.target.eps**2:

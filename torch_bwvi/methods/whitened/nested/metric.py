@@ -27,7 +27,7 @@ class Metric(NamedTuple):
         """The one at ``fit``. It is measured along these slopes, so that only their change is
         taken from the locals' precision; and again, while that change is most of the curvature."""
         metric = self
-        for _ in range(NESTED.remeasures):
+        for _ in range(NESTED.measurements):
             directions = metric.root.T @ metric.slopes
             images = inner.products(fit, directions)
             if images is None or (response := _response(inner, fit, images)) is None:
@@ -40,7 +40,7 @@ class Metric(NamedTuple):
             turn = torch.linalg.solve_triangular(metric.root.T, response, upper=True)
             root = metric.root @ torch.linalg.cholesky_ex(inverse).L
             metric = self._replace(slopes=metric.slopes - turn, root=root)
-            if not (refit * inverse).sum() > 8:
+            if not (refit * inverse).sum() > NESTED.most_refitted:
                 break
         return metric
 
@@ -52,8 +52,8 @@ class Metric(NamedTuple):
 
 
 def _response(inner: Inner, fit: Fit, images: Tensor) -> Tensor | None:
-    """The locals' inverse Hessian times ``images``. A costly precision is only near that Hessian,
-    and then serves as the preconditioner of a few rounds of block conjugate gradients."""
+    """The locals' inverse Hessian times ``images``. A precision of low rank, or from the centre, is
+    only near that Hessian, and preconditions a few rounds of block conjugate gradients."""
     precision = fit.precision
     response = following = precision.unwhiten(precision.whiten_gradient(images))
     basis = products = images[:0]
