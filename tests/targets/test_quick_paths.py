@@ -19,6 +19,14 @@ DISTRIBUTIONS = {
     "poisson": lambda x: (dist.Poisson(x.exp()), COUNTS),
     "logits": lambda x: (dist.Bernoulli(logits=40 * x), torch.tensor([[0.0], [1]])),
     "probs": lambda x: (dist.Bernoulli(x.sigmoid()).to_event(1), torch.tensor([1.0, 0, 1])),
+    "ordinal": lambda x: (
+        dist.OrderedLogistic(x[0] * torch.linspace(-3, 3, 1200), x[1:].exp().cumsum(0)),
+        torch.arange(1200) % 3,
+    ),
+    "cutpoints by row": lambda x: (
+        dist.OrderedLogistic(x, x[:, None] ** 2 + torch.arange(2)),
+        torch.arange(3),
+    ),
     "multinomial": lambda x: (dist.Multinomial(10, logits=x), COUNTS),
     "impossible class": lambda x: (
         dist.Multinomial(10, logits=x + torch.tensor([1.0, 0, 1]).log()),

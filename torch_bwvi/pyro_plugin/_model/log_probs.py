@@ -10,6 +10,7 @@ import pyro.distributions as dist
 import torch
 from pyro.distributions.util import sum_rightmost
 from torch import Tensor
+from torch.distributions.utils import clamp_probs
 
 from ...families.distribution import LOG_SQRT_2PI
 
@@ -56,6 +57,17 @@ def _bernoulli(fn: dist.Bernoulli, value: Tensor) -> Tensor:
     return torch.nn.functional.logsigmoid(fn.logits) + (value - 1) * fn.logits
 
 
+def _ordinal(fn: dist.OrderedLogistic, value: Tensor) -> Tensor:
+    """From the two cutpoints around each value. Pyro would differentiate every category."""
+    cuts = _shared(fn.cutpoints)
+    if cuts.numel() > cuts.shape[-1]:
+        return fn.log_prob(value)
+    end, value = cuts.new_full((1,), math.inf), value.long()
+    cuts = torch.cat([-end, cuts.flatten(), end])
+    below, above = ((cuts[index] - fn.predictor).sigmoid() for index in (value, value + 1))
+    return clamp_probs(above - below).log()
+
+
 def _multinomial(fn: dist.Multinomial, value: Tensor) -> Tensor:
     """Torch would take the factorials again for each point, and vmap cannot follow its mask."""
     arrangements = (value.sum(-1) + 1).lgamma() - (value + 1).lgamma().sum(-1)
@@ -67,5 +79,6 @@ _QUICKER: dict[type, Callable[[Any, Tensor], Tensor]] = {
     dist.StudentT: _student,
     dist.Poisson: _poisson,
     dist.Bernoulli: _bernoulli,
+    dist.OrderedLogistic: _ordinal,
     dist.Multinomial: _multinomial,
 }
