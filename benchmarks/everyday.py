@@ -29,7 +29,7 @@ def measure(model, seed: int, seconds: float):
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("--first", type=int, default=0)
-    arguments.add_argument("--count", type=int, default=100)
+    arguments.add_argument("--count", type=int, default=70)
     arguments.add_argument("--seconds", type=float, default=120, help="the limit of one fit")
     options = parse(arguments)
     warnings.simplefilter("ignore")

@@ -100,7 +100,9 @@ def _renew(objective: Objective, state: State, memory: _Memory) -> State:
     state = _noting(state, round_)
     is_slow = memory.steps >= NESTED.patience and not (state.profiled or round_.arrived.all())
     if is_slow and state.budget.nested_tries and nested.suits(objective, q):
-        return state.to(Phase.NESTED, q)
+        state = replace(state.spend("nested_tries"), q=q)
+        if searching := nested.entered(objective, state):
+            return searching
     if _has_crawled(last) and not state.profiled:
         if objective.problem.is_cold and not state.is_warm:
             return replace(state.to(Phase.STOCHASTIC, q), schedule=WARM_UP)

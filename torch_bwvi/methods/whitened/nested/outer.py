@@ -19,12 +19,18 @@ from ..state import Phase, State, Transition
 from .search import Search, begin, following, past_plateaus
 
 
+def entered(objective: Objective, state: State) -> State | None:
+    """The phase from where joint steps have come, unless the locals cannot be solved for there."""
+    search = begin(objective, state.q, state.tolerance.wanted)
+    return None if search is None else replace(state.to(Phase.NESTED, state.q), memory=search)
+
+
 def step(objective: Objective, state: State) -> Transition:
     before: Search | None = state.memory
     if before is None:
         state = state.spend("nested_tries")
         if (search := begin(objective, state.q, state.tolerance.wanted)) is None:
-            return state.to(Phase.START if state.best is None else Phase.NEWTON, state.q), None
+            return state.to(Phase.START, state.q), None
     elif before.has_given_up:
         return _handed_over(objective, state), None
     elif (search := following(objective, before)) is None:
