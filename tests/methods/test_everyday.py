@@ -73,6 +73,17 @@ def test_a_small_scale_that_is_not_centred_does_not_collapse(seed):
     close(guide.median()["scale0"].log(), logs[1], 1.0)
 
 
+def test_a_sparse_form_in_which_every_latent_is_global():
+    model = MixedModel(
+        "normal", 400, [Term("levels", 4, 0.5, False), Term("slopes", 4, 0.5, False)]
+    )
+    expected = fitted(model)[1].elbo
+    pyro.clear_param_store()
+    result = bw.BuresWassersteinGuide(model, covariance="sparse").fit(progress=False)
+    assert result.converged and result._target.trusts_hessians
+    close(result.elbo, expected, 0.5)
+
+
 @pytest.mark.parametrize("likelihood", ["poisson", "gamma"])
 def test_a_year_in_an_exponent(likelihood):
     year = torch.arange(1960.0, 2020.0).repeat(5)

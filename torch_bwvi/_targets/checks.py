@@ -71,7 +71,8 @@ def _find_start(density: Density, q: Particles) -> tuple[Reference, bool]:
     trouble, generator, device = None, new_generator(q.loc, 0), density.like.device
     radii = [0.0, *(radius for radius in _SEARCH_RADII for _ in range(_TRIES_PER_RADIUS))]
     for number, radius in enumerate(radii):
-        around = q.loc if number % 4 < 2 else 0 * q.loc  # the given start, and the origin, in turn
+        # The given start and the origin in turn, once the given one has failed at close range.
+        around = 0 * q.loc if number % 2 and number >= _TRIES_PER_RADIUS - 1 else q.loc
         centre = around + radius * randn((1, q.dim), q.loc, generator)
         offsets = 0.1 * q.covariance.unwhiten(randn((1, 2, q.dim), q.loc, generator))[0]
         points = centre + offsets

@@ -47,7 +47,7 @@ def fit_guide(setup: Setup, call: Call, site: str, options: Options, group: Any)
             _require_whole(prototype, options, ranks)
             held = setup.parameters.held(prototype.layout.dim)
             q, is_cold = setup.first_state(prototype, held)
-            target, q = setup.open(prototype, q, is_cold, outer, weight)
+            target, q = setup.open(prototype, q, is_cold, outer, weight, may_calm=True)
             layout = prototype.layout
             if ranks is not None and layout.own_groups is not None:
                 problem = Problem(target, new_generator(q.loc, draw_seed()), is_cold=is_cold)

@@ -43,10 +43,6 @@ class Start(NamedTuple):
     components: int
     learn_weights: bool | None
 
-    @property
-    def is_default(self) -> bool:
-        return self.init_fn is None and self.init_from is None
-
     def particles(self, prototype: Prototype) -> Particles:
         layout = prototype.layout
         with private_rng(layout.start.device):

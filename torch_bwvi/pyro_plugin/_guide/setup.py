@@ -96,11 +96,18 @@ class Setup:
         return self.request.without_search(q) or q
 
     def open(
-        self, prototype: Prototype, q: Particles, is_cold: bool, outer: OuterHandlers, weight: float
+        self,
+        prototype: Prototype,
+        q: Particles,
+        is_cold: bool,
+        outer: OuterHandlers,
+        weight: float,
+        may_calm: bool = False,
     ) -> tuple[Target, Particles]:
+        """Only a fit ``may_calm`` the default start: an optimizer is slow to widen it again."""
         density = ModelDensity(prototype.call, prototype.layout, prototype.supplied)
         density.parameters, density.outer, density.weight = prototype.parameters, outer, weight
-        target, q = open_target(density, q, is_cold and self.start.is_default)
+        target, q = open_target(density, q, may_calm and is_cold and self.start.init_fn is None)
         return target, draw_in(target, q) if is_cold else q
 
     def conform(self, layout: Layout) -> None:

@@ -33,7 +33,7 @@ def held_entries(objective: Objective, q: Particles) -> Tensor:
     """The hyperparameters. Of a pattern, those among its globals; or all those, if none is one."""
     family, entries = q.covariance, objective.target.density.hyperparameters
     found = torch.tensor(entries, dtype=torch.long, device=q.loc.device)
-    if isinstance(family, Sparse) and not family.sums:
+    if isinstance(family, Sparse) and family.structure.size and not family.sums:
         found = family.global_entries[torch.isin(family.global_entries, found)]
         return found if len(found) else family.global_entries
     is_free = isinstance(family, LowRank) and not family.structure.fixed
