@@ -112,13 +112,15 @@ def _calmed(target: Target, q: Particles) -> Particles:
 
     def losses(shares: Tensor) -> Tensor:
         points = (shares * q.loc).where(is_free, q.loc) + shares * offsets
-        return (-target.values(points)).nan_to_num(math.inf, math.inf).amax(-1).clamp(min=0) + q.dim
+        return (-target.values(points)).nan_to_num(1e300, 1e300).clamp(min=0) + q.dim
 
     shares = q.loc.new_tensor(_CALMER)[:, None, None]
-    given, calmest = losses(shares[[0, -1]]).tolist()
-    if not given > _FAR_WORSE * calmest:
+    (better, worse), (_, calmest) = losses(shares[[0, -1]]).sort().values.tolist()
+    # A start that is only poor, and about as poor at a draw as at its mirror image, is left alone.
+    is_steep = worse - better > calmest / _FAR_WORSE or better >= 1e300
+    if not (is_steep and worse > _FAR_WORSE * calmest):
         return q
-    share = shares[(losses(shares) <= _FAR_WORSE * calmest).int().argmax()[None]][0]
+    share = shares[(losses(shares).amax(-1) <= _FAR_WORSE * calmest).int().argmax()[None]][0]
     return replace(q, loc=(share * q.loc).where(is_free, q.loc)).scaled(share[0])
 
 
