@@ -131,9 +131,9 @@ def test_the_api_page_has_every_public_name():
 
 #: A module imports only from its own entry and from earlier ones.
 LAYERS = [
-    "_core", "families", "geometry", "quadrature", "_targets", "methods", "_mcmc", "_results",
-    "_fitting", "optim", "plots", "pyro_plugin._model", "pyro_plugin._guide", "pyro_plugin",
-    "_compat", "",
+    "_core", "_compile", "families", "geometry", "quadrature", "_targets", "methods",
+    "_mcmc", "_results", "_fitting", "optim", "plots", "pyro_plugin._model", "pyro_plugin._guide",
+    "pyro_plugin", "_compat", "",
 ]  # fmt: skip
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts)

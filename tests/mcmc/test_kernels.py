@@ -88,6 +88,7 @@ def test_hmc(metric, generator):
 
 def test_hmc_takes_long_steps_on_a_gaussian_of_any_dimension(generator):
     class Identity:
+        rank = 100_000
         unwhiten = whiten_gradient = staticmethod(lambda z: z)
 
     def gaussian(x):
@@ -177,9 +178,9 @@ def test_hmc_within_components(generator):
     assert least_p_value(points) > 1e-3
 
 
-def test_the_gradient_of_a_components_share(generator):
+def test_the_gradient_of_a_components_share():
     points = exact_draws()[:9].requires_grad_()
-    member = jump.Membership(wrong_mixture(), points, generator)
+    member = jump.Membership.drawn(wrong_mixture(), points, torch.rand(9, 2))
     _, values, grads = member.plus_log_share(State(points, 0, 0))
     close(grads, torch.autograd.grad(values.sum(), points)[0], 1e-9)
 

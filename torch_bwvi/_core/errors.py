@@ -4,9 +4,14 @@ import inspect
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from numbers import Integral, Real
+from pathlib import Path
+from types import FrameType
+
+#: The packages that lie between a user's code and a tensor operation.
+_LIBRARIES = ("torch_bwvi", "torch", "pyro", "contextlib", "functools", "opt_einsum", "numpy")
 
 
 class ConvergenceWarning(UserWarning):
@@ -23,6 +28,21 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("torch_bwvi."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def at_users_line(text: str, lines: Iterable[tuple[FrameType, int]]) -> str:
+    """``text``, with the first of these places that is in the user's own code. They are as
+    ``traceback.walk_stack`` gives them."""
+    for frame, number in lines:
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:
+            name, file = frame.f_code.co_name, Path(frame.f_code.co_filename).name
+            return f"{text} (in {name}, at line {number} of {file})"
+    return text
+
+
+def first_line(error: BaseException) -> str:
+    sentence = re.split(r"\n|\. ", str(error).strip())[0].rstrip(".")
+    return f"{type(error).__name__}: {sentence}"
 
 
 @contextmanager

@@ -25,6 +25,10 @@ def time_limit(deadline: float, alone: bool = True) -> Iterator[None]:
         _limit.reset(token)
 
 
+def seconds_left() -> float:
+    return _limit.get()[0] - time.monotonic()
+
+
 def check_time(anywhere: Callable[[bool], bool] | None = None) -> None:
     """Raise :class:`OutOfTime` past the deadline. Processes that work together stop only where
     they can agree to, by ``anywhere``."""

@@ -13,6 +13,7 @@ import numpy as np
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from .._compile import Compiler, Mode, require_mode
 from .._core.errors import (
     ConvergenceWarning,
     Refusal,
@@ -72,10 +73,12 @@ class Options:
     max_seconds: float | None
     progress: bool
     callback: Callable[[Step], Any] | None
+    compile: Mode = "auto"
     began: float = field(default_factory=time.monotonic)
 
     def __post_init__(self) -> None:
         require_method(self.method)
+        require_mode(self.compile)
         self.request.for_method(self.method)
         if self.max_steps is not None:
             require_field(self, "max_steps", require_count, 0)
@@ -113,6 +116,7 @@ class Run:
         self.q = self._start = q
         #: Whether ``q`` is in the form that was chosen for it, and not still the bare start.
         self.has_form = has_form
+        self._compiler = Compiler(options.compile)
         self._history: list[float] = []
         self._path: list[Particles] = []
         self._missing = [0.0]
@@ -126,11 +130,14 @@ class Run:
 
     def iterate(self) -> str:
         """Step until there is a reason to stop, and give that."""
-        options = self._options
+        options, target = self._options, self._problem.target
         total = None if options.method._adaptive else options.max_steps
         with tqdm(total=total, desc="Fitting", unit=" steps", disable=not options.progress) as bar:
             try:
-                with time_limit(options.deadline(_GRACE), self._problem.target.can_stop_alone):
+                with (
+                    time_limit(options.deadline(_GRACE), target.can_stop_alone),
+                    target.compiling(self._compiler.showing(bar)),
+                ):
                     return self._loop(bar)
             except OutOfTime:
                 return "cut_short"
@@ -165,7 +172,8 @@ class Run:
                     f'covariance="auto" took an approximate form, a {form}. Pass '
                     'covariance="low_rank" to accept that, or "dense" to hold every correlation.'
                 )
-        record = Record(elbo, reason, message, form, self._history, self._path)
+        route = target.describe(self._compiler)
+        record = Record(elbo, reason, message, form, self._history, self._path, route, options.compile)
         return FitResult(self.q, target, self._mixture, record, options.progress)
 
     def _choose_form(self, bar: tqdm[Any]) -> Problem:
@@ -229,6 +237,7 @@ class Run:
             step = Step(number, report.elbo, lambda: q.to_distribution(like, self._mixture))
             with time_limit(math.inf):
                 answer = callback(step)
+            self._compiler.doubt()
             stop = isinstance(answer, bool | np.bool_) and bool(answer)
         return target.anywhere(stop)
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import MixtureSameFamily, MultivariateNormal
 
+from .._compile import Mode
 from .._core.errors import Refusal
 from .._core.numerics import diagonal, own_autograd, widen
 from .._core.randomness import draw_seed, new_generator, randn
@@ -40,6 +41,7 @@ def fit(
     max_seconds: float | None = None,
     progress: bool = True,
     callback: Callable[[Step], Any] | None = None,
+    compile: Mode = "auto",
 ) -> FitResult:
     """Fit a Gaussian, or a mixture of Gaussians, to an unnormalised log density.
 
@@ -60,6 +62,7 @@ def fit(
         progress: Whether to show a progress bar.
         callback: Called after each step with an object that has ``number``, ``elbo`` and
             ``posterior``. It stops the fit by returning True.
+        compile: As in :meth:`BuresWassersteinGuide.fit`.
 
     Warns:
         ConvergenceWarning: If the fit stops without converging.
@@ -69,7 +72,7 @@ def fit(
     (True, tensor([3., 3.]), tensor([0.5000, 0.5000]))
     """
     method, request = Whitened() if method is None else method, Request(covariance, rank)
-    options = Options(method, request, max_steps, max_seconds, progress, callback)
+    options = Options(method, request, max_steps, max_seconds, progress, callback, compile)
     with own_autograd():
         q, like = read_start(init)
         learn_weights = method._learns_weights(learn_weights, q.count)

@@ -8,15 +8,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from .._compile import prices
 from .._targets.target import Target
 from ..families import Family
 from ..families.sparse import Structure
 
-#: Calling one tensor operation, however small. An accelerator does this many times as many entries
-#: in that time.
-_OPERATION, _ACCELERATOR = 2000, 50
-#: Such calls for each node of the model's graph, forward and back, when replayed and when not.
-_REPLAYED, _INTERPRETED = 2.5, 7
 #: The sampler's own operations around a call of the model, and its passes over the latents.
 _OWN_OPERATIONS, _OWN_PASSES = 60, 10
 #: Multiplications that a matrix product does in the time of one entry.
@@ -35,8 +31,8 @@ class Costs:
 
     @classmethod
     def of(cls, target: Target, dim: int) -> Costs:
-        operation = _OPERATION * (1 if target.density.like.device.type == "cpu" else _ACCELERATOR)
-        each = _REPLAYED if target.batching.can_replay else _INTERPRETED
+        operation = prices.OPERATION * (1 if target.density.like.is_cpu else prices.ACCELERATOR)
+        each = prices.INTERPRETED if target.is_slow else prices.REPLAYED
         graph, own = operation * each * target.operations, operation * _OWN_OPERATIONS
         point = target.work + _OWN_PASSES * dim
         return cls(operation, *((own, graph + point) if target.is_slow else (own + graph, point)))

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from .._compile import Compiler, Mode, require_mode
 from .._core.errors import require_count, require_field, require_positive
 from .._core.limits import OutOfTime, check_time, time_limit
 from .._core.memory import require_memory
@@ -67,11 +68,13 @@ class Settings:
     num_chains: int | None
     max_seconds: float | None
     progress: bool
+    compile: Mode = "auto"
     began: float = field(default_factory=time.monotonic)
 
     def __post_init__(self) -> None:
         if isinstance(self.min_ess, float) and self.min_ess % 1 == 0:
             object.__setattr__(self, "min_ess", int(self.min_ess))
+        require_mode(self.compile)
         require_field(self, "min_ess", require_count)
         if self.num_chains is not None:
             require_field(self, "num_chains", require_count, 2)
@@ -85,6 +88,8 @@ class Outcome(NamedTuple):
     message: str
     #: The moves of an iteration, in words.
     moves: str
+    #: How the target was evaluated, in words.
+    route: str
     #: The diagnostics of all entries, if the run has computed them for these draws.
     mixing: dict[str, Mixing] | None
 
@@ -94,7 +99,7 @@ class _RanAway(Exception):
 
 
 class Run:
-    """Chains on a frozen ``target``, from the fit ``q``. Users report the entries ``globals_``."""
+    """Chains on ``target``, from the fit ``q``. Users report the entries ``globals_``."""
 
     def __init__(
         self,
@@ -105,6 +110,7 @@ class Run:
         settings: Settings,
     ) -> None:
         self._target, self._density = target, target.density
+        self._compiler = Compiler(settings.compile)
         self._q, self._globals, self._generator = q, globals_, generator
         self._settings, self._costs = settings, Costs.of(target, q.dim)
         self._count = settings.num_chains or self._best_count()
@@ -119,12 +125,17 @@ class Run:
         #: The draws of this phase, and those to fall back on if it is cut short.
         self._draws = self._earlier = self._no_draws
         self._monitor, self._spent = Monitor(settings.min_ess), 0.0
+        self._spent_before = 0.0
         self._moves, self._is_warm, self._was_warm = "none", False, False
         self._inflated, self._was_doubled = "", False
 
     def finish(self) -> Outcome:
+        with self._target.compiling(self._compiler):
+            self._start()
+            return self._finish()
+
+    def _finish(self) -> Outcome:
         settings, trouble = self._settings, ""
-        self._start()
         deadline = settings.began + (settings.max_seconds or math.inf)
         try:
             with (
@@ -132,6 +143,7 @@ class Run:
                 time_limit(deadline, self._target.can_stop_alone),
             ):
                 self._bar: tqdm[Any] = bar
+                self._compiler.showing(bar)
                 reason, worst = self._loop()
         except (OutOfTime, KeyboardInterrupt, _RanAway) as error:
             if isinstance(error, KeyboardInterrupt) and not self._target.can_stop_alone:
@@ -149,9 +161,8 @@ class Run:
                 "tail: report its quantiles, and not its standard deviation."
             )
         message += " These draws are from the warm-up." * (not self._is_warm)
-        return Outcome(
-            self._draws, reason == "converged", message, self._moves, self._monitor.whole
-        )
+        route, converged = self._target.describe(self._compiler), reason == "converged"
+        return Outcome(self._draws, converged, message, self._moves, route, self._monitor.whole)
 
     def _best_count(self) -> int:
         """More chains share the fixed cost of each call, and each must be warmed up. The sum is
@@ -169,7 +180,7 @@ class Run:
         never = torch.zeros_like(state.log_density, dtype=torch.bool)
         self._record({**stats, "diverging": never, "moved": ~never})
         if target.density.like.dtype == torch.float32 and has_float64(target.density.like.device):
-            wide = target.in_float64().frozen()
+            wide = target.in_float64()
 
             def is_rounded() -> bool:
                 return bool((wide.values(state.points) - state.log_density).std() > _MAX_ROUNDING)
@@ -180,7 +191,8 @@ class Run:
     def _loop(self) -> tuple[str, Worst]:
         target, q, generator, settings = self._target, self._q, self._generator, self._settings
         host = random.Random(draw_seed(generator))
-        context = Context(target.values_and_grads, generator, host, self._costs, self._count, q.dim)
+        shared = generator, host, self._costs, self._count, q.dim
+        context = Context(target.values_and_grads, target.run, *shared)
         structure = carrying_structure(target, q.heaviest(), self._globals, generator)
         cycle = Cycle(context, q, self._globals, structure, target.density.like.dtype)
         gradient = self._costs.call(self._count)
@@ -194,6 +206,7 @@ class Run:
             self._moves = cycle.describe()
             length = max(_FIRST_LOOK, settings.min_ess // self._count)
             fewest = int(cycle.hardness * _HARD_GRADIENTS * gradient / cycle.cost)
+            self._expect(max(length, fewest) * cycle.cost)
             while True:
                 self._advance(cycle, length - self._draws.length, tuning=False)
                 worst, shortfall = self._look()
@@ -202,6 +215,7 @@ class Run:
                     if length >= fewest and not self._is_doubled_for_a_tail():
                         return "converged", worst
                     length = fewest if length < fewest else 2 * length
+                    self._expect((length - self._draws.length) * cycle.cost)
                     continue
                 ahead = (shortfall - 1) * length * cycle.cost
                 if self._spent > (_PATIENCE if ahead > 2 * budget else 1) * budget:
@@ -211,10 +225,16 @@ class Run:
                     break
                 if shortfall <= 1:
                     return "fault", worst
+                self._expect(max(ahead, (fewest - length) * cycle.cost))
                 length = int(length * min(max(1.05 * shortfall, _LEAST_GROWTH), _MOST_GROWTH))
             cycle.reconsider(length * shortfall * self._count * cycle.cost / settings.min_ess)
             self._begin_phase(is_warm=False)
         raise AssertionError("the last warm-up is followed by no other")
+
+    def _expect(self, ahead: float) -> None:
+        """Tell the compiler how much work is left."""
+        self._compiler.expect(ahead / max(self._spent - self._spent_before, 1.0))
+        self._spent_before = self._spent
 
     def _is_doubled_for_a_tail(self) -> bool:
         """Once, and if there is time, since a tail may be too heavy for any length."""

@@ -42,10 +42,12 @@ class Chains:
     """
 
     _source: Source | None = None
+    _route = ""
 
     def __init__(self, outcome: Outcome, q: Particles, source: Source) -> None:
         self.converged, self.message = outcome.converged, outcome.message
         self._draws, self._moves = outcome.draws, outcome.moves
+        self._route = outcome.route
         if outcome.mixing:
             self._mixing = outcome.mixing
         self._source, density = source, source.target.density
@@ -143,6 +145,7 @@ class Chains:
             f"{self._count} chains of {draws.length:,} draw{'s' * (draws.length > 1)}{thinned}",
             f"  Moves: {self._moves}",
             f"  {self.message}",
+            *[f"  Evaluated {self._route}"] * bool(self._route),
         ])  # fmt: skip
 
     def _repr_html_(self) -> str:

@@ -22,7 +22,7 @@ from torch import Tensor
 from .._core.numerics import median, spectrum
 from .._core.randomness import randn
 from .._mcmc.kernels import hmc
-from .._mcmc.kernels.state import State, metropolis
+from .._mcmc.kernels.state import State, metropolis, uniform
 from .._targets.target import Target
 from ..families import Particles
 from ..methods._base import Problem
@@ -81,6 +81,7 @@ class _Metric:
 
     def __init__(self, response: Response) -> None:
         self._response, self._family = response, response.q.covariance
+        self.rank = response.q.dim
         self._change = response.after - response.before
         self._change[: response.num_slow] = -response.before[: response.num_slow]
 
@@ -147,7 +148,8 @@ def _run(
         errors = (end.log_density - state.log_density + kinetic).abs().nan_to_num(math.inf)
         typical = median(errors.masked_fill(diverged, math.inf), 0)
         typical = typical if q.dim > SMALL_MODEL else torch.zeros_like(typical)
-        state, info = metropolis(state, end, kinetic + _FORGIVEN * typical, diverged, generator)
+        level = uniform(sizes, generator)
+        state, info = metropolis(state, end, kinetic + _FORGIVEN * typical, diverged, level)
         if number >= _BURN_IN:
             rows.append((state.points, twin(momentum), slope(state), ~info.accepted, typical))
         tick()

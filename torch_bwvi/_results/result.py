@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import html
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from .._compile import Compiler, Mode
 from .._core.errors import ConvergenceWarning, Refusal, require_count, warn
 from .._core.numerics import narrow, own_autograd
 from .._core.randomness import draw_seed, new_generator
@@ -54,6 +56,9 @@ class Record(NamedTuple):
     form: str
     history: list[float]
     path: list[Particles]
+    #: How the target was evaluated, in words, and what the user asked for.
+    route: str = ""
+    compile: Mode = "auto"
 
 
 class FitResult:
@@ -224,6 +229,7 @@ class FitResult:
         num_chains: int | None = None,
         max_seconds: float | None = None,
         progress: bool = True,
+        compile: Mode = "auto",
     ) -> Chains:
         """Draw from the posterior itself, by Markov chains that start from this fit.
 
@@ -235,11 +241,12 @@ class FitResult:
             num_chains: At least two. Left out, as many as suit the model's cost and the device.
             max_seconds: A limit on the time. Left out, a hopeless run gives up by itself.
             progress: Whether to show a progress bar.
+            compile: As in :meth:`BuresWassersteinGuide.fit`.
 
         Warns:
             ConvergenceWarning: If the chains have not converged.
         """
-        settings = Settings(min_ess, num_chains, max_seconds, progress)
+        settings = Settings(min_ess, num_chains, max_seconds, progress, compile)
         density = self._target.density
         if self._respond is not None:
             raise Refusal(
@@ -261,12 +268,13 @@ class FitResult:
     def __repr__(self) -> str:
         q = self._q
         family = "Gaussian" if q.count == 1 else f"Mixture of {q.count} Gaussians"
+        route = self._record.route or f"by {self.route}"
         names = [*list(self.slices)[:8], *["..."] * (len(self.slices) > 8)]
         return "\n".join([
             f"{family} over {q.dim:,} latent{'s' * (q.dim > 1)} ({', '.join(names)})",
             f"  {self._record.form}",
             f"  {self.message}",
-            f"  ELBO {self.elbo:.3f}, {self.num_evaluations:,} evaluations by {self.route}",
+            f"  ELBO {self.elbo:.3f}, {self.num_evaluations:,} evaluations {route}",
         ])  # fmt: skip
 
     def _repr_html_(self) -> str:
@@ -288,7 +296,9 @@ class FitResult:
                     "Subsample with a plate's subsample_size, or fit again on all the data."
                 )
             seed = target.common(draw_seed() if seed is None else seed)
-            yield Problem(target.frozen(), new_generator(self._q.loc, seed))
+            # A twin, since other threads may use this result too.
+            with (twin := copy.copy(target)).compiling(Compiler(self._record.compile and "auto")):
+                yield Problem(twin, new_generator(self._q.loc, seed))
 
     @cached_property
     def _budget(self) -> Budget:

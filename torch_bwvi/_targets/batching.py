@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from torch.func import grad_and_value, vmap
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
-from .._core.errors import ignoring
+from .._core.errors import at_users_line, first_line, ignoring
 from .._core.limits import check_time
 from .density import Density
 from .graph import survey
@@ -42,10 +43,6 @@ class Batching:
     name: str
     inside: bool = False
     fills: bool = False
-
-    @property
-    def can_replay(self) -> bool:
-        return self.name == "vmap" and not self.fills
 
     def values(self, density: Density, points: Tensor) -> Tensor:
         if self.inside:  # only this way has been checked
@@ -163,21 +160,23 @@ def attempt(check: Callable[[], bool]) -> bool:
         return False
 
 
-def choose(
-    density: Density, points: Tensor, values: Tensor, grads: Tensor, outer_graph: bool
-) -> Batching:
-    """The quickest batching that reproduces plain autograd's values and gradients at ``points[0]``.
-
-    With ``outer_graph`` the values must also be differentiable in the density's parameters.
-    """
-
-    def reproduces(way: Batching) -> bool:
-        if way.name == "plate" and density.batch_log_prob(points) is None:
-            return False
-        pairs = zip(way.values_and_grads(density, points), (values, grads), strict=True)
-        return all(agree(found[:1], expected, points) for found, expected in pairs)
-
+def choose(density: Density, points: Tensor, values: Tensor, grads: Tensor) -> tuple[Batching, str]:
+    """The quickest batching that reproduces plain autograd's values and gradients at ``points[0]``,
+    and why vmap does not. The values must also be differentiable in the density's parameters."""
+    obstacles = []
     for way in _BATCHED:
-        if not (way.inside and outer_graph) and attempt(partial(reproduces, way)):
-            return way
-    return LOOP
+        if way.inside and density.parameters:
+            continue
+        try:
+            if way.name == "plate" and density.batch_log_prob(points) is None:
+                continue
+            pairs = zip(way.values_and_grads(density, points), (values, grads), strict=True)
+            if all(agree(found[:1], expected, points) for found, expected in pairs):
+                break
+            obstacles.append("that gives other values")
+        except Exception as error:
+            lines = reversed([*traceback.walk_tb(error.__traceback__)])
+            obstacles.append(at_users_line(f"that fails with {first_line(error)}", lines))
+    else:
+        way = LOOP
+    return way, "" if way.name == "vmap" else obstacles[0]

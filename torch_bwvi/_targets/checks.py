@@ -8,11 +8,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._compile import MANY_LOOKUPS
 from .._core.errors import Refusal
 from .._core.numerics import choose, has_float64, is_usable, narrow, widen
 from .._core.randomness import new_generator, private_rng, randn, rng_state
 from ..families import Particles
-from . import batching, lookups
+from . import batching
 from .density import Density
 from .precision import convolutions_are_rounded, products_are_rounded
 from .target import Reference, Target
@@ -47,7 +48,7 @@ def open_target(density: Density, q: Particles, is_ours: bool = False) -> tuple[
         if reference.graph.has_convolution and convolutions_are_rounded(density.like):
             density.widens_products = True
             reference = Reference.at(density, reference.points)
-        if density.like.is_cpu and reference.graph.looked_up >= lookups.MANY:
+        if density.like.is_cpu and reference.graph.looked_up >= MANY_LOOKUPS:
             density.gathers = True  # whose results lie otherwise in memory, so a .view() may fail
             density.gathers = batching.attempt(
                 lambda: bool(Reference.at(density, reference.points))

@@ -11,10 +11,10 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from .._compile import Gathering, is_recording
 from .._core.errors import Refusal
 from .._core.randomness import draw_seed, private_rng
 from .likelihood import Likelihood
-from .lookups import Gathering
 from .precision import InFloat64, WideProducts, without_autocast
 from .validation import TORCH_SWITCHES, Switch, without_validation
 
@@ -151,8 +151,8 @@ class Density(ABC):
                 stack.enter_context(InFloat64())
             elif self.widens_products:
                 stack.enter_context(WideProducts())
-            if self.gathers:
-                stack.enter_context(Gathering())
+            if self.gathers or is_recording():
+                stack.enter_context(Gathering(of_tables=self.gathers))
             if self.draws_randomly:
                 stack.enter_context(private_rng(self.like.device, self._seed))
             yield

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.func import grad, jacrev, vmap
 
+from .._compile import unrecorded
 from .._core.errors import Refusal
 from .._core.limits import check_time
 from .batching import LOOP, agree, attempt, gradients, is_numerical, quiet_fallbacks
@@ -59,10 +60,11 @@ class SecondOrder:
             total = slope.sum()
             if width > 1 and len(vectors) > 2:
                 if self._batches_products is None:
-                    first = product(vectors[0])
-                    self._batches_products = attempt(
-                        lambda: agree(batched(vectors[:2])[:1], first[None], point)
-                    )
+                    with unrecorded():
+                        first = product(vectors[0])
+                        self._batches_products = attempt(
+                            lambda: agree(batched(vectors[:2])[:1], first[None], point)
+                        )
                 if self._batches_products:
                     return batched(vectors)
             return torch.stack([product(vector) for vector in vectors])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
@@ -12,7 +12,7 @@ import torch.distributed as distributed
 from torch import Tensor
 
 from .._core.limits import check_time
-from .target import Target
+from .target import T, Target
 
 
 class _PeerFailed(RuntimeError):
@@ -107,6 +107,10 @@ class ShardedTarget(Target):
         self.work = max(ranks.gather(self.work))
         self.operations = max(ranks.gather(self.operations))
         self.density.draws_randomly = ranks.anywhere(self.density.draws_randomly)
+
+    def run(self, step: Callable[..., T], *args: Any) -> T:
+        """Only each rank's own evaluations are compiled. All must take the very same steps."""
+        return step(*args)
 
     def anywhere(self, flag: bool) -> bool:
         return self._ranks.anywhere(flag)

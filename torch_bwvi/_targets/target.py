@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from .._compile import Compiler, is_recording, prices
 from .._core.limits import check_time
 from .._core.numerics import narrow, widen
 from . import batching, second_order
@@ -20,7 +21,6 @@ from .batching import LOOP, Batching
 from .density import Batch, Density
 from .graph import Survey, survey
 from .precision import without_autocast
-from .replay import Replays
 
 #: Bytes of intermediate results for one chunk of points. A CPU is quickest on chunks that stay
 #: in its caches, and an accelerator on wide ones.
@@ -34,6 +34,8 @@ _MAX_LOOP_CHUNK = 32
 _SECOND_ORDER_COST = 3
 #: Gradients are divided by their node's weight, so no weight may be smaller than this.
 _MIN_WEIGHT = 1e-10
+#: Padding a batch may add this share of what a replay costs however few its points.
+_PADDING = 0.25
 
 T = TypeVar("T")
 
@@ -65,6 +67,7 @@ class Target:
 
     #: False where other processes would be left waiting.
     can_stop_alone = True
+    _compiler: Compiler | None = None
 
     def __init__(self, density: Density, reference: Reference) -> None:
         self.density = density
@@ -75,7 +78,8 @@ class Target:
         self.leaves = reference.graph.leaves
         self.has_mixture = reference.graph.has_mixture
         density.parameters = [p for p in density.parameters if any(p is x for x in self.leaves)]
-        self.batching = batching.choose(density, *reference[:3], bool(density.parameters))
+        #: And why that is not vmap, if it is not.
+        self.batching, self.obstacle = batching.choose(density, *reference[:3])
         #: Whether extra evaluations, which are not needed for the fit itself, should be few.
         self.is_slow = self.batching is LOOP
         #: Entries of intermediate results at one point: a measure of cost that, unlike time, is the
@@ -87,18 +91,33 @@ class Target:
         self.trusts_hessians = True
         self._watch: list[bool] | None = None
         self._second_order = second_order.SecondOrder()
-        self._replays: Replays | None = None
         self._batch_number = 0
 
     @property
     def parameters(self) -> list[Tensor]:
         return list(self.density.parameters)
 
-    def frozen(self) -> Target:
-        """A twin that is quicker over many calls, while the data and the parameters stay still."""
-        twin = copy.copy(self)
-        twin._replays = Replays() if self.batching.can_replay else None
-        return twin
+    @contextmanager
+    def compiling(self, compiler: Compiler) -> Iterator[None]:
+        """A block in which repeated evaluations grow quicker. Only the parameters may change."""
+        self._compiler = compiler
+        try:
+            yield
+        finally:
+            self._compiler = None
+
+    def describe(self, compiler: Compiler) -> str:
+        """How it was evaluated, and what kept that from being quicker."""
+        tier, obstacle = compiler.tier, compiler.obstacle
+        if compiler.mode and self.density.is_noisy and not obstacle:
+            obstacle = "Not recorded, since it draws minibatches or other random numbers"
+        reasons = [self.obstacle and f"Not by vmap, since {self.obstacle}", obstacle]
+        return "\n  ".join([f"by {self.batching.name}, in {tier}", *filter(None, reasons)])
+
+    def run(self, step: Callable[..., T], *args: Any) -> T:
+        """A pure step of an algorithm, by :meth:`Compiler.run`. Evaluations within it may not be
+        counted."""
+        return self._run(step, *args)
 
     def in_float64(self) -> Target:
         """A twin with less rounding, at several times the cost. It may fail on any call."""
@@ -111,7 +130,8 @@ class Target:
         values = points.new_zeros(points.shape[:-1].numel())
         with torch.no_grad():
             for batch, rows, part in self._chunks(points):
-                values[rows].add_(self._values(part).to(values.device), alpha=batch.weight)
+                (found,) = self._on_rows(self._only_values, part)
+                values[rows].add_(found.to(values.device), alpha=batch.weight)
         return self._reduce([values])[0].reshape(points.shape[:-1])
 
     def values_and_grads(self, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -132,10 +152,11 @@ class Target:
         with without_autocast(self.density.like.device):
             for batch, rows, part in self._chunks(points):
                 if weights is not None and parameters:
-                    found = self._with_parameters(part, narrow(weights[rows], part))
+                    given = part, narrow(weights[rows], part)
+                    found = self._run(self._with_parameters, self._batch_number, *given)
                     by_parameters.add_(_flat(found[2:], points), alpha=batch.weight)
                 else:
-                    found = self._values_and_grads(part)
+                    found = self._on_rows(self._values_and_grads, part)
                 values[rows].add_(found[0].to(values.device), alpha=batch.weight)
                 _accumulate(grads[rows], found[1], batch)
         values, grads, by_parameters = self._reduce([values, grads, by_parameters])
@@ -173,14 +194,9 @@ class Target:
         total, given = torch.zeros_like(vectors), narrow(vectors, self.density.like)
         try:
             for batch, rows, part in self._chunks(self._nudged(points), _SECOND_ORDER_COST):
-                shift = torch.zeros_like(part[0], requires_grad=True)
-                with torch.enable_grad(), without_autocast(part.device):
-                    with self.density.holding(held):
-                        values = self._graph(part + shift)
-                    output = values @ narrow(weights[rows], values)
-                    width = max(1, self._budget() // (len(part) * self._point_bytes()))
-                    own = given if batch.columns is None else given[:, batch.columns]
-                    products = self._second_order.products(output, shift, own, width)
+                own = given if batch.columns is None else given[:, batch.columns]
+                inputs = part, narrow(weights[rows], part), self._padded(own, 2 * len(part))
+                products = self._run(self._products, self._batch_number, held, *inputs)[: len(own)]
                 _accumulate(total, products, batch)
             failed = False
         except second_order.NoSecondDerivative:
@@ -292,25 +308,51 @@ class Target:
         ramp = torch.linspace(1, 2, points.shape[-1], dtype=points.dtype, device=points.device)
         return points.abs().mul_(4 * self.eps).add_(1e-30).mul_(ramp.sqrt_()).add_(points)
 
+    def _run(self, function: Callable[..., T], *args: Any) -> T:
+        """A function of one batch of data takes its number, since each is another recording."""
+        if self._compiler is None or self.density.is_noisy:
+            return function(*args)
+        return self._compiler.run(function, *args)
+
+    def _on_rows(self, function: Callable[..., Sequence[Tensor]], points: Tensor) -> list[Tensor]:
+        found = self._run(function, self._batch_number, self._padded(points))
+        return [x[: len(points)] for x in found]
+
+    def _padded(self, rows: Tensor, cost: int = 1) -> Tensor:
+        """With its last row repeated, so that calls share a few shapes. Each row costs as much as
+        ``cost`` points."""
+        if not (self._compiler and self._compiler.mode) or self.is_slow or is_recording():
+            return rows
+        spare = _PADDING * prices.OPERATION * prices.REPLAYED * self.operations / self.work / cost
+        extra = -len(rows) % 2 ** max(int(math.log2(spare)), 0)
+        return torch.cat([rows, rows[-1:].expand(extra, -1)]) if extra else rows
+
     def _values(self, points: Tensor) -> Tensor:
         return self._batched(lambda way: way.values(self.density, points))
 
-    def _values_and_grads(self, points: Tensor) -> list[Tensor]:
-        def evaluate(way: Batching) -> Sequence[Tensor]:
-            plain = partial(way.values_and_grads, self.density, watch=self._watch)
-            if self._replays is None or way is LOOP:
-                return plain(points)
-            return self._replays(plain, points, self._batch_number)
+    def _only_values(self, _batch: int, points: Tensor) -> list[Tensor]:
+        return [self._values(points)]
 
-        return self._batched(evaluate)
+    def _values_and_grads(self, _batch: int, points: Tensor) -> Sequence[Tensor]:
+        return self._batched(lambda way: way.values_and_grads(self.density, points, self._watch))
+
+    def _products(
+        self, _batch: int, held: frozenset[str], points: Tensor, weights: Tensor, vectors: Tensor
+    ) -> Tensor:
+        shift = torch.zeros_like(points[0], requires_grad=True)
+        with torch.enable_grad(), without_autocast(points.device):
+            with self.density.holding(held):
+                values = self._graph(points + shift)
+            width = max(1, self._budget() // (len(points) * self._point_bytes()))
+            return self._second_order.products(values @ weights.to(values), shift, vectors, width)
 
     def _graph(self, points: Tensor) -> Tensor:
         """Values that can be differentiated afterwards."""
         return LOOP.values(self.density, points) if self.batching.inside else self._values(points)
 
-    def _with_parameters(self, points: Tensor, weights: Tensor) -> list[Tensor]:
+    def _with_parameters(self, _batch: int, points: Tensor, weights: Tensor) -> list[Tensor]:
         with torch.enable_grad():
-            points = points.requires_grad_()
+            points = points.detach().requires_grad_()
             values = self._graph(points)
             total = values @ weights.to(values.dtype)
             grads, *rest = batching.gradients(total, [points, *self.parameters])

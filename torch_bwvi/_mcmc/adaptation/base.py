@@ -11,6 +11,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._compile import Runner
 from ..costs import Costs
 from ..kernels.state import Evaluate, Info, State
 
@@ -20,6 +21,7 @@ class Context:
     """What all moves of a run share."""
 
     evaluate: Evaluate
+    run: Runner
     generator: torch.Generator
     #: For choices that all chains share, which the host must know.
     host: random.Random

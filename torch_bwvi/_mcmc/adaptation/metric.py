@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._compile import Bundle
 from ..._core.numerics import eye, from_spectrum, spectrum
 from ...families import Family
 
@@ -23,8 +24,12 @@ _PRIOR_DRAWS = 10
 
 
 @dataclass(frozen=True)
-class DenseMetric:
+class DenseMetric(Bundle):
     root: Tensor
+
+    @property
+    def rank(self) -> int:
+        return len(self.root)
 
     def unwhiten(self, z: Tensor) -> Tensor:
         return z @ self.root.T
@@ -39,7 +44,7 @@ class DenseMetric:
 
 
 @dataclass(frozen=True)
-class StructuredMetric:
+class StructuredMetric(Bundle):
     """``R diag(scales) (I + basis^T stretch basis)``, for the root ``R`` of a family."""
 
     family: Family
@@ -47,6 +52,10 @@ class StructuredMetric:
     scales: Tensor
     basis: Tensor
     stretch: Tensor
+
+    @property
+    def rank(self) -> int:
+        return self.family.dim
 
     def unwhiten(self, z: Tensor) -> Tensor:
         z = torch.addmm(z, z @ self.basis.T @ self.stretch.T, self.basis)
@@ -67,7 +76,7 @@ class StructuredMetric:
         misfit = z + grads
         worst = spectrum(misfit @ misfit.T)[1][:, -_RANK:].T
         units = family.whiten(family.columns(self.globals_))[0] * scales
-        basis = torch.linalg.qr(torch.cat([units, worst @ misfit]).T).Q.T
+        basis = torch.linalg.qr(torch.cat([units, worst @ misfit]).T).Q.T.contiguous()
         root = _correction(z @ basis.T, grads @ basis.T)
         return StructuredMetric(family, self.globals_, scales, basis, root - eye(root))
 
@@ -76,7 +85,7 @@ def first_metric(family: Family, globals_: Tensor) -> DenseMetric | StructuredMe
     """That of a family with one component."""
     like = family.scale_guess
     if family.dim <= _MAX_DENSE:
-        return DenseMetric(family.unwhiten(eye(like)[None])[0].T)
+        return DenseMetric(family.unwhiten(eye(like)[None])[0].T.contiguous())
     return StructuredMetric(family, globals_, torch.ones_like(like), like[:0], like[:0, :0])
 
 

@@ -74,14 +74,15 @@ class Jump(Move):
         return costs.call(count) + 4 * costs.product(self._q.covariance, count)
 
     def step(self, state: State, tuning: bool) -> tuple[State, Info]:
-        return jump.step(self._context.evaluate, state, self._q, self._context.generator)
+        context = self._context
+        return jump.step(context.evaluate, state, self._q, context.generator, context.run)
 
 
 class Locals:
     """The locals' Gaussian at the chains' globals, kept until another move changes those."""
 
     def __init__(self, context: Context, laplace: Laplace) -> None:
-        self.laplace, self._evaluate = laplace, context.evaluate
+        self.laplace, self._context = laplace, context
         costs, count, structure = context.costs, context.num_chains, laplace.structure
         self.solve_cost = costs.solve(structure, count)
         self.cost = costs.call(count * (1 + structure.colour_count)) + 2 * self.solve_cost
@@ -91,7 +92,7 @@ class Locals:
     def at(self, state: State) -> Conditional:
         values = state.points[:, self.laplace.entries]
         if self._known is None or not torch.equal(values, self._known[0]):
-            self._known = values, self.laplace(self._evaluate, values)
+            self._known = values, self._context.run(self.laplace, self._context.evaluate, values)
         return self._known[1]
 
     def keep(self, state: State, conditional: Conditional) -> None:
@@ -137,6 +138,7 @@ class Carry(Move):
             proposal,
             walks,
             context.generator,
+            context.run,
         )
         locals_.keep(state, conditional)
         self._fresh += torch.stack([(info.acceptance * ~walks).sum(), (~walks).sum()])

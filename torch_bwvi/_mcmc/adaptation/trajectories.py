@@ -85,7 +85,8 @@ class Hamiltonian(Move):
         sizes = self._size.value * cut.where(depth < 1, 1 - _STEP_JITTER * level)
         sizes = sizes * self._caution if tuning else sizes
         steps = max(1, round(self._steps * (1 + _LENGTH_JITTER * context.host.uniform(-1, 1))))
-        state, info = kernel(context.evaluate, state, metric, sizes, steps, context.generator)
+        given = state, metric, sizes, steps, context.generator, context.run
+        state, info = kernel(context.evaluate, *given)
         if tuning:
             self._tune(info)
         return state, info

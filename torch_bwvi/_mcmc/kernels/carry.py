@@ -11,10 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._compile import Runner, plainly
 from ..._core.numerics import diagonal, matvec
 from ..._core.randomness import randn
 from .conditional import Conditional, Laplace
-from .state import Evaluate, Info, State, categorical, metropolis, propose
+from .state import Evaluate, Info, State, categorical, metropolis, propose, uniform
 
 #: Of each Student t. Its tail must outlast the exponential one of a log scale near zero.
 _DEGREES = 8
@@ -28,10 +29,9 @@ class Proposal(NamedTuple):
     log_weights: Tensor
     walk: Tensor  # [globals, globals]
 
-    def draw(self, values: Tensor, walks: Tensor, generator: torch.Generator) -> Tensor:
-        count, dim = values.shape
-        z, rest = randn((count, dim + _DEGREES), values, generator).split([dim, _DEGREES], 1)
-        chosen = categorical(self.log_weights.expand(count, -1), generator)
+    def draw(self, values: Tensor, walks: Tensor, normals: Tensor, levels: Tensor) -> Tensor:
+        z, rest = normals.split([values.shape[1], _DEGREES], 1)
+        chosen = categorical(self.log_weights, levels)
         t = z * rest.square().mean(1, keepdim=True).rsqrt()
         fresh = self.locs[chosen] + matvec(self.roots[chosen], t)
         return values.addmm(z, self.walk.T).where(walks.unsqueeze(-1), fresh)
@@ -57,13 +57,42 @@ def step(
     proposal: Proposal,
     walks: Tensor,
     generator: torch.Generator,
+    run: Runner = plainly,
 ) -> tuple[State, Conditional, Info]:
     """``conditional`` is that of ``laplace`` at the state, and is returned for the next one. The
     chains that ``walks`` marks take the random walk."""
-    old = state.points[:, laplace.entries]
-    new = proposal.draw(old, walks, generator)
+    old = state.points.index_select(1, laplace.entries)
+    normals = randn((len(old), old.shape[1] + _DEGREES), old, generator)
+    levels = uniform(proposal.log_weights.expand(len(old), -1), generator)
+    # In three parts, since a proposal changes its shape as it is refitted, and since a test that
+    # rounding may turn cannot be held against the plain call together with the model.
+    new, log_ratio = run(_draw, proposal, old, walks, normals, levels)
+    found = run(_carried, evaluate, state, conditional, laplace, new)
+    return run(_accept, state, conditional, *found, log_ratio, uniform(log_ratio, generator))
+
+
+def _draw(proposal: Proposal, old: Tensor, walks: Tensor, *noise: Tensor) -> tuple[Tensor, Tensor]:
+    new = proposal.draw(old, walks, *noise)
+    return new, proposal.log_ratio(old, new, walks)
+
+
+def _carried(
+    evaluate: Evaluate, state: State, conditional: Conditional, laplace: Laplace, new: Tensor
+) -> tuple[State, Conditional, Tensor]:
     following = laplace(evaluate, new)
     end, diverged = propose(evaluate, state, following.place(conditional.whiten(state.points)))
-    correction = proposal.log_ratio(old, new, walks) + following.log_det - conditional.log_det
-    state, info = metropolis(state, end, correction, diverged, generator)
+    return end, following, diverged
+
+
+def _accept(
+    state: State,
+    conditional: Conditional,
+    end: State,
+    following: Conditional,
+    diverged: Tensor,
+    log_ratio: Tensor,
+    level: Tensor,
+) -> tuple[State, Conditional, Info]:
+    correction = log_ratio + following.log_det - conditional.log_det
+    state, info = metropolis(state, end, correction, diverged, level)
     return state, following.where(info.accepted, conditional), info

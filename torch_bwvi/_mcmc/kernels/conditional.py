@@ -8,9 +8,13 @@ this costs acceptance only.
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
+from ..._compile import Bundle
 from ...families import Particles
 from ...families.sparse import Structure
 from ...families.sparse.factor import Factor, factorise
@@ -23,43 +27,57 @@ _STEP = 0.25
 _LEAST_CURVATURE = 1e-8
 
 
-class Conditional:
-    """``locals = mean + L^-T diag(scale) z``, with a column for each chain in every tensor.
+@dataclass(frozen=True)
+class Conditional(Bundle):
+    """``locals = mean + L^-T diag(scale) z``, with a row for each chain in every tensor.
 
     As a metric, it moves the locals alone.
     """
 
-    def __init__(self, structure: Structure, mean: Tensor, scale: Tensor, entries: Tensor) -> None:
-        self._structure, self._locals = structure, structure.order[: structure.size]
-        self._mean, self._scale, self._factor = mean, scale, Factor(structure, entries)
+    structure: Structure
+    mean: Tensor
+    scale: Tensor
+    entries: Tensor  # of L
+
+    @property
+    def rank(self) -> int:
+        return self.structure.size
 
     @property
     def log_det(self) -> Tensor:
         """Of the covariance's root, ``[chains]``."""
-        return self._scale.log().sum(0)
+        return self.scale.log().sum(1)
 
     def whiten(self, points: Tensor) -> Tensor:
-        offsets = (points - self._mean.T).index_select(1, self._locals).T
-        return (self._factor.multiply(offsets, transpose=True) / self._scale).T
+        offsets = self._of_locals(points - self.mean)
+        return self._factor.multiply(offsets.T, transpose=True).T / self.scale
 
     def place(self, z: Tensor) -> Tensor:
         """The inverse of :meth:`whiten`, with the globals that this is conditional on."""
-        return self._mean.T + self.unwhiten(z)
+        return self.mean + self.unwhiten(z)
 
     def unwhiten(self, z: Tensor) -> Tensor:
-        offsets = self._factor.solve(z.T * self._scale, transpose=True)
-        return z.new_zeros(len(z), len(self._mean)).index_copy_(1, self._locals, offsets.T)
+        offsets = self._factor.solve((z * self.scale).T, transpose=True).T
+        padded = torch.cat([offsets, z.new_zeros(len(z), self.mean.shape[1] - self.rank)], 1)
+        return _columns(padded, self.structure.position)
 
     def whiten_gradient(self, grads: Tensor) -> Tensor:
-        return (self._factor.solve(grads.index_select(1, self._locals).T) * self._scale).T
+        return self._factor.solve(self._of_locals(grads).T).T * self.scale
 
     def where(self, keep: Tensor, other: Conditional) -> Conditional:
-        pairs = zip(self._tensors, other._tensors, strict=True)
-        return Conditional(self._structure, *(new.where(keep, old) for new, old in pairs))
+        pairs = (self.mean, other.mean), (self.scale, other.scale), (self.entries, other.entries)
+        return Conditional(self.structure, *(new.where(keep[:, None], old) for new, old in pairs))
 
-    @property
-    def _tensors(self) -> tuple[Tensor, Tensor, Tensor]:
-        return self._mean, self._scale, self._factor.entries
+    def _of_locals(self, x: Tensor) -> Tensor:
+        return _columns(x, self.structure.order[: self.rank])
+
+    @cached_property
+    def _factor(self) -> Factor:
+        return Factor(self.structure, self.entries.T)
+
+
+def _columns(x: Tensor, index: Tensor) -> Tensor:
+    return x.gather(1, index.expand(len(x), -1))
 
 
 class Laplace:
@@ -91,10 +109,8 @@ class Laplace:
         matrix = start.new_zeros(structure.size + len(structure.rows), len(start))
         matrix.index_copy_(0, self._slots, (changes / steps).T)
         pivots, entries = factorise(structure, matrix, self._floor.expand(-1, len(start)))
-        mean = start.T
-        found = Conditional(structure, mean, pivots.rsqrt(), entries)
-        mean += found.unwhiten(found.whiten_gradient(grads[:, 0])).T  # Newton's step
-        return found
+        found = Conditional(structure, start, pivots.T.contiguous().rsqrt(), entries.T.contiguous())
+        return replace(found, mean=found.place(found.whiten_gradient(grads[:, 0])))  # Newton's step
 
     def _rounded(self, x: Tensor) -> Tensor:
         return x.to(self._dtype).to(x.dtype)

@@ -7,47 +7,80 @@ component is the wrong shape, so long as both are wrong alike.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
+from ..._compile import Bundle, Runner, plainly
 from ...families import Particles
 from . import hmc
-from .state import Evaluate, Info, State, categorical, metropolis, propose
+from .state import Evaluate, Info, State, categorical, metropolis, propose, uniform
 
 
-class Membership:
-    """A component for each point, drawn by its share of the mixture there. It is also a metric."""
+@dataclass(frozen=True)
+class Membership(Bundle):
+    """A component for each point. It is also a metric."""
 
-    def __init__(self, q: Particles, points: Tensor, generator: torch.Generator) -> None:
-        self._q = q
-        self.chosen = categorical(_whitened(q, points)[1].T, generator)
+    q: Particles
+    chosen: Tensor
+
+    @classmethod
+    def drawn(cls, q: Particles, points: Tensor, levels: Tensor) -> Membership:
+        """By each one's share of the mixture there, from uniform ``levels [chains, K]``."""
+        return cls(q, categorical(_whitened(q, points)[1].T, levels))
+
+    @property
+    def rank(self) -> int:
+        return self.q.dim
 
     def plus_log_share(self, state: State, sign: int = 1) -> State:
         """With the log of the chosen component's share added to the density, or taken from it."""
-        z, terms = _whitened(self._q, state.points)
-        log_shares, slopes = terms.log_softmax(0), -self._q.covariance.unwhiten_gradient(z)
+        z, terms = _whitened(self.q, state.points)
+        log_shares, slopes = terms.log_softmax(0), -self.q.covariance.unwhiten_gradient(z)
         grads = _each(slopes, self.chosen) - (log_shares.exp().unsqueeze(-1) * slopes).sum(0)
         values = state.log_density + sign * _each(log_shares, self.chosen)
         return State(state.points, values, state.grads + sign * grads)
 
     def unwhiten(self, z: Tensor) -> Tensor:
-        return _each(self._q.covariance.unwhiten(z.expand(self._q.count, -1, -1)), self.chosen)
+        return _each(self.q.covariance.unwhiten(z.expand(self.q.count, -1, -1)), self.chosen)
 
     def whiten_gradient(self, grads: Tensor) -> Tensor:
-        whitened = self._q.covariance.whiten_gradient(grads.expand(self._q.count, -1, -1))
+        whitened = self.q.covariance.whiten_gradient(grads.expand(self.q.count, -1, -1))
         return _each(whitened, self.chosen)
 
 
+class _Part(NamedTuple):
+    """The part of the posterior that falls to each chain's component."""
+
+    evaluate: Evaluate
+    member: Membership
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return self.member.plus_log_share(State.at(self.evaluate, points))[1:]
+
+
 def step(
-    evaluate: Evaluate, state: State, q: Particles, generator: torch.Generator
+    evaluate: Evaluate,
+    state: State,
+    q: Particles,
+    generator: torch.Generator,
+    run: Runner = plainly,
 ) -> tuple[State, Info]:
+    levels = _levels(q, state, generator), _levels(q, state, generator)
+    found = run(_jump, evaluate, state, q, *levels)
+    return run(metropolis, state, *found, uniform(state.log_density, generator))
+
+
+def _jump(
+    evaluate: Evaluate, state: State, q: Particles, own_levels: Tensor, goal_levels: Tensor
+) -> tuple[State, Tensor, Tensor]:
     z, terms = _whitened(q, state.points)
-    z = _each(z, Membership(q, state.points, generator).chosen)
-    goal = categorical(q.log_weights.expand(len(z), -1), generator)
+    z, goal = _each(z, categorical(terms.T, own_levels)), categorical(q.log_weights, goal_levels)
     end, diverged = propose(evaluate, state, _each(q.place(z.expand(q.count, -1, -1)), goal))
     # The weights, the shares and the determinants of both ways cancel down to this.
-    correction = terms.logsumexp(0) - _whitened(q, end.points)[1].logsumexp(0)
-    return metropolis(state, end, correction, diverged, generator)
+    return end, terms.logsumexp(0) - _whitened(q, end.points)[1].logsumexp(0), diverged
 
 
 def step_within(
@@ -57,16 +90,17 @@ def step_within(
     step_sizes: Tensor,
     num_steps: int,
     generator: torch.Generator,
+    run: Runner = plainly,
 ) -> tuple[State, Info]:
     """HMC on the part of the posterior that falls to a chain's component, whitened by that."""
-    member = Membership(q, state.points, generator)
+    member = run(Membership.drawn, q, state.points, _levels(q, state, generator))
+    start, part = run(Membership.plus_log_share, member, state), _Part(evaluate, member)
+    end, info = hmc.step(part, start, member, step_sizes, num_steps, generator, run)
+    return run(Membership.plus_log_share, member, end, -1).where(info.accepted, state), info
 
-    def part(points: Tensor) -> tuple[Tensor, Tensor]:
-        return member.plus_log_share(State.at(evaluate, points))[1:]
 
-    start = member.plus_log_share(state)
-    end, info = hmc.step(part, start, member, step_sizes, num_steps, generator)
-    return member.plus_log_share(end, -1).where(info.accepted, state), info
+def _levels(q: Particles, state: State, generator: torch.Generator) -> Tensor:
+    return uniform(q.log_weights.expand(len(state.points), -1), generator)
 
 
 def _whitened(q: Particles, points: Tensor) -> tuple[Tensor, Tensor]:

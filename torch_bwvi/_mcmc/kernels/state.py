@@ -41,20 +41,25 @@ class Info(NamedTuple):
     diverged: Tensor
 
 
+def in_range(points: Tensor) -> Tensor:
+    return points.abs().amax(-1) < RUNAWAY
+
+
 def propose(evaluate: Evaluate, state: State, points: Tensor) -> tuple[State, Tensor]:
     """The state at ``points``, and where that has diverged. The model sees no NaN."""
-    in_range = points.abs().amax(-1) < RUNAWAY
-    proposal = State.at(evaluate, points.where(in_range.unsqueeze(-1), state.points))
-    return proposal, ~(in_range & (proposal.log_density + proposal.grads.sum(-1)).isfinite())
+    is_near = in_range(points)
+    proposal = State.at(evaluate, points.where(is_near.unsqueeze(-1), state.points))
+    return proposal, ~(is_near & (proposal.log_density + proposal.grads.sum(-1)).isfinite())
 
 
 def metropolis(
-    state: State, proposal: State, correction: Tensor, diverged: Tensor, generator: torch.Generator
+    state: State, proposal: State, correction: Tensor, diverged: Tensor, level: Tensor
 ) -> tuple[State, Info]:
-    """Accept by the ratio of the densities, times the exponential of ``correction``."""
+    """Accept by the ratio of the densities, times the exponential of ``correction``. Each chain's
+    ``level`` is uniform."""
     log_ratio = proposal.log_density - state.log_density + correction
     acceptance = log_ratio.clamp(max=0).exp().nan_to_num(0.0).masked_fill(diverged, 0.0)
-    accepted = uniform(acceptance, generator) < acceptance
+    accepted = level < acceptance
     return proposal.where(accepted, state), Info(acceptance, accepted, diverged)
 
 
@@ -62,6 +67,7 @@ def uniform(like: Tensor, generator: torch.Generator) -> Tensor:
     return torch.empty_like(like).uniform_(generator=generator)
 
 
-def categorical(logits: Tensor, generator: torch.Generator) -> Tensor:
-    """An index for each row, by Gumbel's trick, which no device refuses and no NaN stops."""
-    return (logits - (-uniform(logits, generator).log()).log()).argmax(-1)
+def categorical(logits: Tensor, levels: Tensor) -> Tensor:
+    """An index for each row, from a uniform level for each entry. That is Gumbel's trick, which no
+    device refuses and no NaN stops."""
+    return (logits - (-levels.log()).log()).argmax(-1)

@@ -166,7 +166,7 @@ def _finish_each(structure: Structure, pivots: Tensor, entries: Tensor, floor: T
         found, below, done = DenseCores(structure, entries[span]).factorise(pivots[start:].abs())
         pivots[start:] = found.maximum(floor[start:]).where(done, pivots[start:])
         entries[span], left = below.where(done, entries[span]), left & ~done
-    for column in left.nonzero()[:, 0].tolist():
+    for column in left.nonzero()[:, 0].tolist() if left.any() else ():  # which can be recorded
         _finish(structure, pivots[:, column], entries[:, column], floor[:, column])
 
 

@@ -12,6 +12,7 @@ from pyro import poutine
 from pyro.infer.autoguide import AutoGuide
 from torch import Tensor
 
+from ..._compile import Mode
 from ..._core.errors import warn
 from ..._core.formats import FORMAT_VERSION
 from ..._core.numerics import diagonal, narrow
@@ -81,6 +82,7 @@ class ParticleGuide(GuideModule):
         progress: bool = True,
         callback: Callable[[Step], Any] | None = None,
         process_group: torch.distributed.ProcessGroup | None = None,
+        compile: Mode = "auto",
     ) -> FitResult:
         """Fit the guide, and the model's own parameters, from where they are now.
 
@@ -99,12 +101,15 @@ class ParticleGuide(GuideModule):
                 ``posterior``. It stops the fit by returning True.
             process_group: Fit together with the other ranks of this ``torch.distributed`` group.
                 Each passes its shard of the data, in a plate that has the size of all the data.
+            compile: "auto" records what is evaluated often, and compiles it once the work that is
+                left would repay that. True compiles at once, which takes a C++ compiler and many
+                seconds. False runs the model's own Python at every call.
 
         Warns:
             ConvergenceWarning: If the fit stops without converging.
         """
         method = Whitened() if method is None else method
-        options = Options(method, self._request, max_steps, max_seconds, progress, callback)
+        options = Options(method, self._request, max_steps, max_seconds, progress, callback, compile)
         call, setup = self._call(args, model_kwargs or {}), self._setup(method)
         return fit_guide(setup, call, self._latent_name, options, process_group)
 

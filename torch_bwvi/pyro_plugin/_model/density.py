@@ -14,6 +14,7 @@ import torch
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
+from ..._compile import unrecorded
 from ..._core.numerics import has_float64
 from ..._core.randomness import draw_seed
 from ..._targets import batching
@@ -113,8 +114,9 @@ class ModelDensity(Density):
         size = len(points)
         self._plate_calls[size] += 1
         calls = self._plate_calls[size]
-        if calls & (calls - 1) == 0 and not batching.attempt(lambda: self._plate_is_right(points)):
-            self._wrong_sizes.add(size)
+        with unrecorded():
+            if not (calls & (calls - 1) or batching.attempt(lambda: self._plate_is_right(points))):
+                self._wrong_sizes.add(size)
         if size in self._wrong_sizes:
             return None
         with self.evaluating():

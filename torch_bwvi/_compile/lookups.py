@@ -10,25 +10,33 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 #: From this many entries on, a lookup gains more than this mode's Python costs on all other calls.
-MANY = 10_000
+#: A recording pays that only once.
+MANY_LOOKUPS = 10_000
 
 
 class Gathering(TorchFunctionMode):
     """Looks up rows by ``gather``. On a CPU, that and its derivative take a third of the time of
     general indexing. Under vmap it leaves each point's rows side by side in memory, so ``x @ beta``
-    is made to as well: adding up two layouts takes several times as long."""
+    is made to as well: adding up two layouts takes several times as long.
+
+    Args:
+        of_tables: Also where each row has several entries. The result is then not contiguous.
+    """
+
+    def __init__(self, of_tables: bool) -> None:
+        self._of_tables = of_tables
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        if func is Tensor.__getitem__ and (found := _gathered(*args)) is not None:
+        if func is Tensor.__getitem__ and (found := _gathered(self._of_tables, *args)) is not None:
             return found
         if func is Tensor.matmul and [x.dim() for x in args] == [2, 1]:
             return args[1] @ args[0].T
         return func(*args, **(kwargs or {}))
 
 
-def _gathered(x: Tensor, key: Any) -> Tensor | None:
+def _gathered(of_tables: bool, x: Tensor, key: Any) -> Tensor | None:
     """``x[rows]`` or ``x[rows, 0]``, with a vector of rows. None for any other key."""
     rows, *rest = key if type(key) is tuple and key else (key,)
     if type(x) is not Tensor or type(rows) is not Tensor or any(type(i) is not int for i in rest):
@@ -36,7 +44,8 @@ def _gathered(x: Tensor, key: Any) -> Tensor | None:
     if (rows.dim(), rows.dtype) != (1, torch.long) or x.dim() <= len(rest) or not x.is_cpu:
         return None
     x = x[(slice(None), *rest)].movedim(0, -1)
-    if not rows.is_cpu or len(rows) * x.shape[:-1].numel() < MANY:
+    is_wanted = of_tables and len(rows) * x.shape[:-1].numel() >= MANY_LOOKUPS
+    if not rows.is_cpu or (x.dim() > 1 and not is_wanted):
         return None
     rows = rows.add(rows < 0, alpha=x.shape[-1])
     return x.gather(-1, rows.expand(*x.shape[:-1], -1)).movedim(-1, 0)

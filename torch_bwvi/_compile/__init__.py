@@ -1,0 +1,26 @@
+"""Makes a pure function of fixed-shape tensors quicker, and knows nothing of what it computes.
+
+``Compiler.run`` is the way in. ``recording`` turns one call into a ``program``, which
+``simplify`` shortens and a tier runs: ``replay`` or ``inductor``. ``checks`` holds a tier against
+the plain call, and ``prices`` says when the next one would pay.
+"""
+
+from . import prices
+from .arguments import Bundle
+from .compiler import Compiler, Mode, Runner, plainly, require_mode
+from .lookups import MANY_LOOKUPS, Gathering
+from .recording import is_recording, unrecorded
+
+__all__ = [
+    "MANY_LOOKUPS",
+    "Bundle",
+    "Compiler",
+    "Gathering",
+    "Mode",
+    "Runner",
+    "is_recording",
+    "plainly",
+    "prices",
+    "require_mode",
+    "unrecorded",
+]

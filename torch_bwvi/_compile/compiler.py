@@ -1,0 +1,250 @@
+"""Which tier runs each call, and when a function moves up or down."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from .._core.errors import Refusal, first_line
+from .._core.limits import check_time, seconds_left
+from . import prices
+from .arguments import flatten, rebuild
+from .checks import reproduces
+from .inductor import Inductor, has_compiler
+from .program import Program, present
+from .recording import Recorder, is_recording
+from .replay import Memory, Replay
+from .simplify import simplified
+
+#: A new tier is held against the plain call on this many inputs before it is trusted. The gaps
+#: between later checks grow by this factor, from the first to the last of these lengths.
+_TRIALS, _GROWTH, _FIRST_GAP, _LAST_GAP = 2, 4, 64, 4096
+#: A function is recorded at most this often, where its data change or its path was unusual.
+_MAX_RECORDINGS = 4
+#: A program is given up once the plain call has had to stand in this often, and for this share.
+_MAX_MISSES, _MISSED_SHARE = 4, 0.25
+#: Inductor must promise to save this many times its price, since both are guesses.
+_MARGIN = 1.5
+
+_PLAIN, _REPLAYED, _FUSED = "plain calls", "a replay", "code compiled by Inductor"
+
+T = TypeVar("T")
+Mode = bool | Literal["auto"]
+Tier = Callable[[Sequence[Tensor]], list[Tensor]]
+
+_is_checking: ContextVar[bool] = ContextVar("checking", default=False)
+
+
+class Runner(Protocol):
+    def __call__(self, function: Callable[..., T], *args: Any) -> T: ...
+
+
+def plainly(function: Callable[..., T], *args: Any) -> T:
+    return function(*args)
+
+
+def require_mode(value: object) -> None:
+    if not (isinstance(value, bool) or (isinstance(value, str) and value == "auto")):
+        raise Refusal(f'compile must be "auto", True or False, but got {value!r}.')
+
+
+@dataclass
+class _Entry:
+    """One function, on arguments of one signature."""
+
+    calls: int = 0
+    recordings: int = 0
+    misses: int = 0
+    program: Program | None = None
+    results: Hashable = None  # their signature
+    eps: float = 0.0
+    fusion: prices.Fusion = prices.Fusion(0.0, 0.0)
+    may_fuse: bool = True
+    #: The last is in use. None is the plain call.
+    tiers: list[Tier] = field(default_factory=list)
+    passed: int = 0
+    next_check: int = 0
+    #: The calls before the last forecast, and all that are then expected.
+    forecast: tuple[int, float] = (0, 0.0)
+
+
+class Compiler:
+    """Runs functions for one job, in one thread. Every choice follows from counts of their calls,
+    and none from the clock or a cache, so that a seed gives the same run.
+
+    Args:
+        mode: With "auto", a function moves up when its remaining calls would repay that. True
+            takes it to Inductor at its second call, and False keeps the plain call.
+    """
+
+    def __init__(self, mode: Mode) -> None:
+        self.mode = mode
+        #: The highest tier that has passed a check, and what stood in the way of a higher one.
+        self.tier, self.obstacle = _PLAIN, ""
+        #: How often a tier has failed a check after its results were used.
+        self.lapses = 0
+        self._entries: dict[Hashable, _Entry] = {}
+        self._memory, self._has_started = Memory(), False
+        self._bar: tqdm[Any] = tqdm(disable=True)
+
+    def run(self, function: Callable[..., T], *args: Any) -> T:
+        """``function(*args)``, detached. It must be pure: its results follow from the tensors in
+        its arguments, from parameters, and from constants. Its other arguments must be hashable."""
+        if self.mode is False or is_recording() or _is_checking.get():
+            return function(*args)
+        inputs: list[Tensor] = []
+        signature = flatten(args, inputs)
+        if (entry := self._entries.get((function, signature))) is None:
+            entry = self._entries[function, signature] = _Entry()
+        entry.calls += 1
+        if entry.program is not None and entry.program.is_stale():
+            entry.program, entry.tiers = None, []
+        if entry.program is None:
+            is_due = entry.calls > 1 if self.mode is True else _left(entry) >= prices.RECORDING
+            if not (is_due and entry.recordings < _MAX_RECORDINGS):
+                return function(*args)
+            return self._record(entry, function, signature, inputs)
+        check_time()
+        inputs = [x if _is_plain(x) else _copy(x) for x in inputs]
+        if entry.may_fuse and self._should_fuse(entry):
+            self._fuse(entry, inputs)
+        try:
+            found = entry.tiers[-1](inputs)
+        except Exception as error:  # the plain call raises it again, if it is the function's own
+            expected = function(*args)
+            entry.misses += 1
+            if entry.misses > max(_MAX_MISSES, _MISSED_SHARE * entry.calls):
+                self._step_down(entry, _why_missed(error))
+            return expected
+        if entry.calls >= entry.next_check:
+            return self._checked(entry, function, signature, inputs, found)
+        return rebuild(entry.results, iter(found))
+
+    def expect(self, ratio: float) -> None:
+        """The work that is left is ``ratio`` times that since this was last called. Beyond what
+        is expected, a function is taken to have as many calls ahead of it as behind."""
+        for entry in self._entries.values():
+            entry.forecast = entry.calls, entry.calls + ratio * (entry.calls - entry.forecast[0])
+
+    def doubt(self) -> None:
+        """Check each function's next call, since other code has run and may have changed it."""
+        for entry in self._entries.values():
+            entry.next_check = 0
+
+    def showing(self, bar: tqdm[Any]) -> Compiler:
+        """Have this progress bar say when it waits for Inductor."""
+        self._bar = bar
+        return self
+
+    def _record(
+        self, entry: _Entry, function: Callable[..., T], signature: Hashable, inputs: list[Tensor]
+    ) -> T:
+        entry.recordings += 1
+        copies, outputs = [_copy(x) for x in inputs], list[Tensor]()
+        recorder = Recorder(copies)
+        found = recorder.run(lambda: function(*rebuild(signature, iter(copies))))
+        entry.results = flatten(found, outputs)
+        if recorder.obstacle:
+            entry.recordings = _MAX_RECORDINGS
+            self.obstacle = self.obstacle or f"Not recorded, since {recorder.obstacle}"
+        elif not recorder.is_unusual:
+            entry.program = program = simplified(recorder.program(outputs))
+            entry.eps, entry.fusion = _coarsest(program), prices.Fusion.of(program)
+            _step_up(entry, Replay(program, self._memory))
+        # Copies, since a result that is a constant must stay what it is.
+        return rebuild(entry.results, (x.detach().clone() for x in outputs))
+
+    def _should_fuse(self, entry: _Entry) -> bool:
+        if self.mode is True:
+            return True
+        price = _MARGIN * entry.fusion.price(self._has_started)
+        is_worth_it = entry.passed >= _TRIALS and _left(entry) * entry.fusion.saving > price
+        return is_worth_it and price < seconds_left()
+
+    def _fuse(self, entry: _Entry, inputs: list[Tensor]) -> None:
+        assert entry.program is not None
+        entry.may_fuse, on_cpu = False, all(x.is_cpu for x in inputs)
+        if not (on_cpu or self.mode is True):  # the prices are a CPU's
+            return
+        if on_cpu and not has_compiler():
+            saving = _left(entry) * entry.fusion.saving - entry.fusion.price(False)
+            gain = f", with which Inductor would have saved some {saving:,.0f} s" * (saving > 1)
+            self.obstacle = self.obstacle or f"No C++ compiler was found{gain}"
+            return
+        before = self._bar.postfix if not self._bar.disable else ""
+        self._bar.set_postfix_str("compiling")
+        try:
+            _step_up(entry, Inductor(entry.program, inputs))
+        except Exception as error:
+            self.obstacle = f"Inductor failed with {first_line(error)}"
+        finally:
+            self._has_started = True
+            self._bar.set_postfix_str(before or "")
+
+    def _checked(
+        self,
+        entry: _Entry,
+        function: Callable[..., T],
+        signature: Hashable,
+        inputs: list[Tensor],
+        found: list[Tensor],
+    ) -> T:
+        def plain(tensors: Sequence[Tensor]) -> tuple[Hashable, list[Tensor]]:
+            token, outputs = _is_checking.set(True), list[Tensor]()
+            try:
+                return flatten(function(*rebuild(signature, iter(tensors))), outputs), outputs
+            finally:
+                _is_checking.reset(token)
+
+        results, expected = plain(inputs)
+        if results != entry.results or not reproduces(
+            found, expected, lambda x: plain(x)[1], inputs, entry.eps
+        ):
+            self.lapses += entry.passed >= _TRIALS
+            self._step_down(entry, "its results differed from the plain call's")
+            return rebuild(results, iter(expected))
+        entry.passed += 1
+        if entry.passed >= _TRIALS:
+            entry.next_check = entry.calls + min(max(_GROWTH * entry.calls, _FIRST_GAP), _LAST_GAP)
+        if self.tier != _FUSED:
+            self.tier = _FUSED if isinstance(entry.tiers[-1], Inductor) else _REPLAYED
+        return rebuild(results, iter(found))
+
+    def _step_down(self, entry: _Entry, reason: str) -> None:
+        name = "Inductor's code" if isinstance(entry.tiers.pop(), Inductor) else "A recording"
+        self.obstacle = f"{name} was given up, since {reason}"
+        entry.passed = entry.next_check = entry.misses = 0
+        if not entry.tiers:
+            entry.program, entry.recordings = None, _MAX_RECORDINGS
+
+
+def _step_up(entry: _Entry, tier: Tier) -> None:
+    entry.tiers.append(tier)
+    entry.passed = entry.next_check = entry.misses = 0
+
+
+def _left(entry: _Entry) -> float:
+    return max(entry.forecast[1] - entry.calls, 0) or entry.calls
+
+
+def _is_plain(x: Tensor) -> bool:
+    return x.is_contiguous() and not (x.storage_offset() or x.requires_grad)
+
+
+def _copy(x: Tensor) -> Tensor:
+    return x.detach().clone(memory_format=torch.contiguous_format)
+
+
+def _coarsest(program: Program) -> float:
+    dtypes = {view.dtype for call in program.calls for view in present(call.results)}
+    return max((torch.finfo(x).eps for x in dtypes if x.is_floating_point), default=0.0)
+
+
+def _why_missed(error: Exception) -> str:
+    return f"it often failed with {first_line(error)}" if str(error) else "its branches vary"

@@ -1,0 +1,118 @@
+"""Leave out of a program what is constant, repeated, idle or unused.
+
+Memory that any call changes in place takes no part in this, but for being dropped if unused.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from .program import FRESH, Call, Program, View, mapped, present
+
+_aten = torch.ops.aten
+#: These hand on their one input, if their result lies as it does.
+_COPIES = {_aten.clone, _aten._to_copy, _aten.sum}
+#: These do so if their other operand is this number throughout. Autograd multiplies by many ones.
+_NEUTRAL = {
+    _aten.mul.Tensor: 1, _aten.mul.Scalar: 1, _aten.div.Tensor: 1, _aten.div.Scalar: 1,
+    _aten.pow.Tensor_Scalar: 1, _aten.add.Tensor: 0, _aten.sub.Tensor: 0,
+}  # fmt: skip
+
+
+def simplified(program: Program) -> Program:
+    pass_ = _Forward(program)
+    calls = [call for call in map(pass_, _needed(program.calls, program.outputs)) if call]
+    outputs = [pass_.renamed(view) for view in program.outputs]
+    calls = _needed(calls, outputs)
+    read = [*(view for call in calls for view in call.inputs), *outputs]
+    constants = {
+        view: pass_.values[view]
+        for view in read
+        if view in pass_.values and (view.storage in program.live or view.storage not in pass_.computed)
+    }
+    return replace(program, calls=calls, outputs=outputs, constants=constants)
+
+
+def _needed(calls: list[Call], outputs: list[View]) -> list[Call]:
+    needed, found = {view.storage for view in outputs}, []
+    for call in reversed(calls):
+        touched = (*call.written, *(view.storage for view in present(call.results)))
+        if call.is_guard or not needed.isdisjoint(touched):
+            needed.update(view.storage for view in call.inputs)
+            found.append(call)
+    return found[::-1]
+
+
+class _Forward:
+    """Takes each call in turn, and gives what is left of it."""
+
+    def __init__(self, program: Program) -> None:
+        self.values = dict(program.constants)
+        self._written = {number for call in program.calls for number in call.written}
+        #: The storages that each run must compute anew.
+        self.computed = {view.storage for view in program.inputs} | program.live | self._written
+        self._same: dict[int, tuple[int, int]] = {}  # another storage, and an offset in it
+        self._known: dict[Hashable, tuple[View | None, ...]] = {}
+
+    def renamed(self, view: View) -> View:
+        if (same := self._same.get(view.storage)) is None:
+            return view
+        return View(same[0], view.dtype, view.offset + same[1], *view[3:])
+
+    def __call__(self, call: Call) -> Call | None:
+        touched = [*(view.storage for view in call.inputs), *call.made]
+        if self.computed.isdisjoint(touched):
+            return None
+        self.computed.update(call.made)
+        if not self._same.keys().isdisjoint(touched):
+            call = call._replace(**{
+                name: mapped(self.renamed, getattr(call, name))
+                for name in ("args", "kwargs", "inputs", "results")
+            })  # fmt: skip
+        if not call.made or not self._written.isdisjoint(touched):
+            return call
+        if (source := self._handed_on(call)) is not None:
+            return self._alias(call, source)
+        # Equal numbers of different types, as 1 and 1.0 are, can give results of different ones.
+        key = call.operator, call.args, call.kwargs, tuple(x[1:] for x in present(call.results))
+        if (known := self._known.setdefault(key, call.results)) is call.results:
+            return call
+        for view, earlier in zip(present(call.results), present(known), strict=True):
+            self._same[view.storage] = earlier.storage, 0
+        return None
+
+    def _alias(self, call: Call, source: View) -> Call:
+        (result,) = present(call.results)
+        self._same[result.storage] = source.storage, source.offset - result.offset
+        args = source, tuple(result.shape)
+        return Call(_aten.view.default, args, (), (source,), (self.renamed(result),))
+
+    def _handed_on(self, call: Call) -> View | None:
+        if call.operator is FRESH or len(call.results) != 1 or (result := call.results[0]) is None:
+            return None
+        source, *rest = call.args or (None,)
+        if call.operator in _NEUTRAL and len(rest) == 1 and not call.kwargs:
+            neutral, (other,) = _NEUTRAL[call.operator], rest
+            if call.operator.overloadpacket in (_aten.mul, _aten.add) and self._is(source, neutral):
+                source, other = other, source
+            if not self._is(other, neutral):
+                return None
+        elif call.operator.overloadpacket not in _COPIES or "device" in dict(call.kwargs):
+            return None
+        return source if type(source) is View and _lie(source) == _lie(result) else None
+
+    def _is(self, value: Any, number: int) -> bool:
+        if type(value) is not View:
+            return bool(value == number)
+        if value.storage in self.computed or len(value.stride) != len(value.shape):
+            return False
+        return bool((self.values[value] == number).all())
+
+
+def _lie(view: View) -> Hashable:
+    pairs = zip(view.shape, view.stride, strict=False)
+    return view.dtype, view.is_conj, [pair for pair in pairs if pair[0] != 1]
