@@ -1,6 +1,5 @@
 import pytest
 import torch
-
 from torch_bwvi._targets.replay import Replay, Replays
 
 from ..support import close

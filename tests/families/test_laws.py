@@ -8,13 +8,13 @@ import pytest
 import torch
 from torch.distributions import MultivariateNormal, kl_divergence
 
-from torch_bwvi._fitting.conversion import convert, nats_lost
 from torch_bwvi.families import FAMILIES, Family, Particles
 from torch_bwvi.families.distribution import StructuredNormal
 from torch_bwvi.families.low_rank import Rank
 from torch_bwvi.families.nodes import rotations
 from torch_bwvi.families.required import Required
 from torch_bwvi.families.sparse import Pattern, Structure
+from torch_bwvi.methods._conversion import convert, nats_lost
 
 from ..support import close, fit, gaussian_target
 

@@ -4,9 +4,9 @@ import pytest
 import torch
 from torch.distributions import MultivariateNormal
 
-from torch_bwvi._fitting.conversion import convert
 from torch_bwvi.families import FAMILIES, Particles
 from torch_bwvi.methods._base import Problem
+from torch_bwvi.methods._conversion import convert
 from torch_bwvi.methods.whitened.objective import Objective
 from torch_bwvi.methods.whitened.refit import Regression, linearised, refit
 

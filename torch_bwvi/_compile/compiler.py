@@ -87,6 +87,8 @@ class Compiler:
         self.mode = mode
         #: The highest tier that has passed a check, and what stood in the way of a higher one.
         self.tier, self.obstacle = _PLAIN, ""
+        #: By function, why it could not be recorded.
+        self.refusals: dict[Hashable, str] = {}
         #: How often a tier has failed a check after its results were used.
         self.lapses = 0
         self._entries: dict[Hashable, _Entry] = {}
@@ -151,8 +153,9 @@ class Compiler:
         found = recorder.run(lambda: function(*rebuild(signature, iter(copies))))
         entry.results = flatten(found, outputs)
         if recorder.obstacle:
-            entry.recordings = _MAX_RECORDINGS
-            self.obstacle = self.obstacle or f"Not recorded, since {recorder.obstacle}"
+            self.refusals[function] = recorder.obstacle
+            if not recorder.has_branched:  # or else other inputs may go another way
+                entry.recordings = _MAX_RECORDINGS
         elif not recorder.is_unusual:
             entry.program = program = simplified(recorder.program(outputs))
             entry.eps, entry.fusion = _coarsest(program), prices.Fusion.of(program)

@@ -46,7 +46,9 @@ class Inductor:
         self._constants = [x.detach() for x in program.constants.values()]
         self._guards = [call for call in program.calls if call.is_guard]
         self._count, options = len(program.outputs), dict(_OPTIONS)
-        if any(str(call.operator).removeprefix("aten.").startswith(_SCATTERS) for call in program.calls):
+        if any(
+            str(call.operator).removeprefix("aten.").startswith(_SCATTERS) for call in program.calls
+        ):
             options["cpp.threads"] = 1
         module = torch.fx.GraphModule(torch.nn.Module(), _graph(program))
         with torch.no_grad(), torch._C._DisableAutocast(), warnings.catch_warnings():
@@ -83,7 +85,9 @@ def _graph(program: Program) -> torch.fx.Graph:
             is_many = len(returns) > 1 or any(str(x.type).startswith("List") for x in returns)
             for i, view in enumerate(call.results):
                 if view is not None:
-                    nodes[view] = graph.call_function(python.getitem, (node, i)) if is_many else node
+                    nodes[view] = (
+                        graph.call_function(python.getitem, (node, i)) if is_many else node
+                    )
     graph.output([*map(copy, program.outputs), *guarded])
     return graph
 
@@ -97,7 +101,9 @@ def _node(
         (view,) = call.results
         assert view is not None
         options = {"dtype": view.dtype, "device": program.storages[view.storage].device}
-        blank = graph.call_function(_aten.empty_strided.default, ([*view.shape], view.stride), options)
+        blank = graph.call_function(
+            _aten.empty_strided.default, ([*view.shape], view.stride), options
+        )
         return graph.call_function(_aten.copy.default, (blank, *args))
     if torch.Tag.inplace_view in operator.tags:  # a node must keep its shape
         operator = getattr(_aten, operator.overloadpacket.__name__.removesuffix("_"))

@@ -64,6 +64,8 @@ class Recorder(TorchDispatchMode):
         self.obstacle = ""
         #: Whether an operator failed on these inputs, so that what followed is not the usual path.
         self.is_unusual = False
+        #: Whether Python has read a truth value that varies.
+        self.has_branched = False
         self._calls: list[Call] = []
         self._numbers: dict[int, int] = {}
         self._storages: list[Storage] = []
@@ -147,6 +149,7 @@ class Recorder(TorchDispatchMode):
         if varies and self._shape_varies(call):
             raise _Obstacle(f"the shape of a result of {_name(operator)} depends on the latents")
         if isinstance(result, bool) or result is None:
+            self.has_branched |= varies and result is not None
             if varies or written:
                 self._calls.append(call._replace(written=written, answer=result))
         elif isinstance(result, int | float | complex):
@@ -241,7 +244,9 @@ class _Escapes(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         if func in _ESCAPES and self._recorder.varies(args[0]):
-            self._recorder.give_up("it hands a tensor that depends on the latents to NumPy or Python")
+            self._recorder.give_up(
+                "it hands a tensor that depends on the latents to NumPy or Python"
+            )
         return func(*args, **(kwargs or {}))
 
 

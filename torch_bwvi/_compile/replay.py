@@ -59,7 +59,9 @@ class Replay:
         program, steps = self._program, []
         blocks = {i: x.untyped_storage() for i, x in enumerate(inputs)}
         tensors = dict(program.constants)
-        blocks |= {v.storage: x.untyped_storage() for v, x in tensors.items() if v.storage in program.live}
+        blocks |= {
+            v.storage: x.untyped_storage() for v, x in tensors.items() if v.storage in program.live
+        }
         self._windows = [[] for _ in inputs]
 
         def tensor(view: View) -> Tensor:
@@ -77,7 +79,9 @@ class Replay:
                 # A few operators lay out a given result as they please.
                 if moved := [x for x in present(call.results) if not _lies_as(tensor(x), x)]:
                     for view in moved:
-                        tensor(view).set_(blocks[view.storage], view.offset, view.shape, view.stride)
+                        tensor(view).set_(
+                            blocks[view.storage], view.offset, view.shape, view.stride
+                        )
                     raise NotImplementedError
             except (NotImplementedError, RuntimeError, TypeError):
                 if call.written:
@@ -104,7 +108,9 @@ class Replay:
                 size, device = program.storages[number]
                 held[number] = kind = Storage(1 << max(size - 1, 63).bit_length(), device)
                 spare = free[kind]
-                blocks[number] = spare.pop() if spare else self._memory.block(kind, next(unused[kind]))
+                blocks[number] = (
+                    spare.pop() if spare else self._memory.block(kind, next(unused[kind]))
+                )
             yield call
             for number in (*call.made, *(view.storage for view in call.inputs)):
                 if last[number] == i and number in held:

@@ -18,13 +18,8 @@ _BINDINGS = (torch._C._VariableFunctions, torch._C._nn, torch._C.TensorBase)
 #: Torch sums over a dimension up to this long several times as slowly as it adds the slices, if
 #: there are this many sums or more.
 _SHORT_SUM, _MANY = 4, 1000
-_ARITHMETIC = {
-    _aten.add.Tensor: _aten.add.Tensor, _aten.add.Scalar: _aten.add.Tensor,
-    _aten.sub.Tensor: _aten.sub.Tensor, _aten.sub.Scalar: _aten.sub.Tensor,
-    _aten.mul.Tensor: _aten.mul.Tensor, _aten.mul.Scalar: _aten.mul.Tensor,
-    _aten.div.Tensor: _aten.div.Tensor, _aten.div.Scalar: _aten.div.Tensor,
-    _aten.rsub.Scalar: _aten.sub.Tensor,
-}  # fmt: skip
+#: Those that take a number, which they wrap in a tensor at each call. That doubles a small one's time.
+_WRAPPING = ("add", "sub", "mul", "div", "eq", "ne", "lt", "le", "gt", "ge", "rsub")
 
 Step = Callable[[], Any]
 Tensors = Callable[[View], Tensor]
@@ -35,7 +30,7 @@ _bindings: dict[Any, Callable[..., Any]] = {}
 def general(call: Call, tensor: Tensors) -> Step:
     """The operator itself, and a copy of each result."""
     args, kwargs, outs = mapped(tensor, (call.args, call.kwargs, call.results))
-    compute = partial(call.operator, *args, **dict(kwargs))
+    compute = partial(_binding(call.operator, args, dict(kwargs)), *args, **dict(kwargs))
 
     def guard() -> None:
         if compute() != call.answer:
@@ -54,6 +49,9 @@ def quickest(call: Call, tensor: Tensors) -> list[Step]:
         return [general(call, tensor)]
     operator, (args, pairs, outs) = call.operator, mapped(tensor, (*call[1:3], call.results))
     kwargs = dict(pairs)
+    name = "" if operator is FRESH else operator.overloadpacket.__name__
+    if name.removesuffix("_") in _WRAPPING and len(args) == 2 and not kwargs:
+        operator, args = _with_wrapped_number(operator, *args)
     if call.written:
         return [partial(_binding(operator, args, kwargs), *args, **kwargs)]
     if operator in (FRESH, _aten.clone.default, _aten._to_copy.default):
@@ -62,10 +60,10 @@ def quickest(call: Call, tensor: Tensors) -> list[Step]:
         return [outs[0].zero_, partial(outs[0].select(*args[2:]).copy_, args[0])]
     if operator is _aten.slice_backward.default:
         return [outs[0].zero_, partial(_aten.slice(outs[0], *args[2:]).copy_, args[0])]
+    if operator is _aten.constant_pad_nd.default:
+        return _padding(outs[0], *args)
     if operator is _aten.sum.dim_IntList and (steps := _short_sum(call, tensor)):
         return steps
-    if operator in _ARITHMETIC and len(args) == 2 and not kwargs:
-        operator, args = _with_wrapped_number(operator, *args)
     writer, names = _out_variant(operator)
     if writer is None or None in outs:
         return [general(call, tensor)]
@@ -74,12 +72,21 @@ def quickest(call: Call, tensor: Tensors) -> list[Step]:
 
 
 def _with_wrapped_number(operator: Any, x: Any, y: Any) -> tuple[Any, tuple[Any, Any]]:
-    """Torch wraps a Python number in a tensor at each call, which doubles a small one's time."""
     is_wide = isinstance(x, Tensor) and x.dtype in (torch.float32, torch.float64)
     if not (is_wide and isinstance(y, int | float)):
         return operator, (x, y)
     y = torch.tensor(y, dtype=x.dtype, device="cpu")
-    return _ARITHMETIC[operator], (y, x) if operator is _aten.rsub.Scalar else (x, y)
+    if operator.overloadpacket is _aten.rsub:
+        return _aten.sub.Tensor, (y, x)
+    return operator.overloadpacket.Tensor, (x, y)
+
+
+def _padding(out: Tensor, x: Tensor, widths: tuple[int, ...], value: float = 0) -> list[Step]:
+    inner, pairs = out, zip(widths[::2], widths[1::2], strict=True)
+    for dim, (left, right) in zip(range(x.dim() - 1, -1, -1), pairs, strict=False):
+        length = x.shape[dim] + min(left, 0) + min(right, 0)
+        x, inner = x.narrow(dim, max(-left, 0), length), inner.narrow(dim, max(left, 0), length)
+    return [partial(out.fill_, value)] * (inner.shape != out.shape) + [partial(inner.copy_, x)]
 
 
 def _short_sum(call: Call, tensor: Tensors) -> list[Step]:
@@ -102,8 +109,13 @@ def _out_variant(operator: Any) -> tuple[Any, list[str]]:
     wanted = [(x.name, str(x.type)) for x in operator._schema.arguments]
     for name in operator.overloadpacket.overloads():
         other = getattr(operator.overloadpacket, name)
+        if torch.Tag.generated in other.tags:  # which would only call it and copy
+            continue
         outs = [x.name for x in other._schema.arguments if x.is_out and str(x.type) == "Tensor"]
-        if outs and [(x.name, str(x.type)) for x in other._schema.arguments[: -len(outs)]] == wanted:
+        if (
+            outs
+            and [(x.name, str(x.type)) for x in other._schema.arguments[: -len(outs)]] == wanted
+        ):
             return other, outs
     return None, []
 

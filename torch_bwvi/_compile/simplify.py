@@ -24,6 +24,7 @@ _NEUTRAL = {
 
 
 def simplified(program: Program) -> Program:
+    program = _with_sigmoids(program)
     pass_ = _Forward(program)
     calls = [call for call in map(pass_, _needed(program.calls, program.outputs)) if call]
     outputs = [pass_.renamed(view) for view in program.outputs]
@@ -32,9 +33,38 @@ def simplified(program: Program) -> Program:
     constants = {
         view: pass_.values[view]
         for view in read
-        if view in pass_.values and (view.storage in program.live or view.storage not in pass_.computed)
+        if view in pass_.values
+        and (view.storage in program.live or view.storage not in pass_.computed)
     }
     return replace(program, calls=calls, outputs=outputs, constants=constants)
+
+
+def _with_sigmoids(program: Program) -> Program:
+    """The derivative of ``logsigmoid`` reads a by-product of its value, which takes three times as
+    long as a sigmoid. Where the value is unused, the derivative is taken by that."""
+    if not (pairs := [x for x in program.calls if x.operator is _aten.log_sigmoid_forward.default]):
+        return program
+    read = [x for call in _needed(program.calls, program.outputs) for x in call.inputs]
+    used = {view.storage for view in (*read, *program.outputs)}
+    idle = {call.results[1] for call in pairs if call.made[0] not in used}
+    calls, storages = [], list(program.storages)
+    for call in program.calls:
+        if call.operator is _aten.log_sigmoid_backward.default and call.args[2] in idle:
+            (slope, x, _), (result,) = call.args, present(call.results)
+            if x not in program.constants:
+                storages += [storages[result.storage]] * 2
+                minus, share = (result._replace(storage=len(storages) - i) for i in (1, 2))
+                calls += [
+                    _call(_aten.neg.default, minus, x),
+                    _call(_aten.sigmoid.default, share, minus),
+                ]
+                call = _call(_aten.mul.Tensor, result, slope, share)
+        calls.append(call)
+    return replace(program, calls=calls, storages=storages)
+
+
+def _call(operator: Any, result: View, *args: View) -> Call:
+    return Call(operator, args, (), args, (result,), (result.storage,))
 
 
 def _needed(calls: list[Call], outputs: list[View]) -> list[Call]:

@@ -173,7 +173,9 @@ class Run:
                     'covariance="low_rank" to accept that, or "dense" to hold every correlation.'
                 )
         route = target.describe(self._compiler)
-        record = Record(elbo, reason, message, form, self._history, self._path, route, options.compile)
+        record = Record(
+            elbo, reason, message, form, self._history, self._path, route, options.compile
+        )
         return FitResult(self.q, target, self._mixture, record, options.progress)
 
     def _choose_form(self, bar: tqdm[Any]) -> Problem:

@@ -17,7 +17,7 @@ from ..families import FAMILIES, Dense, LowRank, Particles, Sparse
 from ..families.low_rank import Rank
 from ..families.sparse import Pattern, Structure
 from ..methods._base import Method, not_dense
-from .conversion import convert
+from ..methods._conversion import convert
 
 #: Below this many latents a dense fit is done before a pattern would be found.
 _MIN_SPARSE_DIM = 200

@@ -72,10 +72,10 @@ def _normal_scores(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     is_first[1:] = ordered[1:] != ordered[:-1]
     is_first[::size] = True
     firsts = np.flatnonzero(is_first)
-    ties = np.diff(firsts, append=len(ordered))
+    ties, ranks = np.diff(firsts, append=len(ordered)), firsts - firsts // size * size
     by_half_rank = scipy.special.ndtri((np.arange(2 * size) / 2 + 5 / 8) / (size + 1 / 4))
     scores = np.empty(len(ordered), dtype=np.float32)
-    scores[order] = by_half_rank.astype(np.float32)[2 * (firsts % size) + ties - 1].repeat(ties)
+    scores[order] = by_half_rank.astype(np.float32)[2 * ranks + ties - 1].repeat(ties)
     return scores.reshape(x.shape), ordered.reshape(flat.shape)
 
 

@@ -108,11 +108,16 @@ class Target:
 
     def describe(self, compiler: Compiler) -> str:
         """How it was evaluated, and what kept that from being quicker."""
-        tier, obstacle = compiler.tier, compiler.obstacle
-        if compiler.mode and self.density.is_noisy and not obstacle:
-            obstacle = "Not recorded, since it draws minibatches or other random numbers"
-        reasons = [self.obstacle and f"Not by vmap, since {self.obstacle}", obstacle]
-        return "\n  ".join([f"by {self.batching.name}, in {tier}", *filter(None, reasons)])
+        own = self._only_values, self._values_and_grads, self._with_parameters, self._products
+        refusal = next(filter(None, map(compiler.refusals.get, own)), "")
+        if compiler.mode and self.density.is_noisy:
+            refusal = "it draws minibatches or other random numbers"
+        reasons = [
+            self.obstacle and f"Not by vmap, since {self.obstacle}",
+            refusal and f"Not recorded, since {refusal}",
+            compiler.obstacle,
+        ]
+        return "\n  ".join([f"by {self.batching.name}, in {compiler.tier}", *filter(None, reasons)])
 
     def run(self, step: Callable[..., T], *args: Any) -> T:
         """A pure step of an algorithm, by :meth:`Compiler.run`. Evaluations within it may not be

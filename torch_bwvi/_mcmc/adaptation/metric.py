@@ -13,7 +13,9 @@ from torch import Tensor
 
 from ..._compile import Bundle
 from ..._core.numerics import eye, from_spectrum, spectrum
-from ...families import Family
+from ...families import Family, LowRank
+from ...families.low_rank import Rank
+from ...methods._conversion import fitted, nats_lost
 
 #: Up to this many latents the metric is one matrix, all of which is corrected.
 _MAX_DENSE = 300
@@ -21,6 +23,11 @@ _MAX_DENSE = 300
 _RANK = 16
 #: The metric as it stands counts for this many draws.
 _PRIOR_DRAWS = 10
+#: Past this many latents, a dense covariance is compressed to a rank this many times lower, whose
+#: products take a quarter of the time. This many steps have most of their gain.
+_MIN_COMPRESSED, _COMPRESSION, _COMPRESSING_STEPS = 1000, 8, 3
+#: That may lose this many nats, times the root of the number of latents, which HMC hardly feels.
+_LOST_NATS = 0.1
 
 
 @dataclass(frozen=True)
@@ -87,6 +94,16 @@ def first_metric(family: Family, globals_: Tensor) -> DenseMetric | StructuredMe
     if family.dim <= _MAX_DENSE:
         return DenseMetric(family.unwhiten(eye(like)[None])[0].T.contiguous())
     return StructuredMetric(family, globals_, torch.ones_like(like), like[:0], like[:0, :0])
+
+
+def compressed(family: Family) -> Family:
+    """A large dense covariance as a diagonal plus low rank, if that is nearly the same. A product
+    with the whole matrix can cost several times what the model does."""
+    if family.dim <= _MIN_COMPRESSED or not family.has_exact_nodes:
+        return family
+    start = LowRank.independent(family.conditional_scales, Rank(family.dim // _COMPRESSION))
+    found = fitted(start, family, _COMPRESSING_STEPS)
+    return found if nats_lost(family, found) < _LOST_NATS * family.dim**0.5 else family
 
 
 def _correction(z: Tensor, grads: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from ..kernels import carry, hmc, jump
 from ..kernels.conditional import Conditional, Laplace
 from ..kernels.state import Info, State, uniform
 from .base import Context, Move, StepSize, Window
-from .metric import first_metric
+from .metric import compressed, first_metric
 from .proposal import first_proposal, refitted
 from .trajectories import QUARTER_TURN, Hamiltonian
 
@@ -25,6 +25,8 @@ _WALK_ACCEPTANCE = 0.35
 _FEWEST_WALKS, _MOST_WALKS = 0.1, 0.7
 #: Before any draws, the globals are taken to be this many times as wide as the fit says.
 _FIRST_WIDTH = 2.0
+#: A run whose trajectories take fewer steps ends before compressing its metric would have paid.
+_COMPRESSED_FROM = 2
 
 
 class WhitenedHMC(Hamiltonian):
@@ -33,11 +35,17 @@ class WhitenedHMC(Hamiltonian):
     def __init__(self, context: Context, q: Particles, globals_: Tensor) -> None:
         super().__init__(context, context.costs.product(q.covariance, context.num_chains))
         self._metric = first_metric(q.covariance, globals_)
+        self._globals, self._family, self._may_compress = globals_, q.covariance, True
 
     def step(self, state: State, tuning: bool) -> tuple[State, Info]:
         return self._trajectory(hmc.step, state, self._metric, tuning)
 
     def refit(self, window: Window) -> None:
+        if self._may_compress and self._steps > _COMPRESSED_FROM:
+            self._may_compress, context = False, self._context
+            if (family := compressed(self._family)) is not self._family:
+                self._metric = first_metric(family, self._globals)
+                self._metric_cost = context.costs.product(family, context.num_chains)
         self._metric = self._metric.refitted(*(x - x.mean(0) for x in window))
         # The latent that is widest for its speed should turn by a quarter. The largest of many
         # noisy ratios is too large, by about the last factor.

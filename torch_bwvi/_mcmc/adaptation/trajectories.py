@@ -43,14 +43,15 @@ class Hamiltonian(Move):
 
     def __init__(self, context: Context, metric_cost: float) -> None:
         super().__init__(context)
-        self._step_cost = context.costs.call(context.num_chains) + 2 * metric_cost
+        self._metric_cost = metric_cost
         self._size, self._length = StepSize(1.0, QUARTER_TURN), QUARTER_TURN
         self._most_steps = _TRIAL_STEPS
         self._caution: Tensor | float = 1.0
 
     @property
     def cost(self) -> float:
-        return self._step_cost * (self._steps + 0.5)  # half for the Metropolis test
+        each = self._context.costs.call(self._context.num_chains) + 2 * self._metric_cost
+        return each * (self._steps + 0.5)  # half for the Metropolis test
 
     @property
     def hardness(self) -> float:

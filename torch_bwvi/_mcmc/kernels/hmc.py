@@ -39,9 +39,9 @@ class _Path(NamedTuple):
     """A trajectory so far."""
 
     points: Tensor
-    #: With the first kick of the next step.
+    #: After the first kick of the next step.
     momentum: Tensor
-    #: Whether it has not diverged.
+    #: Whether it has stayed in range.
     sound: Tensor
 
 
@@ -51,8 +51,6 @@ class _Course(NamedTuple):
     start: Tensor
     drift: Tensor
     kick: Tensor
-    kinetic: Tensor
-    energy: Tensor
 
 
 def step(
@@ -79,36 +77,52 @@ def trajectory(
     num_steps: int,
     run: Runner = plainly,
 ) -> tuple[State, Tensor, Tensor]:
-    """Its end, the kinetic energy that it lost, and whether it diverged. The number of steps
-    varies, so what is compiled is one step."""
-    course, path = run(_begin, state, metric, momentum, step_sizes)
-    for _ in range(num_steps):
-        path, log_density, grads, lost = run(_leap, evaluate, metric, course, path)
-    return State(path.points, log_density, grads), lost, ~path.sound
+    """Its end, the kinetic energy that it lost, and whether it diverged.
+
+    The number of steps varies, so each is run by itself. Only the last needs the density's value,
+    which is a third of the work."""
+    course, path, kinetic = run(_begin, state, metric, momentum, step_sizes)
+    for _ in range(num_steps - 1):
+        path = run(_leap, evaluate, metric, course, path)
+    return run(_land, evaluate, metric, course, path, kinetic, state.log_density)
 
 
-def _begin(state: State, metric: Metric, momentum: Tensor, sizes: Tensor) -> tuple[_Course, _Path]:
-    drift, kick = sizes.sin().unsqueeze(-1), (sizes / 2).tan().unsqueeze(-1)
-    kinetic = _kinetic(momentum)
-    course = _Course(state.points, drift, kick, kinetic, kinetic - state.log_density)
-    momentum = momentum.addcmul(metric.whiten_gradient(state.grads), kick)
-    return course, _Path(state.points, momentum, torch.ones_like(sizes, dtype=torch.bool))
+def _begin(
+    state: State, metric: Metric, momentum: Tensor, sizes: Tensor
+) -> tuple[_Course, _Path, Tensor]:
+    course = _Course(state.points, sizes.sin().unsqueeze(-1), (sizes / 2).tan().unsqueeze(-1))
+    kicked = momentum.addcmul(metric.whiten_gradient(state.grads), course.kick)
+    sound = torch.ones_like(sizes, dtype=torch.bool)
+    return course, _Path(state.points, kicked, sound), _kinetic(momentum)
 
 
-def _leap(
+def _drift(
     evaluate: Evaluate, metric: Metric, course: _Course, path: _Path
-) -> tuple[_Path, Tensor, Tensor, Tensor]:
+) -> tuple[State, Tensor]:
     points = path.points + metric.unwhiten(path.momentum * course.drift)
     # A chain that has diverged waits at its start, so that the model sees no wild points.
     sound = path.sound & in_range(points)
-    points = points.where(sound.unsqueeze(-1), course.start)
-    log_density, grads = evaluate(points)
-    force = metric.whiten_gradient(grads)
-    momentum = path.momentum.addcmul(force, course.kick)
-    kinetic = _kinetic(momentum)
-    sound = sound & ((kinetic - log_density - course.energy).abs() < _MAX_ENERGY_ERROR)
-    path = _Path(points, momentum.addcmul(force, course.kick), sound)
-    return path, log_density, grads, course.kinetic - kinetic
+    return State.at(evaluate, points.where(sound.unsqueeze(-1), course.start)), sound
+
+
+def _leap(evaluate: Evaluate, metric: Metric, course: _Course, path: _Path) -> _Path:
+    end, sound = _drift(evaluate, metric, course, path)
+    momentum = path.momentum.addcmul(metric.whiten_gradient(end.grads), course.kick, value=2)
+    return _Path(end.points, momentum, sound)
+
+
+def _land(
+    evaluate: Evaluate,
+    metric: Metric,
+    course: _Course,
+    path: _Path,
+    kinetic: Tensor,
+    log_density: Tensor,
+) -> tuple[State, Tensor, Tensor]:
+    end, sound = _drift(evaluate, metric, course, path)
+    lost = kinetic - _kinetic(path.momentum.addcmul(metric.whiten_gradient(end.grads), course.kick))
+    is_near = (end.log_density - log_density + lost).abs() < _MAX_ENERGY_ERROR
+    return end, lost, ~(sound & is_near)
 
 
 def _kinetic(momentum: Tensor) -> Tensor:

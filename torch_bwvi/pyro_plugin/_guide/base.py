@@ -109,7 +109,9 @@ class ParticleGuide(GuideModule):
             ConvergenceWarning: If the fit stops without converging.
         """
         method = Whitened() if method is None else method
-        options = Options(method, self._request, max_steps, max_seconds, progress, callback, compile)
+        options = Options(
+            method, self._request, max_steps, max_seconds, progress, callback, compile
+        )
         call, setup = self._call(args, model_kwargs or {}), self._setup(method)
         return fit_guide(setup, call, self._latent_name, options, process_group)
 

@@ -13,7 +13,6 @@ from ..._core.atomic import all_at_once
 from ..._core.errors import Refusal
 from ..._core.numerics import narrow, own_autograd, widen
 from ..._core.randomness import draw_seed, new_generator
-from ..._fitting.conversion import convert
 from ..._fitting.driver import Options, Run, Step
 from ..._fitting.forms import MAX_DENSE_DIM
 from ..._results.result import FitResult
@@ -21,6 +20,7 @@ from ..._targets.shards import Ranks, ShardedTarget
 from ..._targets.target import Target
 from ...families import Dense, Particles
 from ...methods._base import Problem, not_dense
+from ...methods._conversion import convert
 from ...methods._model_parameters import assign_parameters, read_parameters
 from .._model.density import ModelDensity
 from .._model.execution import Call

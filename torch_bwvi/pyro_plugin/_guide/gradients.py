@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ..._core.numerics import choose, narrow, widen
-from ..._fitting.conversion import convert
 from ..._fitting.forms import Request
 from ..._targets.density import name_entry
 from ...families import Dense, Particles
 from ...methods._base import LossInfo
+from ...methods._conversion import convert
 from ...methods._gradient import Gradient
 from .._model.blocks import modules_of
 from .parameters import LOGIT_SCALE, GuideParameters

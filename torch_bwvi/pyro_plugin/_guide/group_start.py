@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from ..._core.randomness import draw_seed, new_generator, private_rng
-from ..._fitting.conversion import convert
 from ..._fitting.driver import Options, Run
 from ..._fitting.forms import Request
 from ..._targets.checks import open_target
@@ -20,6 +19,7 @@ from ...families.particles import RUNAWAY
 from ...families.sparse import Structure, groups
 from ...methods import Whitened
 from ...methods._base import Problem
+from ...methods._conversion import convert
 from .._model.density import ModelDensity
 from .._model.layout import Layout
 from .._model.prototype import Prototype, layout_within

@@ -11,11 +11,11 @@ import torch
 from ..._core.atomic import all_at_once
 from ..._core.errors import Refusal, warn
 from ..._core.randomness import new_generator, private_rng
-from ..._fitting.conversion import convert, nats_lost
 from ..._fitting.forms import MAX_DENSE_DIM, Chooser, Request, without_sparsity
 from ..._targets.checks import find_jump, open_target
 from ..._targets.target import Target
 from ...families import Dense, Particles, Sparse
+from ...methods._conversion import convert, nats_lost
 from .._model.density import ModelDensity
 from .._model.execution import Call
 from .._model.handlers import OuterHandlers

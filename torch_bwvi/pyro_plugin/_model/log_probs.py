@@ -57,6 +57,15 @@ def _bernoulli(fn: dist.Bernoulli, value: Tensor) -> Tensor:
     return torch.nn.functional.logsigmoid(fn.logits) + (value - 1) * fn.logits
 
 
+def _binomial(fn: dist.Binomial, value: Tensor) -> Tensor:
+    """Torch's is full of masks too, and has the same kink."""
+    if fn.approx_log_prob_tol:
+        return fn.log_prob(value)
+    count = _shared(fn.total_count)
+    choices = (count + 1).lgamma() - (value + 1).lgamma() - (count - value + 1).lgamma()
+    return count * torch.nn.functional.logsigmoid(fn.logits) + (value - count) * fn.logits + choices
+
+
 def _ordinal(fn: dist.OrderedLogistic, value: Tensor) -> Tensor:
     """From the two cutpoints around each value. Pyro would differentiate every category."""
     cuts = _shared(fn.cutpoints)
@@ -79,6 +88,7 @@ _QUICKER: dict[type, Callable[[Any, Tensor], Tensor]] = {
     dist.StudentT: _student,
     dist.Poisson: _poisson,
     dist.Bernoulli: _bernoulli,
+    dist.Binomial: _binomial,
     dist.OrderedLogistic: _ordinal,
     dist.Multinomial: _multinomial,
 }

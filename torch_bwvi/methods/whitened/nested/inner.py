@@ -57,9 +57,16 @@ class Inner:
         """With Hessians on all five nodes, if the centre alone loses more nats than ``allowed``."""
         return replace(self, is_central=self.is_central and self._lost_at_centre(fit) < allowed)
 
+    def reconsidered(self, fit: Fit) -> Inner:
+        """Back at the centre alone, once that is all but right. A poor start is no guide."""
+        if self.is_central or not self.is_rough or fit.precision.num_products < INNER.many_products:
+            return self
+        return replace(self, is_central=True).checked(fit, fit.precision.left_out + INNER.rough)
+
     def refined(self, fit: Fit, generator: torch.Generator) -> Inner:
         nodes = mirrored(fit.precision.columns(fit.precision.full_pairs, generator), 1)
-        return replace(self.checked(fit, INNER.central_loss), full_nodes=nodes)
+        allowed = max(INNER.central_loss, fit.precision.left_out)
+        return replace(self.checked(fit, allowed), full_nodes=nodes)
 
     def scored(self, fit: Fit) -> Fit:
         """With the energy and the gradient of the full set of nodes, if there is one."""

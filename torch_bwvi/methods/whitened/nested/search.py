@@ -118,6 +118,8 @@ def _advance(search: Search) -> Search | None:
         region = region.learned(taken, (metric.slope(tried) - slope) @ metric.root)
     region = region.resized(move, decrease)
     fit = tried if decrease > 0 else fit
+    if decrease > 0:
+        search = replace(search, inner=inner.reconsidered(fit))
     lowest = min(search.lowest, fit.energy)
     return replace(search, fit=fit, metric=metric, region=region, lowest=lowest)
 

@@ -42,7 +42,7 @@ def convert(q: Particles, kind: type[Family], structure: Any = None) -> Particle
     if kind is Dense:
         Dense.require_fit(q.count, q.dim, q.loc.device)
         return replace(q, covariance=Dense.from_tril(old.scale_tril()))
-    new = _fitted(kind.independent(old.conditional_scales, structure), old)
+    new = fitted(kind.independent(old.conditional_scales, structure), old)
     if nats_lost(old, new):
         # Entries outside a pattern disturb the reading of those in it, and may spoil them all.
         new = _closer(
@@ -89,12 +89,13 @@ class _Gaussian:
         return _precision_times(self.family, vectors)
 
 
-def _fitted(new: Family, old: Family) -> Family:
+def fitted(new: Family, old: Family, steps: int = _MAX_STEPS) -> Family:
+    """``new``, brought as near to ``old`` as its form allows."""
     centre = torch.zeros_like(new.tensors[0])
     generator, one = new_generator(centre, 0), torch.ones_like(new.log_det)
     rule, eps = partial(SphericalRadial()._nodes, centre, generator), torch.finfo(one.dtype).eps
     best = new
-    for _ in range(_MAX_STEPS):
+    for _ in range(steps):
         check_time()
         nodes = new.nodes(rule, generator, 1)
         target = _Gaussian(old, _precision_times(old, new.unwhiten(nodes.z)))
