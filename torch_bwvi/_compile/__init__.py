@@ -2,7 +2,7 @@
 
 ``Compiler.run`` is the way in. ``recording`` turns one call into a ``program``, which
 ``simplify`` shortens and a tier runs: ``replay`` or ``inductor``. ``checks`` holds a tier against
-the plain call, and ``prices`` says when the next one would pay.
+the plain call, ``prices`` says when the next one would pay, and ``tiles`` keeps the shapes few.
 """
 
 from . import prices
@@ -10,6 +10,7 @@ from .arguments import Bundle
 from .compiler import Compiler, Mode, Runner, plainly, require_mode
 from .lookups import MANY_LOOKUPS, Gathering
 from .recording import is_recording, unrecorded
+from .tiles import Size, Tiles, cut
 
 __all__ = [
     "MANY_LOOKUPS",
@@ -18,6 +19,9 @@ __all__ = [
     "Gathering",
     "Mode",
     "Runner",
+    "Size",
+    "Tiles",
+    "cut",
     "is_recording",
     "plainly",
     "prices",

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol, TypeVar
@@ -22,13 +23,15 @@ from .recording import Recorder, is_recording
 from .replay import Memory, Replay
 from .simplify import simplified
 
-#: A new tier is held against the plain call on this many inputs before it is trusted. The gaps
+#: A new tier is held against the plain call at once, on other inputs than were recorded. The gaps
 #: between later checks grow by this factor, from the first to the last of these lengths.
-_TRIALS, _GROWTH, _FIRST_GAP, _LAST_GAP = 2, 4, 64, 4096
+_GROWTH, _FIRST_GAP, _LAST_GAP = 4, 32, 4096
 #: A function is recorded at most this often, where its data change or its path was unusual.
 _MAX_RECORDINGS = 4
 #: A program is given up once the plain call has had to stand in this often, and for this share.
 _MAX_MISSES, _MISSED_SHARE = 4, 0.25
+#: When told to compile, it takes every function to have this many calls ahead.
+_MOST_CALLS = 1e9
 #: Inductor must promise to save this many times its price, since both are guesses.
 _MARGIN = 1.5
 
@@ -87,18 +90,27 @@ class Compiler:
         self.mode = mode
         #: The highest tier that has passed a check, and what stood in the way of a higher one.
         self.tier, self.obstacle = _PLAIN, ""
-        #: By function, why it could not be recorded.
+        #: By function, why it is not replayed.
         self.refusals: dict[Hashable, str] = {}
         #: How often a tier has failed a check after its results were used.
         self.lapses = 0
         self._entries: dict[Hashable, _Entry] = {}
         self._memory, self._has_started = Memory(), False
-        self._bar: tqdm[Any] = tqdm(disable=True)
+        self._bar: tqdm[Any] | None = None
 
-    def run(self, function: Callable[..., T], *args: Any) -> T:
+    def may_record(self, function: Hashable) -> bool:
+        """False also inside another function that is being recorded or checked."""
+        is_nested = is_recording() or _is_checking.get()
+        return self.mode is not False and not is_nested and function not in self.refusals
+
+    def run(self, function: Callable[..., T], *args: Any, repaid_after: float = 0) -> T:
         """``function(*args)``, detached. It must be pure: its results follow from the tensors in
-        its arguments, from parameters, and from constants. Its other arguments must be hashable."""
-        if self.mode is False or is_recording() or _is_checking.get():
+        its arguments, from parameters, and from constants. Its other arguments must be hashable.
+
+        Args:
+            repaid_after: It is recorded once so many more calls are expected.
+        """
+        if not self.may_record(function):
             return function(*args)
         inputs: list[Tensor] = []
         signature = flatten(args, inputs)
@@ -108,8 +120,7 @@ class Compiler:
         if entry.program is not None and entry.program.is_stale():
             entry.program, entry.tiers = None, []
         if entry.program is None:
-            is_due = entry.calls > 1 if self.mode is True else _left(entry) >= prices.RECORDING
-            if not (is_due and entry.recordings < _MAX_RECORDINGS):
+            if (_MOST_CALLS if self.mode is True else _left(entry)) < repaid_after:
                 return function(*args)
             return self._record(entry, function, signature, inputs)
         check_time()
@@ -122,7 +133,7 @@ class Compiler:
             expected = function(*args)
             entry.misses += 1
             if entry.misses > max(_MAX_MISSES, _MISSED_SHARE * entry.calls):
-                self._step_down(entry, _why_missed(error))
+                self._step_down(entry, function, _why_missed(error))
             return expected
         if entry.calls >= entry.next_check:
             return self._checked(entry, function, signature, inputs, found)
@@ -139,10 +150,9 @@ class Compiler:
         for entry in self._entries.values():
             entry.next_check = 0
 
-    def showing(self, bar: tqdm[Any]) -> Compiler:
+    def report_to(self, bar: tqdm[Any]) -> None:
         """Have this progress bar say when it waits for Inductor."""
         self._bar = bar
-        return self
 
     def _record(
         self, entry: _Entry, function: Callable[..., T], signature: Hashable, inputs: list[Tensor]
@@ -152,11 +162,14 @@ class Compiler:
         recorder = Recorder(copies)
         found = recorder.run(lambda: function(*rebuild(signature, iter(copies))))
         entry.results = flatten(found, outputs)
-        if recorder.obstacle:
-            self.refusals[function] = recorder.obstacle
-            if not recorder.has_branched:  # or else other inputs may go another way
-                entry.recordings = _MAX_RECORDINGS
-        elif not recorder.is_unusual:
+        if recorder.obstacle or recorder.is_unusual:
+            # Other inputs may go another way.
+            may_differ = recorder.has_branched or recorder.is_unusual
+            if not may_differ or entry.recordings >= _MAX_RECORDINGS:
+                self.refusals[function] = recorder.obstacle or "its operations often fail"
+        elif entry.recordings > _MAX_RECORDINGS:
+            self.refusals[function] = "its data keep changing"
+        else:
             entry.program = program = simplified(recorder.program(outputs))
             entry.eps, entry.fusion = _coarsest(program), prices.Fusion.of(program)
             _step_up(entry, Replay(program, self._memory))
@@ -167,8 +180,8 @@ class Compiler:
         if self.mode is True:
             return True
         price = _MARGIN * entry.fusion.price(self._has_started)
-        is_worth_it = entry.passed >= _TRIALS and _left(entry) * entry.fusion.saving > price
-        return is_worth_it and price < seconds_left()
+        is_worth_it = entry.passed and _left(entry) * entry.fusion.saving > price
+        return bool(is_worth_it) and price < seconds_left()
 
     def _fuse(self, entry: _Entry, inputs: list[Tensor]) -> None:
         assert entry.program is not None
@@ -180,15 +193,12 @@ class Compiler:
             gain = f", with which Inductor would have saved some {saving:,.0f} s" * (saving > 1)
             self.obstacle = self.obstacle or f"No C++ compiler was found{gain}"
             return
-        before = self._bar.postfix if not self._bar.disable else ""
-        self._bar.set_postfix_str("compiling")
         try:
-            _step_up(entry, Inductor(entry.program, inputs))
+            with _saying("compiling", self._bar):
+                _step_up(entry, Inductor(entry.program, inputs))
         except Exception as error:
             self.obstacle = f"Inductor failed with {first_line(error)}"
-        finally:
-            self._has_started = True
-            self._bar.set_postfix_str(before or "")
+        self._has_started = True
 
     def _checked(
         self,
@@ -209,22 +219,33 @@ class Compiler:
         if results != entry.results or not reproduces(
             found, expected, lambda x: plain(x)[1], inputs, entry.eps
         ):
-            self.lapses += entry.passed >= _TRIALS
-            self._step_down(entry, "its results differed from the plain call's")
+            self.lapses += entry.passed > 0
+            self._step_down(entry, function, "its results differed from the plain call's")
             return rebuild(results, iter(expected))
         entry.passed += 1
-        if entry.passed >= _TRIALS:
-            entry.next_check = entry.calls + min(max(_GROWTH * entry.calls, _FIRST_GAP), _LAST_GAP)
+        entry.next_check = entry.calls + min(max(_GROWTH * entry.calls, _FIRST_GAP), _LAST_GAP)
         if self.tier != _FUSED:
             self.tier = _FUSED if isinstance(entry.tiers[-1], Inductor) else _REPLAYED
         return rebuild(results, iter(found))
 
-    def _step_down(self, entry: _Entry, reason: str) -> None:
-        name = "Inductor's code" if isinstance(entry.tiers.pop(), Inductor) else "A recording"
-        self.obstacle = f"{name} was given up, since {reason}"
+    def _step_down(self, entry: _Entry, function: Hashable, reason: str) -> None:
+        entry.tiers.pop()
         entry.passed = entry.next_check = entry.misses = 0
-        if not entry.tiers:
-            entry.program, entry.recordings = None, _MAX_RECORDINGS
+        if entry.tiers:
+            self.obstacle = f"Inductor's code was given up, since {reason}"
+        else:
+            entry.program, self.refusals[function] = None, reason
+
+
+@contextmanager
+def _saying(text: str, bar: tqdm[Any] | None) -> Iterator[None]:
+    if bar is None or bar.disable:
+        yield
+        return
+    before = bar.postfix or ""
+    bar.set_postfix_str(text)
+    yield
+    bar.set_postfix_str(before)
 
 
 def _step_up(entry: _Entry, tier: Tier) -> None:

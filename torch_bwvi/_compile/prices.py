@@ -9,51 +9,81 @@ from typing import NamedTuple
 
 import torch
 
-from .program import FRESH, Program, present
+from .program import FRESH, Call, Program, present
 
 #: Calling one operator, however small, takes as long as this many entries of its result. An
 #: accelerator does this many times as many entries in that time.
-OPERATION, ACCELERATOR = 2000, 50
-#: Such calls for each node of an autograd graph, forward and back: replayed, and not.
-REPLAYED, INTERPRETED = 2.5, 7
-#: Recording and checking cost as much as this many plain calls.
-RECORDING = 4
+_OPERATION, _ACCELERATOR = 2000, 50
+#: Such calls for each node of an autograd graph, forward and back: replayed, and in a plain loop.
+REPLAYED, LOOPED = 2.5, 7
+#: A plain call under vmap has this many times a replay's overhead. Its work takes this many times
+#: as long, since it allocates every result.
+_PLAIN_OVERHEAD, _PLAIN_WORK = 5, 1.5
+#: Recording a call and checking that take this many plain calls' overhead, and repeat its work so
+#: often.
+_RECORDING, _REPEATS = 6, 2
 
-#: Seconds that fusing saves: for an operator, and for each byte that it reads or writes.
-_FUSED_OPERATOR, _FUSED_BYTE = 1.2e-6, 2e-11
-#: Seconds for Inductor, with an empty cache: to start, for a graph, and for each operator in it.
-_START, _GRAPH, _OPERATOR = 7.0, 1.5, 0.025
+#: Seconds that Inductor saves on an operator that it fuses, and on each byte that this touches.
+_FUSED_OPERATOR, _FUSED_BYTE = 2e-6, 1.2e-11
+#: Seconds that it loses on any other, and on each entry that it looks up or scatters.
+_OTHER_OPERATOR, _INDEXED_ENTRY = 3e-6, 1e-9
+#: Seconds that it takes, with an empty cache: to start, for a graph, and for each operator in it.
+_START, _GRAPH, _OPERATOR = 9.0, 3.0, 0.035
 
 _aten = torch.ops.aten
-_ALSO_FUSED = {
-    _aten.sum, _aten.amax, _aten._to_copy, _aten.cat, _aten.stack, _aten.gather, _aten.logsumexp,
-    _aten.select_backward, _aten.slice_backward, _aten.log_sigmoid_forward, _aten.copy_,
-    _aten.log_sigmoid_backward, _aten.index_select,
+_INDEXING = {
+    _aten.gather, _aten.index, _aten.index_select, _aten.scatter_add, _aten.scatter_add_,
+    _aten.index_put, _aten.index_add, _aten.index_add_, _aten.index_copy_,
+}  # fmt: skip
+#: It fuses these too, and not only the pointwise ones.
+_FUSED = _INDEXING | {
+    _aten.sum, _aten.amax, _aten.logsumexp, _aten._to_copy, _aten.copy_, _aten.cat, _aten.stack,
+    _aten.flip, _aten.select_backward, _aten.slice_backward, _aten.constant_pad_nd,
+    _aten.log_sigmoid_forward, _aten.log_sigmoid_backward,
 }  # fmt: skip
 
 
+def operation(is_cpu: bool) -> float:
+    """In entries of a result, which is the unit of work."""
+    return _OPERATION * (1 if is_cpu else _ACCELERATOR)
+
+
+def plain_call(overhead: float, work: float) -> float:
+    """Of a function whose replay would have this ``overhead`` and ``work``."""
+    return _PLAIN_OVERHEAD * overhead + _PLAIN_WORK * work
+
+
+def recording(overhead: float, work: float) -> float:
+    """Likewise, beyond the call that is recorded."""
+    return plain_call(_RECORDING * overhead, _REPEATS * work)
+
+
 class Fusion(NamedTuple):
-    """In seconds."""
+    """What Inductor would make of a program, in seconds."""
 
     saving: float  # on each call, over the replay
     compiling: float
 
     @classmethod
     def of(cls, program: Program) -> Fusion:
-        calls, saving = [call for call in program.calls if not call.is_view], 0.0
-        for call in calls:
-            operator = call.operator
-            if (
-                operator is FRESH
-                or torch.Tag.pointwise in operator.tags
-                or operator.overloadpacket in _ALSO_FUSED
-            ):
-                size = sum(
-                    min(x.shape.numel() * x.dtype.itemsize, program.storages[x.storage].size)
-                    for x in (*call.inputs, *present(call.results))
-                )
-                saving += _FUSED_OPERATOR + _FUSED_BYTE * size
-        return cls(saving, _GRAPH + _OPERATOR * len(calls))
+        calls = [call for call in program.calls if not call.is_view]
+        return cls(sum(_saving(call, program) for call in calls), _GRAPH + _OPERATOR * len(calls))
 
     def price(self, has_started: bool) -> float:
         return self.compiling + _START * (not has_started)
+
+
+def _saving(call: Call, program: Program) -> float:
+    kind, views = (
+        getattr(call.operator, "overloadpacket", None),
+        (*call.inputs, *present(call.results)),
+    )
+    is_fused = call.operator is FRESH or kind in _FUSED or torch.Tag.pointwise in call.operator.tags
+    if not is_fused or any(view.dtype.is_complex for view in views):
+        return -_OTHER_OPERATOR
+    if kind in _INDEXING:
+        return _FUSED_OPERATOR - _INDEXED_ENTRY * max(view.shape.numel() for view in views)
+    sizes = (
+        min(x.shape.numel() * x.dtype.itemsize, program.storages[x.storage].size) for x in views
+    )
+    return _FUSED_OPERATOR + _FUSED_BYTE * sum(sizes)

@@ -130,20 +130,22 @@ class Run:
 
     def iterate(self) -> str:
         """Step until there is a reason to stop, and give that."""
-        options, target = self._options, self._problem.target
+        options = self._options
         total = None if options.method._adaptive else options.max_steps
         with tqdm(total=total, desc="Fitting", unit=" steps", disable=not options.progress) as bar:
+            self._compiler.report_to(bar)
             try:
-                with (
-                    time_limit(options.deadline(_GRACE), target.can_stop_alone),
-                    target.compiling(self._compiler.showing(bar)),
-                ):
+                with time_limit(options.deadline(_GRACE), self._problem.target.can_stop_alone):
                     return self._loop(bar)
             except OutOfTime:
                 return "cut_short"
 
     def finish(self, quiet: bool = False) -> FitResult:
         """:meth:`iterate`, check the result, and warn unless it has converged."""
+        with self._problem.target.compiling(self._compiler):
+            return self._finish(quiet)
+
+    def _finish(self, quiet: bool) -> FitResult:
         options, target = self._options, self._problem.target
         closing = max(_GRACE, _CLOSING_SHARE * (options.max_seconds or 0))
         nats = 0.0
@@ -172,7 +174,7 @@ class Run:
                     f'covariance="auto" took an approximate form, a {form}. Pass '
                     'covariance="low_rank" to accept that, or "dense" to hold every correlation.'
                 )
-        route = target.describe(self._compiler)
+        route = target.describe()
         record = Record(
             elbo, reason, message, form, self._history, self._path, route, options.compile
         )

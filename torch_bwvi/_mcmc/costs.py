@@ -31,8 +31,8 @@ class Costs:
 
     @classmethod
     def of(cls, target: Target, dim: int) -> Costs:
-        operation = prices.OPERATION * (1 if target.density.like.is_cpu else prices.ACCELERATOR)
-        each = prices.INTERPRETED if target.is_slow else prices.REPLAYED
+        operation = prices.operation(target.density.like.is_cpu)
+        each = prices.LOOPED if target.is_slow else prices.REPLAYED
         graph, own = operation * each * target.operations, operation * _OWN_OPERATIONS
         point = target.work + _OWN_PASSES * dim
         return cls(operation, *((own, graph + point) if target.is_slow else (own + graph, point)))

@@ -54,6 +54,8 @@ _TOO_SLOW, _MAX_WARM_UPS = 2.5, 4
 _GRADIENTS_A_DRAW = 150
 #: After this share of that budget, it gives up if it would need over twice the whole.
 _PATIENCE = 0.1
+#: No more work is counted on than this many times what has been done. Early diagnostics are noisy.
+_FORESIGHT = 10
 #: Thinning leaves this many draws for each effective one, since the least of many estimates of an
 #: effective size is well below the truth.
 _KEPT_A_DRAW = 2
@@ -143,7 +145,7 @@ class Run:
                 time_limit(deadline, self._target.can_stop_alone),
             ):
                 self._bar: tqdm[Any] = bar
-                self._compiler.showing(bar)
+                self._compiler.report_to(bar)
                 reason, worst = self._loop()
         except (OutOfTime, KeyboardInterrupt, _RanAway) as error:
             if isinstance(error, KeyboardInterrupt) and not self._target.can_stop_alone:
@@ -161,7 +163,7 @@ class Run:
                 "tail: report its quantiles, and not its standard deviation."
             )
         message += " These draws are from the warm-up." * (not self._is_warm)
-        route, converged = self._target.describe(self._compiler), reason == "converged"
+        route, converged = self._target.describe(), reason == "converged"
         return Outcome(self._draws, converged, message, self._moves, route, self._monitor.whole)
 
     def _best_count(self) -> int:
@@ -233,6 +235,7 @@ class Run:
 
     def _expect(self, ahead: float) -> None:
         """Tell the compiler how much work is left."""
+        ahead = min(ahead, _FORESIGHT * self._spent)
         self._compiler.expect(ahead / max(self._spent - self._spent_before, 1.0))
         self._spent_before = self._spent
 

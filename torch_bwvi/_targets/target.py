@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._compile import Compiler, is_recording, prices
+from .._compile import Compiler
 from .._core.limits import check_time
 from .._core.numerics import narrow, widen
 from . import batching, second_order
 from .batching import LOOP, Batching
 from .density import Batch, Density
+from .evaluator import Evaluator
 from .graph import Survey, survey
 from .precision import without_autocast
 
@@ -34,10 +35,9 @@ _MAX_LOOP_CHUNK = 32
 _SECOND_ORDER_COST = 3
 #: Gradients are divided by their node's weight, so no weight may be smaller than this.
 _MIN_WEIGHT = 1e-10
-#: Padding a batch may add this share of what a replay costs however few its points.
-_PADDING = 0.25
 
 T = TypeVar("T")
+_PLAIN = Evaluator(Compiler(False), 1, 1, 1, False, True)
 
 
 class Reference(NamedTuple):
@@ -67,7 +67,7 @@ class Target:
 
     #: False where other processes would be left waiting.
     can_stop_alone = True
-    _compiler: Compiler | None = None
+    _compiled: Evaluator | None = None
 
     def __init__(self, density: Density, reference: Reference) -> None:
         self.density = density
@@ -100,21 +100,22 @@ class Target:
     @contextmanager
     def compiling(self, compiler: Compiler) -> Iterator[None]:
         """A block in which repeated evaluations grow quicker. Only the parameters may change."""
-        self._compiler = compiler
+        before, sizes = self._compiled, (self.operations, self.work, len(self.density.like))
+        self._compiled = Evaluator(compiler, *sizes, self.is_slow, self.density.like.is_cpu)
         try:
             yield
         finally:
-            self._compiler = None
+            self._compiled = before
 
-    def describe(self, compiler: Compiler) -> str:
-        """How it was evaluated, and what kept that from being quicker."""
-        own = self._only_values, self._values_and_grads, self._with_parameters, self._products
-        refusal = next(filter(None, map(compiler.refusals.get, own)), "")
+    def describe(self) -> str:
+        """How it has been evaluated in this block, and what kept that from being quicker."""
+        assert self._compiled is not None
+        compiler, refusal = self._compiled.compiler, self._compiled.refusal
         if compiler.mode and self.density.is_noisy:
             refusal = "it draws minibatches or other random numbers"
         reasons = [
             self.obstacle and f"Not by vmap, since {self.obstacle}",
-            refusal and f"Not recorded, since {refusal}",
+            refusal and f"Not replayed, since {refusal}",
             compiler.obstacle,
         ]
         return "\n  ".join([f"by {self.batching.name}, in {compiler.tier}", *filter(None, reasons)])
@@ -122,7 +123,7 @@ class Target:
     def run(self, step: Callable[..., T], *args: Any) -> T:
         """A pure step of an algorithm, by :meth:`Compiler.run`. Evaluations within it may not be
         counted."""
-        return self._run(step, *args)
+        return self._evaluator.step(step, *args)
 
     def in_float64(self) -> Target:
         """A twin with less rounding, at several times the cost. It may fail on any call."""
@@ -135,7 +136,7 @@ class Target:
         values = points.new_zeros(points.shape[:-1].numel())
         with torch.no_grad():
             for batch, rows, part in self._chunks(points):
-                (found,) = self._on_rows(self._only_values, part)
+                (found,) = self._evaluator.by_rows(self._only_values, self._batch_number, part)
                 values[rows].add_(found.to(values.device), alpha=batch.weight)
         return self._reduce([values])[0].reshape(points.shape[:-1])
 
@@ -158,10 +159,14 @@ class Target:
             for batch, rows, part in self._chunks(points):
                 if weights is not None and parameters:
                     given = part, narrow(weights[rows], part)
-                    found = self._run(self._with_parameters, self._batch_number, *given)
+                    found = self._evaluator.with_sums(
+                        self._with_parameters, self._batch_number, *given
+                    )
                     by_parameters.add_(_flat(found[2:], points), alpha=batch.weight)
                 else:
-                    found = self._on_rows(self._values_and_grads, part)
+                    found = self._evaluator.by_rows(
+                        self._values_and_grads, self._batch_number, part
+                    )
                 values[rows].add_(found[0].to(values.device), alpha=batch.weight)
                 _accumulate(grads[rows], found[1], batch)
         values, grads, by_parameters = self._reduce([values, grads, by_parameters])
@@ -200,8 +205,8 @@ class Target:
         try:
             for batch, rows, part in self._chunks(self._nudged(points), _SECOND_ORDER_COST):
                 own = given if batch.columns is None else given[:, batch.columns]
-                inputs = part, narrow(weights[rows], part), self._padded(own, 2 * len(part))
-                products = self._run(self._products, self._batch_number, held, *inputs)[: len(own)]
+                key, shares = (self._batch_number, held), narrow(weights[rows], part)
+                products = self._evaluator.products(self._products, key, part, shares, own)
                 _accumulate(total, products, batch)
             failed = False
         except second_order.NoSecondDerivative:
@@ -313,24 +318,9 @@ class Target:
         ramp = torch.linspace(1, 2, points.shape[-1], dtype=points.dtype, device=points.device)
         return points.abs().mul_(4 * self.eps).add_(1e-30).mul_(ramp.sqrt_()).add_(points)
 
-    def _run(self, function: Callable[..., T], *args: Any) -> T:
-        """A function of one batch of data takes its number, since each is another recording."""
-        if self._compiler is None or self.density.is_noisy:
-            return function(*args)
-        return self._compiler.run(function, *args)
-
-    def _on_rows(self, function: Callable[..., Sequence[Tensor]], points: Tensor) -> list[Tensor]:
-        found = self._run(function, self._batch_number, self._padded(points))
-        return [x[: len(points)] for x in found]
-
-    def _padded(self, rows: Tensor, cost: int = 1) -> Tensor:
-        """With its last row repeated, so that calls share a few shapes. Each row costs as much as
-        ``cost`` points."""
-        if not (self._compiler and self._compiler.mode) or self.is_slow or is_recording():
-            return rows
-        spare = _PADDING * prices.OPERATION * prices.REPLAYED * self.operations / self.work / cost
-        extra = -len(rows) % 2 ** max(int(math.log2(spare)), 0)
-        return torch.cat([rows, rows[-1:].expand(extra, -1)]) if extra else rows
+    @property
+    def _evaluator(self) -> Evaluator:
+        return _PLAIN if self._compiled is None or self.density.is_noisy else self._compiled
 
     def _values(self, points: Tensor) -> Tensor:
         return self._batched(lambda way: way.values(self.density, points))
@@ -342,11 +332,11 @@ class Target:
         return self._batched(lambda way: way.values_and_grads(self.density, points, self._watch))
 
     def _products(
-        self, _batch: int, held: frozenset[str], points: Tensor, weights: Tensor, vectors: Tensor
+        self, key: tuple[int, frozenset[str]], points: Tensor, weights: Tensor, vectors: Tensor
     ) -> Tensor:
         shift = torch.zeros_like(points[0], requires_grad=True)
         with torch.enable_grad(), without_autocast(points.device):
-            with self.density.holding(held):
+            with self.density.holding(key[1]):
                 values = self._graph(points + shift)
             width = max(1, self._budget() // (len(points) * self._point_bytes()))
             return self._second_order.products(values @ weights.to(values), shift, vectors, width)

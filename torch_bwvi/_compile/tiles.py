@@ -1,0 +1,67 @@
+"""Serve batches of many sizes by a few recordings: pad a small one, and cut a large one up."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .prices import plain_call, recording
+
+#: The numbers of rows in a function's batched arguments.
+Size = tuple[int, ...]
+
+
+class Tiles:
+    """The sizes at which one function is recorded. A size joins them once doing without it has cost
+    as much as recording it would.
+
+    Args:
+        overhead: What a replay costs however few its rows.
+        work: What its rows add to that.
+        patience: The first recording, which serves other sizes too, waits until all calls together
+            have lost this many times its price.
+    """
+
+    def __init__(self, overhead: float, work: Callable[[Size], float], patience: float) -> None:
+        self._overhead, self._work, self._patience = overhead, work, patience
+        self._recorded: list[Size] = []
+        self._lost: dict[Size, float] = defaultdict(float)
+
+    def choose(self, size: Size) -> Size | None:
+        """The size of the tiles to run it in, or None for one plain call."""
+
+        def cost(tile: Size | None) -> float:
+            if tile is None:
+                return plain_call(self._overhead, self._work(size))
+            count = math.prod(math.ceil(n / m) for n, m in zip(size, tile, strict=True))
+            return count * (self._overhead + self._work(tile))
+
+        best, own = min([None, *self._recorded], key=cost), self._rounded(size)
+        self._lost[own] += max(cost(best) - cost(own), 0)
+        price = recording(self._overhead, self._work(own))
+        is_due = self._lost[own] >= price
+        if not self._recorded:
+            is_due = sum(self._lost.values()) >= self._patience * price
+        if own in self._recorded or not is_due:
+            return best
+        self._recorded.append(own)
+        return own
+
+    def _rounded(self, size: Size) -> Size:
+        """Up to a multiple of as many rows as cost less than the overhead."""
+        *rest, last = size
+        each = self._work((*rest, 1)) - self._work((*rest, 0))
+        unit = 2 ** max(int(math.log2(self._overhead / each)), 0)
+        return *rest, last + -last % unit
+
+
+def cut(rows: Tensor, length: int, blank: bool = False) -> list[Tensor]:
+    """Into tiles. The last is filled up with copies of the last row, or with zeros."""
+    if extra := -len(rows) % length:
+        filling = torch.zeros_like(rows[-1:]) if blank else rows[-1:]
+        rows = torch.cat([rows, filling.expand(extra, *rows.shape[1:])])
+    return [rows] if len(rows) == length else list(rows.split(length))
