@@ -6,12 +6,19 @@ import pytest
 import torch
 
 import torch_bwvi as bw
-from torch_bwvi._targets import lookups
+from torch_bwvi._compile import lookups
 from torch_bwvi.pyro_plugin._model import log_probs
 
 from ..support import close
 
 COUNTS = torch.tensor([[3.0, 0, 7], [0, 0, 10]])
+GRID = torch.linspace(0, 5, 50, dtype=torch.float64)
+
+
+def kernel(length):
+    return (-((GRID - GRID[:, None]) / length).square()).exp()
+
+
 DISTRIBUTIONS = {
     "normal": lambda x: (dist.Normal(x[:, None], x.exp()), torch.arange(3.0)),
     "shared scale": lambda x: (dist.Normal(x, x[0].exp()).expand([900, 3]).to_event(1), x[2] * 2),
@@ -26,6 +33,16 @@ DISTRIBUTIONS = {
     "cutpoints by row": lambda x: (
         dist.OrderedLogistic(x, x[:, None] ** 2 + torch.arange(2)),
         torch.arange(3),
+    ),
+    "cutpoints by item": lambda x: (
+        dist.OrderedLogistic(x * torch.linspace(-3, 3, 400)[:, None], x[:, None] + torch.arange(3)),
+        torch.arange(1200).view(400, 3) % 4,
+    ),
+    "binomial": lambda x: (dist.Binomial(torch.tensor([10.0, 0, 10]), logits=9 * x), COUNTS),
+    "binomial by probs": lambda x: (dist.Binomial(10, x.sigmoid()), COUNTS),
+    "kernel": lambda x: (
+        dist.MultivariateNormal(x[0] * GRID, kernel(x[1].exp()) + x[2].exp() * torch.eye(50)),
+        GRID.sin().to(x) * x[1],
     ),
     "multinomial": lambda x: (dist.Multinomial(10, logits=x), COUNTS),
     "impossible class": lambda x: (
@@ -69,8 +86,11 @@ def test_a_subclass_keeps_its_own_density():
 
 @pytest.mark.parametrize("rest", [(), (1,), (-1, 0), (slice(None), 1), (None,)], ids=str)
 def test_lookups_equal_indexing(rest):
-    x, rows = torch.randn(7, 3, 2, requires_grad=True), torch.randint(-7, 7, (lookups.MANY,))
-    with lookups.Gathering():
+    x, rows = (
+        torch.randn(7, 3, 2, requires_grad=True),
+        torch.randint(-7, 7, (lookups.MANY_LOOKUPS,)),
+    )
+    with lookups.Gathering(of_tables=True):
         found = x[(rows, *rest)]
     expected = x[(rows, *rest)]
     assert torch.equal(found, expected)
@@ -79,7 +99,7 @@ def test_lookups_equal_indexing(rest):
 
 def test_products_with_a_vector_are_unchanged():
     x, betas = torch.randn(5, 3), torch.randn(4, 3)
-    with lookups.Gathering():
+    with lookups.Gathering(of_tables=True):
         found = torch.vmap(lambda beta: x @ beta)(betas)
     assert found.is_contiguous()
     close(found, betas @ x.T, 1e-6)
@@ -87,7 +107,7 @@ def test_products_with_a_vector_are_unchanged():
 
 @pytest.mark.parametrize("flatten", [torch.flatten, lambda x: x.view(-1)], ids=["copy", "view"])
 def test_a_model_that_looks_up_many_rows(flatten):
-    group, y = torch.arange(lookups.MANY) % 4, torch.randn(lookups.MANY, 2)
+    group, y = torch.arange(lookups.MANY_LOOKUPS) % 4, torch.randn(lookups.MANY_LOOKUPS, 2)
 
     def model():
         effect = pyro.sample("effect", dist.Normal(0.0, 100.0).expand([4, 2]).to_event(2))

@@ -36,6 +36,7 @@ _MOST_CALLS = 1e9
 _MARGIN = 1.5
 
 _PLAIN, _REPLAYED, _FUSED = "plain calls", "a replay", "code compiled by Inductor"
+_NO_COMPILER = "Not compiled, since no C++ compiler was found"
 
 T = TypeVar("T")
 Mode = bool | Literal["auto"]
@@ -45,7 +46,7 @@ _is_checking: ContextVar[bool] = ContextVar("checking", default=False)
 
 
 class Runner(Protocol):
-    def __call__(self, function: Callable[..., T], *args: Any) -> T: ...
+    def __call__(self, function: Callable[..., T], /, *args: Any) -> T: ...
 
 
 def plainly(function: Callable[..., T], *args: Any) -> T:
@@ -150,6 +151,15 @@ class Compiler:
         for entry in self._entries.values():
             entry.next_check = 0
 
+    @property
+    def advice(self) -> str:
+        """What a C++ compiler would have gained, in a sentence after a space; or nothing."""
+        gains = [x.calls * x.fusion.saving - x.fusion.compiling for x in self._entries.values()]
+        seconds = sum(max(gain, 0) for gain in gains) - prices.START
+        if self.obstacle != _NO_COMPILER or seconds < 1:
+            return ""
+        return f" With a C++ compiler, such as g++, it would take some {seconds:,.0f} s less."
+
     def report_to(self, bar: tqdm[Any]) -> None:
         """Have this progress bar say when it waits for Inductor."""
         self._bar = bar
@@ -170,16 +180,21 @@ class Compiler:
         elif entry.recordings > _MAX_RECORDINGS:
             self.refusals[function] = "its data keep changing"
         else:
-            entry.program = program = simplified(recorder.program(outputs))
-            entry.eps, entry.fusion = _coarsest(program), prices.Fusion.of(program)
-            _step_up(entry, Replay(program, self._memory))
+            try:
+                program = simplified(recorder.program(outputs))
+                _step_up(entry, Replay(program, self._memory, copies))
+            except Exception as error:  # of an operator with unusual habits
+                self.refusals[function] = f"that fails with {first_line(error)}"
+            else:
+                entry.program, entry.fusion = program, prices.Fusion.of(program)
+                entry.eps = _coarsest(program)
         # Copies, since a result that is a constant must stay what it is.
         return rebuild(entry.results, (x.detach().clone() for x in outputs))
 
     def _should_fuse(self, entry: _Entry) -> bool:
         if self.mode is True:
             return True
-        price = _MARGIN * entry.fusion.price(self._has_started)
+        price = _MARGIN * (entry.fusion.compiling + prices.START * (not self._has_started))
         is_worth_it = entry.passed and _left(entry) * entry.fusion.saving > price
         return bool(is_worth_it) and price < seconds_left()
 
@@ -189,15 +204,13 @@ class Compiler:
         if not (on_cpu or self.mode is True):  # the prices are a CPU's
             return
         if on_cpu and not has_compiler():
-            saving = _left(entry) * entry.fusion.saving - entry.fusion.price(False)
-            gain = f", with which Inductor would have saved some {saving:,.0f} s" * (saving > 1)
-            self.obstacle = self.obstacle or f"No C++ compiler was found{gain}"
+            self.obstacle = _NO_COMPILER
             return
         try:
             with _saying("compiling", self._bar):
                 _step_up(entry, Inductor(entry.program, inputs))
         except Exception as error:
-            self.obstacle = f"Inductor failed with {first_line(error)}"
+            self.obstacle = f"Not compiled, since Inductor failed with {first_line(error)}"
         self._has_started = True
 
     def _checked(

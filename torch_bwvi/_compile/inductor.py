@@ -10,13 +10,13 @@ import operator as python
 import os
 import shutil
 import sys
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._core.errors import ignoring
 from .program import FRESH, Call, OtherBranch, Program, View, mapped
 
 _aten = torch.ops.aten
@@ -51,8 +51,8 @@ class Inductor:
         ):
             options["cpp.threads"] = 1
         module = torch.fx.GraphModule(torch.nn.Module(), _graph(program))
-        with torch.no_grad(), torch._C._DisableAutocast(), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of operators that it leaves to torch, and the like
+        # It warns of operators that it leaves to torch, which a user can do nothing about.
+        with torch.no_grad(), torch._C._DisableAutocast(), ignoring(""):
             inputs = [*(x.clone() for x in example), *self._constants]
             self._function: Any = compile_fx(module, inputs, config_patches=options)
 
@@ -100,7 +100,10 @@ def _node(
     if operator is FRESH:
         (view,) = call.results
         assert view is not None
-        options = {"dtype": view.dtype, "device": program.storages[view.storage].device}
+        options: dict[str, Any] = {
+            "dtype": view.dtype,
+            "device": program.storages[view.storage].device,
+        }
         blank = graph.call_function(
             _aten.empty_strided.default, ([*view.shape], view.stride), options
         )

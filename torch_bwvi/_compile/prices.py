@@ -28,7 +28,7 @@ _FUSED_OPERATOR, _FUSED_BYTE = 2e-6, 1.2e-11
 #: Seconds that it loses on any other, and on each entry that it looks up or scatters.
 _OTHER_OPERATOR, _INDEXED_ENTRY = 3e-6, 1e-9
 #: Seconds that it takes, with an empty cache: to start, for a graph, and for each operator in it.
-_START, _GRAPH, _OPERATOR = 9.0, 3.0, 0.035
+START, _GRAPH, _OPERATOR = 9.0, 3.0, 0.035
 
 _aten = torch.ops.aten
 _INDEXING = {
@@ -68,9 +68,6 @@ class Fusion(NamedTuple):
     def of(cls, program: Program) -> Fusion:
         calls = [call for call in program.calls if not call.is_view]
         return cls(sum(_saving(call, program) for call in calls), _GRAPH + _OPERATOR * len(calls))
-
-    def price(self, has_started: bool) -> float:
-        return self.compiling + _START * (not has_started)
 
 
 def _saving(call: Call, program: Program) -> float:

@@ -23,6 +23,10 @@ class View(NamedTuple):
     stride: tuple[int, ...]
     is_conj: bool = False
 
+    def narrow(self, dim: int, start: int, length: int) -> View:
+        shape = torch.Size([*self.shape[:dim], length, *self.shape[dim + 1 :]])
+        return self._replace(offset=self.offset + start * self.stride[dim], shape=shape)
+
     def on(self, memory: torch.UntypedStorage) -> Tensor:
         tensor = torch.empty(0, dtype=self.dtype, device=memory.device)
         tensor.set_(memory, self.offset, self.shape, self.stride)

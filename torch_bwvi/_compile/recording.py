@@ -44,11 +44,14 @@ def is_recording() -> bool:
 @contextmanager
 def unrecorded() -> Iterator[None]:
     """For a check inside a function, on which its results do not depend."""
-    token = _active.set(None)
+    if (recorder := _active.get()) is None:
+        yield
+        return
+    recorder.is_paused = True  # also in autograd's threads, which have no context of ours
     try:
         yield
     finally:
-        _active.reset(token)
+        recorder.is_paused = False
 
 
 class _Obstacle(Exception):
@@ -66,6 +69,7 @@ class Recorder(TorchDispatchMode):
         self.is_unusual = False
         #: Whether Python has read a truth value that varies.
         self.has_branched = False
+        self.is_paused = False
         self._calls: list[Call] = []
         self._numbers: dict[int, int] = {}
         self._storages: list[Storage] = []
@@ -102,7 +106,7 @@ class Recorder(TorchDispatchMode):
         )
 
     def give_up(self, reason: str) -> None:
-        if not self.obstacle and _active.get() is self:
+        if not (self.obstacle or self.is_paused):
             stack = traceback.walk_stack(inspect.currentframe())
             inside = takewhile(lambda x: x[0].f_code is not Recorder.run.__code__, stack)
             self.obstacle = at_users_line(reason, inside)
@@ -114,7 +118,7 @@ class Recorder(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if self.obstacle or _active.get() is not self:
+        if self.obstacle or self.is_paused:
             return func(*args, **kwargs)
         inputs: list[View] = []
         try:

@@ -14,7 +14,7 @@ from itertools import count
 import torch
 from torch import Tensor
 
-from .program import Call, Program, Storage, View, mapped, present
+from .program import Call, Program, Storage, View, present
 from .shortcuts import Step, general, quickest
 
 
@@ -33,36 +33,40 @@ class Memory:
 class Replay:
     """It writes to blocks of ``memory`` alone. Its inputs must be contiguous."""
 
-    def __init__(self, program: Program, memory: Memory) -> None:
+    def __init__(self, program: Program, memory: Memory, example: Sequence[Tensor]) -> None:
         self._program, self._memory = program, memory
-        self._steps: list[Step] | None = None
-        self._outputs: list[Tensor] = []
         #: For each input, the tensors that must be pointed at it.
-        self._windows: list[list[tuple[Tensor, View]]] = []
+        self._windows: list[list[tuple[Tensor, View]]] = [[] for _ in example]
+        with (
+            torch._C._InferenceMode(True),
+            torch._C.DisableTorchFunction(),
+            torch._C._DisableAutocast(),
+        ):
+            self._steps, self._outputs = self._first_run(example)
 
     def __call__(self, inputs: Sequence[Tensor]) -> list[Tensor]:
         # Inference mode spares each operator autograd's two layers of dispatch.
-        with torch.inference_mode(), torch._C.DisableTorchFunction(), torch._C._DisableAutocast():
-            if self._steps is None:
-                self._steps = self._first_run(inputs)
-            else:
-                for given, windows in zip(inputs, self._windows, strict=True):
-                    memory = given.untyped_storage()
-                    for tensor, view in windows:
-                        tensor.set_(memory, view.offset, view.shape, view.stride)
-                for step in self._steps:
-                    step()
+        with (
+            torch._C._InferenceMode(True),
+            torch._C.DisableTorchFunction(),
+            torch._C._DisableAutocast(),
+        ):
+            for given, windows in zip(inputs, self._windows, strict=True):
+                memory = given.untyped_storage()
+                for tensor, view in windows:
+                    tensor.set_(memory, view.offset, view.shape, view.stride)
+            for step in self._steps:
+                step()
         return [x.clone() for x in self._outputs]
 
-    def _first_run(self, inputs: Sequence[Tensor]) -> list[Step]:
-        """Choose each step as it is taken, on real numbers."""
+    def _first_run(self, inputs: Sequence[Tensor]) -> tuple[list[Step], list[Tensor]]:
+        """Choose each step as it is taken, on real numbers. Also gives the outputs' tensors."""
         program, steps = self._program, []
         blocks = {i: x.untyped_storage() for i, x in enumerate(inputs)}
         tensors = dict(program.constants)
         blocks |= {
             v.storage: x.untyped_storage() for v, x in tensors.items() if v.storage in program.live
         }
-        self._windows = [[] for _ in inputs]
 
         def tensor(view: View) -> Tensor:
             if view not in tensors:
@@ -89,8 +93,7 @@ class Replay:
                 (step,) = taken = [general(call, tensor)]
                 step()
             steps += taken
-        self._outputs = list(mapped(tensor, tuple(program.outputs)))
-        return steps
+        return steps, [*map(tensor, program.outputs)]
 
     def _placed(self, blocks: dict[int, torch.UntypedStorage]) -> Iterator[Call]:
         """Each call that does any work, once ``blocks`` has its results. The block that was last

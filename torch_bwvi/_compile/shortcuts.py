@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from .program import FRESH, Call, OtherBranch, View, as_tuple, mapped
+from .program import FRESH, Call, OtherBranch, View, as_tuple, mapped, present
 
 _aten = torch.ops.aten
 #: Where torch's own Python functions lie. They take a third of the time of ``torch.ops``.
@@ -18,10 +18,11 @@ _BINDINGS = (torch._C._VariableFunctions, torch._C._nn, torch._C.TensorBase)
 #: Torch sums over a dimension up to this long several times as slowly as it adds the slices, if
 #: there are this many sums or more.
 _SHORT_SUM, _MANY = 4, 1000
-#: Those that take a number, which they wrap in a tensor at each call. That doubles a small one's time.
+#: These wrap a number in a tensor at each call, which doubles a small one's time.
 _WRAPPING = ("add", "sub", "mul", "div", "eq", "ne", "lt", "le", "gt", "ge", "rsub")
 
 Step = Callable[[], Any]
+#: The only way to an argument's tensor. A view made from that would not follow a new input.
 Tensors = Callable[[View], Tensor]
 
 _bindings: dict[Any, Callable[..., Any]] = {}
@@ -61,7 +62,7 @@ def quickest(call: Call, tensor: Tensors) -> list[Step]:
     if operator is _aten.slice_backward.default:
         return [outs[0].zero_, partial(_aten.slice(outs[0], *args[2:]).copy_, args[0])]
     if operator is _aten.constant_pad_nd.default:
-        return _padding(outs[0], *args)
+        return _padding(call, tensor)
     if operator is _aten.sum.dim_IntList and (steps := _short_sum(call, tensor)):
         return steps
     writer, names = _out_variant(operator)
@@ -81,12 +82,17 @@ def _with_wrapped_number(operator: Any, x: Any, y: Any) -> tuple[Any, tuple[Any,
     return operator.overloadpacket.Tensor, (x, y)
 
 
-def _padding(out: Tensor, x: Tensor, widths: tuple[int, ...], value: float = 0) -> list[Step]:
-    inner, pairs = out, zip(widths[::2], widths[1::2], strict=True)
-    for dim, (left, right) in zip(range(x.dim() - 1, -1, -1), pairs, strict=False):
+def _padding(call: Call, tensor: Tensors) -> list[Step]:
+    (x, widths, *value), (result,) = call.args, present(call.results)
+    inner, pairs = result, zip(widths[::2], widths[1::2], strict=True)
+    for dim, (left, right) in zip(range(len(x.shape) - 1, -1, -1), pairs, strict=False):
         length = x.shape[dim] + min(left, 0) + min(right, 0)
         x, inner = x.narrow(dim, max(-left, 0), length), inner.narrow(dim, max(left, 0), length)
-    return [partial(out.fill_, value)] * (inner.shape != out.shape) + [partial(inner.copy_, x)]
+    fill, copy = (
+        partial(tensor(result).fill_, *value or [0]),
+        partial(tensor(inner).copy_, tensor(x)),
+    )
+    return [copy] if inner == result else [fill, copy]
 
 
 def _short_sum(call: Call, tensor: Tensors) -> list[Step]:
@@ -97,9 +103,8 @@ def _short_sum(call: Call, tensor: Tensors) -> list[Step]:
         return []
     if not 1 < x.shape[dim := long[0]] <= _SHORT_SUM:
         return []
-    shape = torch.Size([*x.shape[:dim], 1, *x.shape[dim + 1 :]])
-    out, offsets = tensor(result).view(shape), (i * x.stride[dim] for i in range(x.shape[dim]))
-    first, second, *rest = (tensor(x._replace(offset=x.offset + i, shape=shape)) for i in offsets)
+    slices = [x.narrow(dim, i, 1) for i in range(x.shape[dim])]
+    out, (first, second, *rest) = tensor(result).view(slices[0].shape), map(tensor, slices)
     return [partial(torch.add, first, second, out=out), *(partial(out.add_, x) for x in rest)]
 
 

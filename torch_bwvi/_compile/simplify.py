@@ -10,10 +10,12 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from .program import FRESH, Call, Program, View, mapped, present
+from .program import FRESH, Call, Program, Storage, View, mapped, present
 
 _aten = torch.ops.aten
+_INDEXING = {_aten.index.Tensor, _aten.index_put.default, _aten.index_put_.default}
 #: These hand on their one input, if their result lies as it does.
 _COPIES = {_aten.clone, _aten._to_copy, _aten.sum}
 #: These do so if their other operand is this number throughout. Autograd multiplies by many ones.
@@ -36,7 +38,9 @@ def simplified(program: Program) -> Program:
         if view in pass_.values
         and (view.storage in program.live or view.storage not in pass_.computed)
     }
-    return replace(program, calls=calls, outputs=outputs, constants=constants)
+    return replace(
+        program, calls=calls, outputs=outputs, constants=constants, storages=pass_.storages
+    )
 
 
 def _with_sigmoids(program: Program) -> Program:
@@ -81,7 +85,7 @@ class _Forward:
     """Takes each call in turn, and gives what is left of it."""
 
     def __init__(self, program: Program) -> None:
-        self.values = dict(program.constants)
+        self.values, self.storages = dict(program.constants), list(program.storages)
         self._written = {number for call in program.calls for number in call.written}
         #: The storages that each run must compute anew.
         self.computed = {view.storage for view in program.inputs} | program.live | self._written
@@ -103,6 +107,8 @@ class _Forward:
                 name: mapped(self.renamed, getattr(call, name))
                 for name in ("args", "kwargs", "inputs", "results")
             })  # fmt: skip
+        if call.operator in _INDEXING:
+            call = self._without_masks(call)
         if not call.made or not self._written.isdisjoint(touched):
             return call
         if (source := self._handed_on(call)) is not None:
@@ -114,6 +120,25 @@ class _Forward:
         for view, earlier in zip(present(call.results), present(known), strict=True):
             self._same[view.storage] = earlier.storage, 0
         return None
+
+    def _without_masks(self, call: Call) -> Call:
+        """Constant masks become indices, which need not be found again, and fix every shape."""
+        x, given, *rest = call.args
+        indices: list[View | None] = []
+        for index in given:
+            if index is None or index.dtype != torch.bool or index.storage in self.computed:
+                indices.append(index)
+            else:
+                indices += map(self._constant, self.values[index].nonzero().T.unbind())
+        inputs = (y for y in (x, *indices, *rest) if type(y) is View)
+        return call._replace(args=(x, tuple(indices), *rest), inputs=tuple(inputs))
+
+    def _constant(self, value: Tensor) -> View:
+        value = value.clone(memory_format=torch.contiguous_format)
+        view = View(len(self.storages), value.dtype, 0, value.shape, value.stride())
+        self.storages.append(Storage(value.nbytes, value.device))
+        self.values[view] = value
+        return view
 
     def _alias(self, call: Call, source: View) -> Call:
         (result,) = present(call.results)
@@ -145,4 +170,4 @@ class _Forward:
 
 def _lie(view: View) -> Hashable:
     pairs = zip(view.shape, view.stride, strict=False)
-    return view.dtype, view.is_conj, [pair for pair in pairs if pair[0] != 1]
+    return view.dtype, view.is_conj, tuple(pair for pair in pairs if pair[0] != 1)

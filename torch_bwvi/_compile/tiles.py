@@ -41,6 +41,7 @@ class Tiles:
             return count * (self._overhead + self._work(tile))
 
         best, own = min([None, *self._recorded], key=cost), self._rounded(size)
+        own = size if own in self._recorded else own  # which is then called often indeed
         self._lost[own] += max(cost(best) - cost(own), 0)
         price = recording(self._overhead, self._work(own))
         is_due = self._lost[own] >= price
@@ -52,10 +53,10 @@ class Tiles:
         return own
 
     def _rounded(self, size: Size) -> Size:
-        """Up to a multiple of as many rows as cost less than the overhead."""
+        """Up to a multiple of as many rows as cost less than half the overhead."""
         *rest, last = size
         each = self._work((*rest, 1)) - self._work((*rest, 0))
-        unit = 2 ** max(int(math.log2(self._overhead / each)), 0)
+        unit = 2 ** max(int(math.log2(self._overhead / each / 2)), 0)
         return *rest, last + -last % unit
 
 

@@ -162,7 +162,7 @@ class Run:
             if not target.can_stop_alone:
                 raise
             outcome, elbo = Outcome("interrupted"), self._best_so_far()
-        message = explain(outcome, len(self._history))
+        message = explain(outcome, len(self._history)) + self._compiler.advice
         reason = _REPORTED_AS.get(outcome.reason, outcome.reason)
         if reason not in ("converged", "callback") and not quiet:
             warn(message, ConvergenceWarning)

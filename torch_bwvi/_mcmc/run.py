@@ -127,7 +127,7 @@ class Run:
         #: The draws of this phase, and those to fall back on if it is cut short.
         self._draws = self._earlier = self._no_draws
         self._monitor, self._spent = Monitor(settings.min_ess), 0.0
-        self._spent_before = 0.0
+        self._spent_before, self._lapses = 0.0, 0
         self._moves, self._is_warm, self._was_warm = "none", False, False
         self._inflated, self._was_doubled = "", False
 
@@ -163,6 +163,7 @@ class Run:
                 "tail: report its quantiles, and not its standard deviation."
             )
         message += " These draws are from the warm-up." * (not self._is_warm)
+        message += self._compiler.advice
         route, converged = self._target.describe(), reason == "converged"
         return Outcome(self._draws, converged, message, self._moves, route, self._monitor.whole)
 
@@ -211,6 +212,8 @@ class Run:
             self._expect(max(length, fewest) * cycle.cost)
             while True:
                 self._advance(cycle, length - self._draws.length, tuning=False)
+                if self._was_misled():
+                    continue
                 worst, shortfall = self._look()
                 is_faulty = target.anywhere(bool(fault(self._draws)))
                 if shortfall <= 1 and not is_faulty:
@@ -238,6 +241,14 @@ class Run:
         ahead = min(ahead, _FORESIGHT * self._spent)
         self._compiler.expect(ahead / max(self._spent - self._spent_before, 1.0))
         self._spent_before = self._spent
+
+    def _was_misled(self) -> bool:
+        """Whether compiled code has failed a late check. Its draws are then dropped."""
+        known, self._lapses = self._lapses, self._compiler.lapses
+        if is_new := self._target.anywhere(self._lapses > known):
+            self._state = State.at(self._target.values_and_grads, self._state.points)
+            self._draws = self._no_draws
+        return is_new
 
     def _is_doubled_for_a_tail(self) -> bool:
         """Once, and if there is time, since a tail may be too heavy for any length."""

@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._compile import MANY_LOOKUPS
+from .._compile import MANY_LOOKUPS, Compiler
 from .._core.errors import Refusal
 from .._core.numerics import choose, has_float64, is_usable, narrow, widen
 from .._core.randomness import new_generator, private_rng, randn, rng_state
@@ -226,7 +226,8 @@ def _is_rounding(target: Target, q: Particles, reach: float) -> bool:
         return False
     wide = target.in_float64()
     wide.batching = batching.LOOP
-    return batching.attempt(lambda: not _jumps(wide, q, list(target.density.slices), reach))
+    with wide.compiling(Compiler(False)):
+        return batching.attempt(lambda: not _jumps(wide, q, list(target.density.slices), reach))
 
 
 def _jumps(target: Target, q: Particles, names: list[str], reach: float) -> bool:

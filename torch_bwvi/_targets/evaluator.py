@@ -71,16 +71,16 @@ class Evaluator:
         """Of a function with a row of each result for each point."""
         if (tile := self._tile(function, key, (len(points),))) is None:
             return function(key, points)
-        found = [self.compiler.run(function, key, part) for part in cut(points, *tile)]
+        found = [self.compiler.run(function, key, part) for part in cut(points, tile[0])]
         return [_joined(parts, len(points)) for parts in zip(*found, strict=True)]
 
     def with_sums(
         self, function: Callable[..., list[Tensor]], key: Hashable, points: Tensor, weights: Tensor
-    ) -> list[Tensor]:
+    ) -> Sequence[Tensor]:
         """Of a function with two such results, and then sums over the weighted points."""
         if (tile := self._tile(function, key, (len(points),))) is None:
             return function(key, points, weights)
-        pairs = zip(cut(points, *tile), cut(weights, *tile, blank=True), strict=True)
+        pairs = zip(cut(points, tile[0]), cut(weights, tile[0], blank=True), strict=True)
         found = [*zip(*(self.compiler.run(function, key, *pair) for pair in pairs), strict=True)]
         return [*(_joined(x, len(points)) for x in found[:2]), *map(_added, found[2:])]
 

@@ -8,7 +8,6 @@ component is the wrong shape, so long as both are wrong alike.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -51,7 +50,8 @@ class Membership(Bundle):
         return _each(whitened, self.chosen)
 
 
-class _Part(NamedTuple):
+@dataclass(frozen=True)
+class _Part(Bundle):
     """The part of the posterior that falls to each chain's component."""
 
     evaluate: Evaluate

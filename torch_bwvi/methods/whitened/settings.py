@@ -119,6 +119,8 @@ class _Newton(NamedTuple):
 class _Nested(NamedTuple):
     #: From this many latents on, the search comes first in any model. Its steps take five nodes.
     large_dim: int = 200
+    #: With this many held, a costly model starts otherwise. BFGS takes a step or so for each.
+    many_held: int = 100
     #: With fewer for each global, the globals are too wide to be held at a point.
     locals_each: int = 8
     #: A small model needs only so many, since the joint steps that mend that are cheap.

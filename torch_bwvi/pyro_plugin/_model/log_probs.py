@@ -16,6 +16,8 @@ from ...families.distribution import LOG_SQRT_2PI
 
 #: Below this many entries, an operation costs its call and not its arithmetic.
 _MANY = 2000
+#: From this size on, a covariance's arithmetic outweighs the Python of a function of our own.
+_LARGE_MATRIX = 48
 
 
 def log_prob(fn: Any, value: Tensor) -> Tensor:
@@ -37,6 +39,38 @@ def _normal(fn: dist.Normal, value: Tensor) -> Tensor:
     scale = _shared(fn.scale)
     z = (fn.loc - value) * (math.sqrt(0.5) / scale)
     return (-LOG_SQRT_2PI - scale.log()) - z * z
+
+
+def _multivariate_normal(fn: dist.MultivariateNormal, value: Tensor) -> Tensor:
+    covariance = vars(fn).get("covariance_matrix")
+    if covariance is None or fn.batch_shape or value.dim() > 1 or len(value) < _LARGE_MATRIX:
+        return fn.log_prob(value)
+    return _Gaussian.apply(covariance, fn.scale_tril, value - fn.loc)
+
+
+class _Gaussian(torch.autograd.Function):
+    """Its gradient in the covariance is in closed form, for a third of the work of going back
+    through the Cholesky factor. Second derivatives do go through that."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(covariance: Tensor, tril: Tensor, offset: Tensor) -> Tensor:
+        z = torch.linalg.solve_triangular(tril, offset[:, None], upper=False)
+        return -z.square().sum() / 2 - tril.diagonal().log().sum() - len(z) * LOG_SQRT_2PI
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, None, Tensor]:
+        (tril, offset), by_covariance = ctx.saved_tensors, None
+        z = torch.linalg.solve_triangular(tril, offset[:, None], upper=False)
+        pull = torch.linalg.solve_triangular(tril.mT, z, upper=True)
+        if ctx.needs_input_grad[0]:
+            by_covariance = (pull * pull.mT - torch.cholesky_inverse(tril).mT) * (grad / 2)
+        return by_covariance, None, -grad * pull[:, 0]
 
 
 def _student(fn: dist.StudentT, value: Tensor) -> Tensor:
@@ -68,12 +102,17 @@ def _binomial(fn: dist.Binomial, value: Tensor) -> Tensor:
 
 def _ordinal(fn: dist.OrderedLogistic, value: Tensor) -> Tensor:
     """From the two cutpoints around each value. Pyro would differentiate every category."""
-    cuts = _shared(fn.cutpoints)
-    if cuts.numel() > cuts.shape[-1]:
-        return fn.log_prob(value)
-    end, value = cuts.new_full((1,), math.inf), value.long()
-    cuts = torch.cat([-end, cuts.flatten(), end])
-    below, above = ((cuts[index] - fn.predictor).sigmoid() for index in (value, value + 1))
+    cuts, value, last = _shared(fn.cutpoints), value.long(), fn.cutpoints.shape[-1]
+    rows = torch.arange(0, cuts.numel(), last, device=cuts.device).view(cuts.shape[:-1])
+
+    def share_below(index: Tensor, beyond: Tensor) -> Tensor:
+        places = rows + index
+        cut = cuts.flatten().gather(0, places.flatten()).view(places.shape)
+        return (cut + beyond - fn.predictor).sigmoid()
+
+    zero = torch.zeros_like(value, dtype=cuts.dtype)
+    below = share_below((value - 1).clamp(min=0), zero.masked_fill(value == 0, -math.inf))
+    above = share_below(value.clamp(max=last - 1), zero.masked_fill(value == last, math.inf))
     return clamp_probs(above - below).log()
 
 
@@ -85,6 +124,7 @@ def _multinomial(fn: dist.Multinomial, value: Tensor) -> Tensor:
 
 _QUICKER: dict[type, Callable[[Any, Tensor], Tensor]] = {
     dist.Normal: _normal,
+    dist.MultivariateNormal: _multivariate_normal,
     dist.StudentT: _student,
     dist.Poisson: _poisson,
     dist.Bernoulli: _bernoulli,

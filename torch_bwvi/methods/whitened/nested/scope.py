@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ....families import Dense, Family, LowRank, Particles, Sparse
 from ..objective import Objective
-from ..settings import NESTED
+from ..settings import FORMS, NESTED, STOCHASTIC
 from .bordered import BorderedPrecision
 from .nystrom import LowRankPrecision
 from .precisions import DensePrecision, Precision, SparsePrecision
@@ -26,7 +26,16 @@ def comes_first(objective: Objective, q: Particles) -> bool:
     """In a small model with no groups, joint steps are mostly the quicker."""
     density = objective.target.density
     has_groups = any(any(density.plates.get(name, ())) for name in density.slices)
-    return (has_groups or q.dim >= NESTED.large_dim) and suits(objective, q)
+    is_likely = has_groups or q.dim >= NESTED.large_dim
+    return is_likely and suits(objective, q) and not _is_dear(objective, q)
+
+
+def _is_dear(objective: Objective, q: Particles) -> bool:
+    """Whether each of its steps would take hundreds of products with a costly model's Hessian, as
+    in an item response model. Stochastic steps then come near for the price of one."""
+    is_whole = isinstance(q.covariance, Dense) and q.dim >= FORMS.subspace_dim
+    is_wide = is_whole or len(held_entries(objective, q)) >= NESTED.many_held
+    return is_wide and objective.target.work >= STOCHASTIC.costly_work
 
 
 def held_entries(objective: Objective, q: Particles) -> Tensor:
