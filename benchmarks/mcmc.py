@@ -1,82 +1,60 @@
-"""Effective draws for each CPU second: result.mcmc() beside NumPyro's and Pyro's NUTS.
+"""Effective draws for each CPU second: result.mcmc() beside nutpie and NumPyro's NUTS.
 
-Every run has a new process, and its time includes the fit, the warm-up and compiling. ArviZ finds
-the least bulk or tail effective sample size of any latent. Needs torch_bwvi[benchmarks].
-The names are those of CASES, and long_walk.
+Every run has a new process and empty caches. ArviZ finds the least bulk or tail effective sample
+size of any latent. Needs torch_bwvi[benchmarks]. The names are those of CASES, and long_walk.
 """
 
-import math
+import os
 import statistics
+import tempfile
 import time
-import warnings
-from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
 
 import large_posteriors
 import numpy as np
 import posteriors
-import pyro
 import torch
 from arviz_stats.base import array_stats
 from common import fresh, header, in_new_process, parse, parser, peak_mib, row
-from posteriors import flat, normals, observe
+from sampled_posteriors import CASES, in_pymc
 
 import torch_bwvi as bw
+from torch_bwvi._compile.inductor import Inductor
+
+SIZES = (400, 20_000)
 
 
-def schools_centred(b):
-    d = b.load("eight_schools")
-    stderr, y = b.array(d.sigma), b.array(d.y)
+class Timing(NamedTuple):
+    """CPU seconds, and the effective size that the sampling gave."""
 
-    def model():
-        mu, tau = b.sample("mu", b.dist.Normal(0.0, 5.0)), b.sample("tau", b.dist.HalfCauchy(5.0))
-        with b.plate("schools", 8):
-            b.sample("y", b.dist.Normal(b.sample("theta", b.dist.Normal(mu, tau)), stderr), obs=y)
+    compiling: float
+    warm_up: float
+    sampling: float
+    ess: float
 
-    return model
-
-
-def brownian_scales(b):
-    """From the Inference Gym: a walk of 30 steps with ten unseen, and both scales unknown."""
-    from inference_gym.internal.datasets import brownian_motion_missing_middle_observations as d
-
-    seen = np.flatnonzero(np.isfinite(d.OBSERVED_LOC))
-    times, y = b.xp.asarray(seen), b.array(d.OBSERVED_LOC[seen])
-
-    def model():
-        step, noise = (b.sample(name, b.dist.LogNormal(0.0, 2.0)) for name in ("step", "noise"))
-        level = b.sample("level", flat(b, 30))
-        steps = b.xp.concatenate([level[:1], b.xp.diff(level)])
-        b.factor("walk", b.dist.Normal(0.0, step).log_prob(steps).sum())
-        observe(b, b.dist.Normal(level[times], noise), y)
-
-    return model
+    def rates(self, size: float) -> tuple[float, float]:
+        """Had it sampled until it had this effective size: with its compiling, and without."""
+        seconds = self.warm_up + self.sampling * size / self.ess
+        return size / (seconds + self.compiling), size / seconds
 
 
-def minnesota(b):
-    """The Inference Gym's radon model with contextual effects, on posteriordb's data."""
-    d = b.load("radon_mn")
-    county = d.county_idx - 1
-    typical_floor = (np.bincount(county, d.floor_measure) / np.bincount(county))[county]
-    x, y = b.array(np.stack([d.log_uppm, d.floor_measure, typical_floor], 1)), b.array(d.log_radon)
-    county = b.xp.asarray(county)
-
-    def model():
-        loc = b.sample("loc", b.dist.Normal(0.0, 1.0))
-        scale, noise = (b.sample(name, b.dist.Uniform(0.0, 100.0)) for name in ("scale", "noise"))
-        with b.plate("counties", 85):
-            effect = b.sample("effect", b.dist.Normal(loc, scale))
-        mean = effect[county] + x @ b.sample("weight", normals(b, 0.0, 1.0, 3))
-        observe(b, b.dist.Normal(mean, noise), y)
-
-    return model
+def cpu_seconds() -> float:
+    """With those of finished child processes, such as a compiler."""
+    return time.process_time() + sum(os.times()[2:4])
 
 
-CASES = {
-    case.__name__: case
-    for case in (
-        posteriors.kidiq, schools_centred, brownian_scales, minnesota, large_posteriors.volatility,
-    )
-}  # fmt: skip
+def backend(options, dtype):
+    found = posteriors.backend(options.data, dtype)
+    found.credit = options.credit
+    return found
+
+
+def with_empty_caches(options, sampler, *args):
+    with tempfile.TemporaryDirectory() as folder:
+        tempfile.tempdir = os.environ["TORCHINDUCTOR_CACHE_DIR"] = folder
+        os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={folder}"
+        return sampler(options, *args)
 
 
 def least_ess(draws) -> float:
@@ -89,46 +67,56 @@ def least_ess(draws) -> float:
     )
 
 
-def ours(options, name, seed, min_ess):
-    model = CASES[name](posteriors.backend(options.data))
+def ours(options, name, seed, size):
+    model, compile_, spent = CASES[name](backend(options, torch.float32)), Inductor.__init__, []
+
+    def timed(*args):
+        before = cpu_seconds()
+        compile_(*args)
+        spent.append(cpu_seconds() - before)
+
+    Inductor.__init__ = timed
     fresh(seed)
-    start = time.process_time()
-    chains = bw.BuresWassersteinGuide(model).fit(progress=False).mcmc(min_ess, progress=False)
-    seconds, draws = time.process_time() - start, chains.get_samples(group_by_chain=True)
-    return chains.converged * least_ess({k: x.cpu() for k, x in draws.items()}) / seconds
+    start = cpu_seconds()
+    chains = bw.BuresWassersteinGuide(model).fit(progress=False).mcmc(size, progress=False)
+    seconds, draws = cpu_seconds() - start, chains.get_samples(group_by_chain=True)
+    ess = chains.converged * least_ess({k: x.cpu() for k, x in draws.items()})
+    return ess / seconds, ess / (seconds - sum(spent))
+
+
+def nutpie_nuts(options, name, seed):
+    import nutpie
+
+    model, start = in_pymc(name, backend(options, torch.float64)), cpu_seconds()
+    compiled = nutpie.compile_pymc_model(model)
+    middle = cpu_seconds()
+    trace = nutpie.sample(compiled, chains=4, cores=1, seed=seed, progress_bar=False)
+    seconds = cpu_seconds() - middle
+    warm, kept = (float(x["n_steps"].sum()) for x in (trace.warmup_sample_stats, trace.sample_stats))
+    ess = least_ess({x.name: trace.posterior[x.name].values for x in model.free_RVs})
+    return Timing(middle - start, *(seconds * x / (warm + kept) for x in (warm, kept)), ess)
 
 
 def numpyro_nuts(options, name, seed):
     import jax
-    from numpyro.infer import MCMC, NUTS
+    from numpyro.infer import NUTS
 
     jax.config.update("jax_enable_x64", True)
-    model, start = CASES[name](posteriors.backend(options.data, None)), time.process_time()
-    mcmc = MCMC(NUTS(model), num_warmup=1000, num_samples=4000, progress_bar=False)
-    mcmc.run(jax.random.PRNGKey(seed))
-    draws = jax.block_until_ready(mcmc.get_samples(group_by_chain=True))
-    seconds = time.process_time() - start
-    return least_ess(draws) / seconds
+    kernel, marks, parts = NUTS(CASES[name](backend(options, None))), [cpu_seconds()], []
 
+    def step(state, _):
+        state = kernel.sample(state, (), {})
+        return state, state.z
 
-def pyro_nuts(options, name, seed):
-    torch.set_default_dtype(torch.float64)
-    model, rows = CASES[name](posteriors.backend(options.data, torch.float64)), []
-    fresh(seed)
-    start = time.process_time()
-
-    def keep(kernel, draw, stage, _):
-        if stage.startswith("Sample"):
-            rows.append(torch.cat([x.detach().flatten() for x in draw.values()]).cpu())
-        if time.process_time() - start > options.limit:
-            raise TimeoutError
-
-    with suppress(TimeoutError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        kernel = pyro.infer.NUTS(model, jit_compile=True)
-        pyro.infer.MCMC(kernel, 4000, 200, hook_fn=keep, disable_progbar=True).run()
-    seconds = time.process_time() - start
-    return least_ess({"all": torch.stack(rows)[None]}) / seconds if len(rows) > 20 else math.nan
+    state = kernel.init(jax.random.PRNGKey(seed), 1000, None, (), {})
+    run = jax.jit(lambda state: jax.lax.scan(step, state, length=1000)).lower(state).compile()
+    for _ in range(5):
+        marks.append(cpu_seconds())
+        state, draws = jax.block_until_ready(run(state))
+        parts.append(draws)
+    times = np.diff([*marks[:3], cpu_seconds()])
+    draws = {site: np.concatenate([x[site] for x in parts[1:]])[None] for site in draws}
+    return Timing(*times, least_ess(draws))
 
 
 def long_walk(options):
@@ -151,19 +139,27 @@ def long_walk(options):
 def main():
     arguments = parser(__doc__.splitlines()[0], data=True)
     arguments.add_argument("--seeds", type=int, default=3)
-    arguments.add_argument("--limit", type=float, default=40, help="seconds for Pyro's NUTS")
+    arguments.add_argument("--credit", type=Path, required=True, help="UCI's german.data-numeric")
     options = parse(arguments)
 
-    def median(function, name, *args):
-        found = (in_new_process(function, options, name, x, *args) for x in range(options.seeds))
-        return statistics.median(found)
+    def runs(sampler, name, *args):
+        seeds = range(options.seeds)
+        return [in_new_process(with_empty_caches, options, sampler, name, x, *args) for x in seeds]
 
-    header("posterior", "NumPyro", "Pyro", "ours, `min_ess=400`", "ours, `min_ess=4000`")
+    def medians(pairs):
+        return [statistics.median(x) for x in zip(*pairs, strict=True)]
+
+    def cell(rates):
+        return "; ".join(f"{x:,.0f}" if x >= 10 else f"{x:.2g}" for x in rates)
+
+    header("posterior", "`min_ess`", "ours", "nutpie", "NumPyro", "ours over nutpie")
     for name in [x for x in options.names or CASES if x != "long_walk"]:
-        rival, slow = median(numpyro_nuts, name), in_new_process(pyro_nuts, options, name, 0)
-        rates = [median(ours, name, min_ess) for min_ess in (400, 4000)]
-        slow = "still warming up" if math.isnan(slow) else f"{slow:.2g}"
-        row(name, f"{rival:.3g}", slow, *(f"{x:,.0f} ({x / rival:.1f}×)" for x in rates))
+        rivals = runs(nutpie_nuts, name), runs(numpyro_nuts, name)
+        for size in SIZES:
+            own = medians(runs(ours, name, size))
+            others = [medians(x.rates(size) for x in timings) for timings in rivals]
+            ratios = [a / b for a, b in zip(own, others[0], strict=True)]
+            row(name, f"{size:,}", *map(cell, [own, *others, ratios]))
     if "long_walk" in options.names or not options.names:
         print()
         in_new_process(long_walk, options)

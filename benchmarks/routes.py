@@ -9,6 +9,7 @@ from pyro.infer import SVI, Trace_ELBO
 
 import torch_bwvi as bw
 from torch_bwvi._targets.batching import Batching
+from torch_bwvi._targets.evaluator import Evaluator
 from torch_bwvi.pyro_plugin._model.density import ModelDensity
 from torch_bwvi.pyro_plugin._model.tracing import FirstRun
 
@@ -44,9 +45,11 @@ def main():
     arguments.add_argument("--svi", action="store_true", help="also run the two SVI routes")
     options = parse(arguments)
     inside = ModelClock()
-    Batching.values, Batching.values_and_grads = map(
-        inside.wrap, (Batching.values, Batching.values_and_grads)
-    )
+    for kind, name in [
+        (Batching, "values"), (Batching, "values_and_grads"), (Evaluator, "by_rows"),
+        (Evaluator, "products"),
+    ]:  # fmt: skip
+        setattr(kind, name, inside.wrap(getattr(kind, name)))
     FirstRun.run, ModelDensity.explain = map(inside.wrap, (FirstRun.run, ModelDensity.explain))
     extra = ["gap, our ELBO, 300 steps", "gap, Trace_ELBO, 3,000 steps"] * options.svi
     header(

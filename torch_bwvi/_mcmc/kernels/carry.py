@@ -68,7 +68,7 @@ def step(
     # rounding may turn cannot be held against the plain call together with the model.
     new, log_ratio = run(_draw, proposal, old, walks, normals, levels)
     found = run(_carried, evaluate, state, conditional, laplace, new)
-    return run(_accept, state, conditional, *found, log_ratio, uniform(log_ratio, generator))
+    return run(_accept, state, conditional, *found, log_ratio, uniform(old[:, 0], generator))
 
 
 def _draw(proposal: Proposal, old: Tensor, walks: Tensor, *noise: Tensor) -> tuple[Tensor, Tensor]:
