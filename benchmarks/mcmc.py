@@ -92,7 +92,9 @@ def nutpie_nuts(options, name, seed):
     middle = cpu_seconds()
     trace = nutpie.sample(compiled, chains=4, cores=1, seed=seed, progress_bar=False)
     seconds = cpu_seconds() - middle
-    warm, kept = (float(x["n_steps"].sum()) for x in (trace.warmup_sample_stats, trace.sample_stats))
+    warm, kept = (
+        float(x["n_steps"].sum()) for x in (trace.warmup_sample_stats, trace.sample_stats)
+    )
     ess = least_ess({x.name: trace.posterior[x.name].values for x in model.free_RVs})
     return Timing(middle - start, *(seconds * x / (warm + kept) for x in (warm, kept)), ess)
 

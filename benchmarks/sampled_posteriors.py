@@ -115,7 +115,9 @@ def in_pymc(name, b):
             pm.Normal("y", theta, d.sigma, observed=d.y)
         elif name == "brownian_scales":
             (seen, y), level = _walk_data(), pm.Flat("level", shape=30)
-            walk(pm.math.concatenate([level[:1], level[1:] - level[:-1]]), pm.LogNormal("step", 0, 2))
+            walk(
+                pm.math.concatenate([level[:1], level[1:] - level[:-1]]), pm.LogNormal("step", 0, 2)
+            )
             pm.Normal("y", level[seen], pm.LogNormal("noise", 0, 2), observed=y)
         elif name == "minnesota":
             county, x, y = _radon_data(b)

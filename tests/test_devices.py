@@ -275,6 +275,7 @@ def test_a_step_of_fit_synchronises_a_few_times(dim, count, covariance, most):
             "max_steps": 25,
             "covariance": covariance,
             "learn_weights": False,
+            "compile": False,  # or each step after a callback would check its recordings
             "callback": lambda _: counts.append(seen.count),
         }
         fit(lambda x: (9 * x - x.exp()).sum(), start, **options)

@@ -3,6 +3,7 @@
 import random
 
 import torch
+from torch.fft import irfft, rfft
 
 ROWS, COLUMNS = 4, 6
 
@@ -91,7 +92,7 @@ OPERATIONS = [
     lambda x, y, data, rng: x.cumsum(1) / 3 + y.softmax(0),
     lambda x, y, data, rng: (x @ data.T @ y).tanh(),
     lambda x, y, data, rng: x[:, :, None].expand(-1, -1, 3).sum(-1) / 3,
-    lambda x, y, data, rng: torch.fft.irfft(torch.fft.rfft(x) * torch.fft.rfft(y).conj()).tanh(),
+    lambda x, y, data, rng: irfft(rfft(x.contiguous()) * rfft(y.contiguous()).conj()).tanh(),
     lambda x, y, data, rng: torch.linalg.cholesky(x @ x.T + data[:, :ROWS].diag().exp().diag()) @ y,
 ]
 

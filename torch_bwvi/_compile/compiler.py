@@ -170,7 +170,12 @@ class Compiler:
         entry.recordings += 1
         copies, outputs = [_copy(x) for x in inputs], list[Tensor]()
         recorder = Recorder(copies)
-        found = recorder.run(lambda: function(*rebuild(signature, iter(copies))))
+        try:
+            found = recorder.run(lambda: function(*rebuild(signature, iter(copies))))
+        except Exception as error:
+            found = function(*rebuild(signature, iter(inputs)))  # which raises what is its own
+            self.refusals[function] = f"recording it fails with {first_line(error)}"
+            return found
         entry.results = flatten(found, outputs)
         if recorder.obstacle or recorder.is_unusual:
             # Other inputs may go another way.

@@ -21,7 +21,7 @@ REPLAYED, LOOPED = 2.5, 7
 _PLAIN_OVERHEAD, _PLAIN_WORK = 5, 1.5
 #: Recording a call and checking that take this many plain calls' overhead, and repeat its work so
 #: often.
-_RECORDING, _REPEATS = 6, 2
+_RECORDING, _REPEATS = 12, 2
 
 #: Seconds that Inductor saves on an operator that it fuses, and on each byte that this touches.
 _FUSED_OPERATOR, _FUSED_BYTE = 2e-6, 1.2e-11

@@ -170,7 +170,8 @@ class Recorder(TorchDispatchMode):
                 self._varying.update(made)
             else:
                 pairs = zip(results, tensors, strict=True)
-                self._values.update((view, x) for view, x in pairs if view is not None)
+                # Aliases, since the function may yet reshape its own tensors in place.
+                self._values.update((view, x.detach()) for view, x in pairs if view is not None)
         if varies:
             self._varying.update(written)
 

@@ -66,7 +66,7 @@ def quickest(call: Call, tensor: Tensors) -> list[Step]:
     if operator is _aten.sum.dim_IntList and (steps := _short_sum(call, tensor)):
         return steps
     writer, names = _out_variant(operator)
-    if writer is None or None in outs:
+    if writer is None or None in call.results:
         return [general(call, tensor)]
     kwargs |= zip(names, outs, strict=True)
     return [partial(_binding(writer, args, kwargs), *args, **kwargs)]

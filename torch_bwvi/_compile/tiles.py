@@ -31,8 +31,10 @@ class Tiles:
         self._recorded: list[Size] = []
         self._lost: dict[Size, float] = defaultdict(float)
 
-    def choose(self, size: Size) -> Size | None:
+    def choose(self, size: Size, is_frequent: bool = False) -> Size | None:
         """The size of the tiles to run it in, or None for one plain call."""
+        if is_frequent and size not in self._recorded:
+            self._recorded.append(size)
 
         def cost(tile: Size | None) -> float:
             if tile is None:

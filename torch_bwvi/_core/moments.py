@@ -22,7 +22,7 @@ class Moments(NamedTuple):
         """Of ``values [n, ...]``, together with the draws ``before``."""
         origin, sums, size = before or (widen(values[0]).clone(), 0, 0)
         offsets = widen(values) - origin
-        sums = sums + torch.stack([offsets.sum(0), offsets.square().sum(0)])
+        sums = sums + torch.stack([offsets.sum(0), offsets.square_().sum(0)])
         return cls(origin, sums, size + len(values))
 
     @property

@@ -193,6 +193,7 @@ class Run:
 
     def _loop(self) -> tuple[str, Worst]:
         target, q, generator, settings = self._target, self._q, self._generator, self._settings
+        target.expect(self._count)
         host = random.Random(draw_seed(generator))
         shared = generator, host, self._costs, self._count, q.dim
         context = Context(target.values_and_grads, target.run, *shared)

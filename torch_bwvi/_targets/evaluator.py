@@ -17,10 +17,12 @@ from .._compile import Compiler, Size, Tiles, cut, prices
 _SECOND_ORDER = 2
 #: Recording a step saves the Python around this many of its own operations, and this share of the
 #: model's work, since it leaves out what the step does not read.
-_STEP_OPERATIONS, _UNREAD_SHARE = 150, 0.25
+_STEP_OPERATIONS, _UNREAD_SHARE = 150, 0.1
 #: A fit of up to this many latents often ends within twenty calls, too few to repay a recording.
 #: So it waits for this many times the price, and a larger one for less.
-_SMALL_MODEL, _PATIENCE = 20, (3.0, 0.3)
+_SMALL_MODEL, _PATIENCE = 40, (1.5, 0.15)
+#: Products wait for this much at least, since their calls are spread over more shapes.
+_PRODUCT_PATIENCE = 0.7
 
 T = TypeVar("T")
 
@@ -48,6 +50,7 @@ class Evaluator:
         self._patience = 0 if compiler.mode is True else _PATIENCE[dim > _SMALL_MODEL]
         self._operation = prices.operation(is_cpu)
         self._overhead = self._operation * prices.REPLAYED * operations
+        self._expected: tuple[Callable[..., Any], Size] | None = None
         self._tiles: dict[tuple[Callable[..., Any], Hashable], Tiles] = {}
 
     @property
@@ -62,11 +65,12 @@ class Evaluator:
         calls = math.inf if self._is_looped else prices.recording(self._overhead, 0) / saving
         return self.compiler.run(function, *args, repaid_after=calls)
 
+    def expect(self, function: Callable[..., Any], rows: int) -> None:
+        """Record it at once on so many points, since it will be called on them very often."""
+        self._expected = function, (rows,)
+
     def by_rows(
-        self,
-        function: Callable[..., Sequence[Tensor]],
-        key: Hashable,
-        points: Tensor,
+        self, function: Callable[..., Sequence[Tensor]], key: Hashable, points: Tensor
     ) -> Sequence[Tensor]:
         """Of a function with a row of each result for each point."""
         if (tile := self._tile(function, key, (len(points),))) is None:
@@ -105,12 +109,15 @@ class Evaluator:
             return None
         if (function, key) not in self._tiles:
             overhead, patience = self._overhead, self._patience
-            if len(size) > 1:  # products, whose calls are spread over more shapes
-                overhead, patience = _SECOND_ORDER * overhead, patience and max(patience, 1)
+            if len(size) > 1:
+                overhead, patience = (
+                    _SECOND_ORDER * overhead,
+                    patience and max(patience, _PRODUCT_PATIENCE),
+                )
             self._tiles[function, key] = Tiles(overhead, self._work_of, patience)
-        if self._is_looped and len(size) == 1:
-            return (1,)
-        return None if self._is_looped else self._tiles[function, key].choose(size)
+        if self._is_looped:
+            return (1,) if len(size) == 1 else None
+        return self._tiles[function, key].choose(size, (function, size) == self._expected)
 
     def _work_of(self, size: Size) -> float:
         return self._work * size[0] * (1 + sum(size[1:]))

@@ -120,6 +120,11 @@ class Target:
         ]
         return "\n  ".join([f"by {self.batching.name}, in {compiler.tier}", *filter(None, reasons)])
 
+    def expect(self, count: int) -> None:
+        """Gradients will be taken at so many points at once, very often."""
+        if self._compiled is not None:
+            self._compiled.expect(self._values_and_grads, self._even_chunk(count))
+
     def run(self, step: Callable[..., T], *args: Any) -> T:
         """A pure step of an algorithm, by :meth:`Compiler.run`. Evaluations within it may not be
         counted."""
@@ -296,13 +301,16 @@ class Target:
     def _point_bytes(self) -> int:
         return self.work * self.density.like.element_size()
 
+    def _even_chunk(self, count: int, cost: int = 1) -> int:
+        return math.ceil(count / math.ceil(count / self.chunk_size(cost)))
+
     def _chunks(
         self, points: Tensor, cost: int = 1, select: bool = True
     ) -> Iterator[tuple[Batch, slice, Tensor]]:
         """Each chunk of points on each batch of data. Callers add results into tensors that they
         made beforehand: small results kept among large temporaries fragment the heap."""
         flat = narrow(points.detach(), self.density.like).reshape(-1, points.shape[-1])
-        size = math.ceil(len(flat) / math.ceil(len(flat) / self.chunk_size(cost)))
+        size = self._even_chunk(len(flat), cost)
         for number, batch in enumerate(self.density.batches()):
             self._batch_number = number
             self.num_calls += 1

@@ -63,7 +63,8 @@ def step(
     run: Runner = plainly,
 ) -> tuple[State, Info]:
     """One trajectory for each chain, with ``step_sizes [chains]`` below pi."""
-    momentum = randn((len(state.points), metric.rank), state.points, generator)
+    # In float32, whose generator is five times as quick.
+    momentum = randn((len(step_sizes), metric.rank), step_sizes.float(), generator).to(step_sizes)
     found = trajectory(evaluate, state, metric, momentum, step_sizes, num_steps, run)
     return run(metropolis, state, *found, uniform(step_sizes, generator))
 
