@@ -44,16 +44,16 @@ def test_a_generated_program_is_compiled_once_for_any_data(float64):
         return validates, torch.get_num_threads(), random.getstate(), torch.is_grad_enabled()
 
     for _ in range(2):
-        misses, before = counters["inductor"]["fxgraph_cache_miss"], state()
+        hits, before = counters["inductor"]["fxgraph_cache_hit"], state()
         data, runner = torch.randn(ROWS, COLUMNS), Compiler(True)
         data[0] = data[0].abs()  # a mask, which sets a shape
         data[0, 0] *= -1
         with warnings.catch_warnings():
-            warnings.simplefilter("error", UserWarning)
+            warnings.simplefilter("error", FutureWarning)
             compare(program(3, data, length=30), runner)
         assert (runner.tier, runner.obstacle) == ("code compiled by Inductor", "")
         assert state() == before
-    assert counters["inductor"]["fxgraph_cache_miss"] == misses
+    assert counters["inductor"]["fxgraph_cache_hit"] == hits + 1
 
 
 def writes_to_its_input(x):

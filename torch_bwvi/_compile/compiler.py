@@ -79,8 +79,9 @@ class _Entry:
 
 
 class Compiler:
-    """Runs functions for one job, in one thread. Every choice follows from counts of their calls,
-    and none from the clock or a cache, so that a seed gives the same run.
+    """Runs functions for one job, in one thread. Its choices follow from counts of their calls, and
+    not from the clock or a cache, so that a seed gives the same run. Only a time limit that is too
+    near also keeps it from compiling.
 
     Args:
         mode: With "auto", a function moves up when its remaining calls would repay that. True
@@ -121,7 +122,8 @@ class Compiler:
         if entry.program is not None and entry.program.is_stale():
             entry.program, entry.tiers = None, []
         if entry.program is None:
-            if (_MOST_CALLS if self.mode is True else _left(entry)) < repaid_after:
+            left = _MOST_CALLS if self.mode is True else max(_left(entry), entry.calls)
+            if left < repaid_after:
                 return function(*args)
             return self._record(entry, function, signature, inputs)
         check_time()
@@ -141,8 +143,8 @@ class Compiler:
         return rebuild(entry.results, iter(found))
 
     def expect(self, ratio: float) -> None:
-        """The work that is left is ``ratio`` times that since this was last called. Beyond what
-        is expected, a function is taken to have as many calls ahead of it as behind."""
+        """The work that is left is ``ratio`` times that since this was last called. Until it
+        is, a function is taken to have as many calls ahead of it as behind."""
         for entry in self._entries.values():
             entry.forecast = entry.calls, entry.calls + ratio * (entry.calls - entry.forecast[0])
 
@@ -272,7 +274,7 @@ def _step_up(entry: _Entry, tier: Tier) -> None:
 
 
 def _left(entry: _Entry) -> float:
-    return max(entry.forecast[1] - entry.calls, 0) or entry.calls
+    return entry.forecast[1] - entry.calls if entry.forecast[0] else entry.calls
 
 
 def _is_plain(x: Tensor) -> bool:

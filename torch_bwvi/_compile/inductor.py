@@ -15,6 +15,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._guards import TracingContext, tracing
+from torch._subclasses.fake_tensor import FakeTensorMode
 
 from .._core.errors import ignoring
 from .program import FRESH, Call, OtherBranch, Program, View, mapped
@@ -41,7 +43,10 @@ class Inductor:
     """Its inputs must be contiguous."""
 
     def __init__(self, program: Program, example: Sequence[Tensor]) -> None:
-        from torch._inductor.compile_fx import compile_fx  # which takes seconds
+        with ignoring("", Warning):  # about torch's own insides, here and below
+            # These take seconds to import.
+            from torch._inductor.compile_fx import compile_fx
+            from torch.fx.experimental.symbolic_shapes import ShapeEnv
 
         self._constants = [x.detach() for x in program.constants.values()]
         self._guards = [call for call in program.calls if call.is_guard]
@@ -51,9 +56,15 @@ class Inductor:
         ):
             options["cpp.threads"] = 1
         module = torch.fx.GraphModule(torch.nn.Module(), _graph(program))
-        # It warns of operators that it leaves to torch, which a user can do nothing about.
-        with torch.no_grad(), torch._C._DisableAutocast(), ignoring(""):
-            inputs = [*(x.clone() for x in example), *self._constants]
+        inputs = [*(x.clone() for x in example), *self._constants]
+        # Without an environment of shapes, it would not use its cache of graphs.
+        fake = FakeTensorMode(shape_env=ShapeEnv(), static_shapes=True, allow_non_fake_inputs=True)
+        with (
+            torch.no_grad(),
+            torch._C._DisableAutocast(),
+            tracing(TracingContext(fake)),
+            ignoring("", Warning),
+        ):
             self._function: Any = compile_fx(module, inputs, config_patches=options)
 
     def __call__(self, inputs: Sequence[Tensor]) -> list[Tensor]:

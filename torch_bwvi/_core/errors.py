@@ -46,10 +46,10 @@ def first_line(error: BaseException) -> str:
 
 
 @contextmanager
-def ignoring(start: str) -> Iterator[None]:
+def ignoring(start: str, category: type[Warning] = UserWarning) -> Iterator[None]:
     """Hide the warnings whose beginning matches. ``catch_warnings`` would undo the filters of other
     threads, so one is added and taken out."""
-    own = ("ignore", re.compile(start), UserWarning, None, 0)
+    own = ("ignore", re.compile(start), category, None, 0)
     warnings.filters.insert(0, own)  # type: ignore[attr-defined]
     try:
         yield

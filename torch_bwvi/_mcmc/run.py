@@ -235,6 +235,7 @@ class Run:
                 length = int(length * min(max(1.05 * shortfall, _LEAST_GROWTH), _MOST_GROWTH))
             cycle.reconsider(length * shortfall * self._count * cycle.cost / settings.min_ess)
             self._begin_phase(is_warm=False)
+            self._expect(self._spent)
         raise AssertionError("the last warm-up is followed by no other")
 
     def _expect(self, ahead: float) -> None:

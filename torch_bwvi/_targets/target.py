@@ -67,6 +67,8 @@ class Target:
 
     #: False where other processes would be left waiting.
     can_stop_alone = True
+    #: Why its batching is not vmap, if it is not.
+    obstacle = ""
     _compiled: Evaluator | None = None
 
     def __init__(self, density: Density, reference: Reference) -> None:
@@ -78,7 +80,6 @@ class Target:
         self.leaves = reference.graph.leaves
         self.has_mixture = reference.graph.has_mixture
         density.parameters = [p for p in density.parameters if any(p is x for x in self.leaves)]
-        #: And why that is not vmap, if it is not.
         self.batching, self.obstacle = batching.choose(density, *reference[:3])
         #: Whether extra evaluations, which are not needed for the fit itself, should be few.
         self.is_slow = self.batching is LOOP
