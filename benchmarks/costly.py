@@ -43,6 +43,42 @@ def two_skills():
     return bw.BuresWassersteinGuide(model)
 
 
+def ordinal_answers(items, share):
+    """Of 1,000 people, who each answer this share of the items on a scale of five."""
+    person, item = (torch.rand(1000, items) < share).nonzero().T
+    slope, cuts = (0.3 * torch.randn(items)).exp(), torch.linspace(-1.5, 1.5, 4)
+    predictor = torch.randn(1000)[person] * slope[item] - 0.7 * torch.randn(items)[item]
+    return person, item, dist.OrderedLogistic(predictor, cuts).sample()
+
+
+def cutpoints(*shape):
+    free = dist.Normal(0.0, 1.0).expand([*shape, 4]).to_event(1)
+    ordered = dist.TransformedDistribution(free, dist.transforms.OrderedTransform())
+    return pyro.sample("cuts", ordered.to_event(len(shape)))
+
+
+def graded_response():
+    """Each item has its own cutpoints."""
+    person, item, y = ordinal_answers(60, 0.4)
+
+    def model():
+        predictor = normals("slope", 0.5, 60).exp()[item] * normals("skill", 1.0, 1000)[person]
+        observe(dist.OrderedLogistic(predictor, cutpoints(60)[item]), y)
+
+    return bw.BuresWassersteinGuide(model)
+
+
+def rating_scale():
+    person, item, y = ordinal_answers(150, 0.2)
+
+    def model():
+        predictor = normals("slope", 0.5, 150).exp()[item] * normals("skill", 1.0, 1000)[person]
+        hardness = normals("hardness", positive("scale"), 150)
+        observe(dist.OrderedLogistic(predictor - hardness[item], cutpoints()), y)
+
+    return bw.BuresWassersteinGuide(model)
+
+
 def walk_by_cumsum():
     y = 0.1 * torch.randn(1000).cumsum(0) + 0.5 * torch.randn(1000)
 
@@ -102,8 +138,8 @@ def lead(guide, seconds):
 
 
 CASES = (
-    item_response, two_skills, hard_posteriors.factorisation, walk_by_cumsum, wide_regression,
-    student_chain, laplace_chain, topics,
+    item_response, two_skills, graded_response, rating_scale, hard_posteriors.factorisation,
+    walk_by_cumsum, wide_regression, student_chain, laplace_chain, topics,
 )  # fmt: skip
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from torch_bwvi._compile import Compiler, Tiles, compiler, inductor
+from torch_bwvi._compile.prices import Prices
 
 from ..support import close
 from .programs import COLUMNS, ROWS, program
@@ -167,7 +168,7 @@ def test_inductor_is_asked_only_when_it_would_pay_and_is_checked(fault, words, m
 
 
 def test_sizes_share_a_recording_until_one_deserves_its_own():
-    tiles = Tiles(overhead=100, work=lambda size: 10 * size[0], patience=0)
+    tiles = Tiles(Prices(operation=0.5, overhead=100), work=lambda size: 10 * size[0], patience=0)
     assert [tiles.choose((n,)) for n in (7, 1, 8, 15)] == [(8,)] * 4
     assert tiles.choose((100,)) is None  # thirteen tiles cost more than a plain call
     assert [tiles.choose((100,)) for _ in range(20)][-1] == (100,)

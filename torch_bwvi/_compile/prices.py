@@ -16,12 +16,11 @@ from .program import FRESH, Call, Program, present
 _OPERATION, _ACCELERATOR = 2000, 50
 #: Such calls for each node of an autograd graph, forward and back: replayed, and in a plain loop.
 REPLAYED, LOOPED = 2.5, 7
-#: A plain call under vmap has this many times a replay's overhead. Its work takes this many times
-#: as long, since it allocates every result.
-_PLAIN_OVERHEAD, _PLAIN_WORK = 5, 1.5
-#: Recording a call and checking that take this many plain calls' overhead, and repeat its work so
-#: often.
-_RECORDING, _REPEATS = 12, 2
+#: A plain call has this many times a replay's overhead, and this many operators' worth of Python in
+#: Pyro and vmap. Its work takes this many times as long, since it allocates every result.
+_PLAIN_OVERHEAD, _PYTHON, _PLAIN_WORK = 2.7, 500, 1.5
+#: Recording a call and checking that take this many times a replay's overhead, and its work.
+_RECORDING_OVERHEAD, _RECORDING_WORK = 60, 3
 
 #: Seconds that Inductor saves on an operator that it fuses, and on each byte that this touches.
 _FUSED_OPERATOR, _FUSED_BYTE = 2e-6, 1.2e-11
@@ -48,14 +47,22 @@ def operation(is_cpu: bool) -> float:
     return _OPERATION * (1 if is_cpu else _ACCELERATOR)
 
 
-def plain_call(overhead: float, work: float) -> float:
-    """Of a function whose replay would have this ``overhead`` and ``work``."""
-    return _PLAIN_OVERHEAD * overhead + _PLAIN_WORK * work
+class Prices(NamedTuple):
+    """Of one function, for a call that does so much ``work``."""
 
+    operation: float
+    #: What its replay costs however few its rows.
+    overhead: float
 
-def recording(overhead: float, work: float) -> float:
-    """Likewise, beyond the call that is recorded."""
-    return plain_call(_RECORDING * overhead, _REPEATS * work)
+    def replay(self, work: float) -> float:
+        return self.overhead + work
+
+    def plain(self, work: float) -> float:
+        return _PLAIN_OVERHEAD * self.overhead + _PYTHON * self.operation + _PLAIN_WORK * work
+
+    def recording(self, work: float) -> float:
+        """Beyond the call that is recorded."""
+        return _RECORDING_OVERHEAD * self.overhead + _RECORDING_WORK * work
 
 
 class Fusion(NamedTuple):

@@ -61,6 +61,9 @@ def quickest(call: Call, tensor: Tensors) -> list[Step]:
         return [outs[0].zero_, partial(outs[0].select(*args[2:]).copy_, args[0])]
     if operator is _aten.slice_backward.default:
         return [outs[0].zero_, partial(_aten.slice(outs[0], *args[2:]).copy_, args[0])]
+    if operator is _aten.flip.default and len(args[1]) == 1 and outs[0].numel() < _MANY:
+        order = torch.arange(outs[0].shape[args[1][0]] - 1, -1, -1, device=outs[0].device)
+        return [partial(torch.index_select, args[0], args[1][0], order, out=outs[0])]
     if operator is _aten.constant_pad_nd.default:
         return _padding(call, tensor)
     if operator is _aten.sum.dim_IntList and (steps := _short_sum(call, tensor)):

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .prices import plain_call, recording
+from .prices import Prices
 
 #: The numbers of rows in a function's batched arguments.
 Size = tuple[int, ...]
@@ -20,14 +20,13 @@ class Tiles:
     as much as recording it would.
 
     Args:
-        overhead: What a replay costs however few its rows.
-        work: What its rows add to that.
+        work: Of a call of a given size.
         patience: The first recording, which serves other sizes too, waits until all calls together
             have lost this many times its price.
     """
 
-    def __init__(self, overhead: float, work: Callable[[Size], float], patience: float) -> None:
-        self._overhead, self._work, self._patience = overhead, work, patience
+    def __init__(self, prices: Prices, work: Callable[[Size], float], patience: float) -> None:
+        self._prices, self._work, self._patience = prices, work, patience
         self._recorded: list[Size] = []
         self._lost: dict[Size, float] = defaultdict(float)
 
@@ -38,14 +37,14 @@ class Tiles:
 
         def cost(tile: Size | None) -> float:
             if tile is None:
-                return plain_call(self._overhead, self._work(size))
+                return self._prices.plain(self._work(size))
             count = math.prod(math.ceil(n / m) for n, m in zip(size, tile, strict=True))
-            return count * (self._overhead + self._work(tile))
+            return count * self._prices.replay(self._work(tile))
 
         best, own = min([None, *self._recorded], key=cost), self._rounded(size)
         own = size if own in self._recorded else own  # which is then called often indeed
         self._lost[own] += max(cost(best) - cost(own), 0)
-        price = recording(self._overhead, self._work(own))
+        price = self._prices.recording(self._work(own))
         is_due = self._lost[own] >= price
         if not self._recorded:
             is_due = sum(self._lost.values()) >= self._patience * price
@@ -58,7 +57,7 @@ class Tiles:
         """Up to a multiple of as many rows as cost less than half the overhead."""
         *rest, last = size
         each = self._work((*rest, 1)) - self._work((*rest, 0))
-        unit = 2 ** max(int(math.log2(self._overhead / each / 2)), 0)
+        unit = 2 ** max(int(math.log2(self._prices.overhead / each / 2)), 0)
         return *rest, last + -last % unit
 
 

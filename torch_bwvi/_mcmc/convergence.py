@@ -66,7 +66,7 @@ def _normal_scores(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The normal quantiles of each entry's ranks, which ties share; and its sorted draws."""
     flat = x.reshape(len(x), -1)
     size = flat.shape[1]
-    order = (flat.argsort(-1) + size * np.arange(len(x))[:, None]).ravel()
+    order = (_order(flat) + size * np.arange(len(x))[:, None]).ravel()
     ordered = flat.ravel()[order]
     is_first = np.ones(len(ordered), dtype=bool)
     is_first[1:] = ordered[1:] != ordered[:-1]
@@ -77,6 +77,17 @@ def _normal_scores(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     scores = np.empty(len(ordered), dtype=np.float32)
     scores[order] = by_half_rank.astype(np.float32)[2 * ranks + ties - 1].repeat(ties)
     return scores.reshape(x.shape), ordered.reshape(flat.shape)
+
+
+def _order(x: np.ndarray) -> np.ndarray:
+    """``argsort`` of each row. Sorting a float32's bits with its place below them takes half as
+    long."""
+    if x.dtype != np.float32:
+        return x.argsort(-1)
+    bits = x.view(np.int32)
+    keys = (bits ^ (bits >> 31 & 0x7FFFFFFF)).astype(np.int64) << 32 | np.arange(x.shape[1])
+    keys.sort(-1)
+    return keys & 0xFFFFFFFF
 
 
 def _r_hat(x: np.ndarray) -> np.ndarray:

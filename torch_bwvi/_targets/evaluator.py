@@ -17,7 +17,7 @@ from .._compile import Compiler, Size, Tiles, cut, prices
 _SECOND_ORDER = 2
 #: Recording a step saves the Python around this many of its own operations, and this share of the
 #: model's work, since it leaves out what the step does not read.
-_STEP_OPERATIONS, _UNREAD_SHARE = 150, 0.1
+_STEP_OPERATIONS, _UNREAD_SHARE = 150, 0.05
 #: A fit of up to this many latents often ends within twenty calls, too few to repay a recording.
 #: So it waits for this many times the price, and a larger one for less.
 _SMALL_MODEL, _PATIENCE = 40, (1.5, 0.15)
@@ -48,8 +48,10 @@ class Evaluator:
     ) -> None:
         self.compiler, self._work, self._is_looped = compiler, work, is_looped
         self._patience = 0 if compiler.mode is True else _PATIENCE[dim > _SMALL_MODEL]
-        self._operation = prices.operation(is_cpu)
-        self._overhead = self._operation * prices.REPLAYED * operations
+        operation = prices.operation(is_cpu)
+        self._prices = own = prices.Prices(operation, operation * prices.REPLAYED * operations)
+        saving = operation * _STEP_OPERATIONS + _UNREAD_SHARE * own.overhead
+        self._repaid_after = math.inf if is_looped else own.recording(0) / saving
         self._expected: tuple[Callable[..., Any], Size] | None = None
         self._tiles: dict[tuple[Callable[..., Any], Hashable], Tiles] = {}
 
@@ -61,9 +63,7 @@ class Evaluator:
 
     def step(self, function: Callable[..., T], *args: Any) -> T:
         """Any pure function, which may evaluate the target."""
-        saving = self._operation * _STEP_OPERATIONS + _UNREAD_SHARE * self._overhead
-        calls = math.inf if self._is_looped else prices.recording(self._overhead, 0) / saving
-        return self.compiler.run(function, *args, repaid_after=calls)
+        return self.compiler.run(function, *args, repaid_after=self._repaid_after)
 
     def expect(self, function: Callable[..., Any], rows: int) -> None:
         """Record it at once on so many points, since it will be called on them very often."""
@@ -108,13 +108,15 @@ class Evaluator:
         if not self.compiler.may_record(function):
             return None
         if (function, key) not in self._tiles:
-            overhead, patience = self._overhead, self._patience
+            (operation, overhead), patience = self._prices, self._patience
             if len(size) > 1:
                 overhead, patience = (
                     _SECOND_ORDER * overhead,
                     patience and max(patience, _PRODUCT_PATIENCE),
                 )
-            self._tiles[function, key] = Tiles(overhead, self._work_of, patience)
+            self._tiles[function, key] = Tiles(
+                prices.Prices(operation, overhead), self._work_of, patience
+            )
         if self._is_looped:
             return (1,) if len(size) == 1 else None
         return self._tiles[function, key].choose(size, (function, size) == self._expected)
