@@ -144,12 +144,13 @@ CASES = (
 
 if __name__ == "__main__":
     arguments = parser(__doc__)
+    arguments.add_argument("names", nargs="*", help="by default all")
     arguments.add_argument("--seeds", type=int, default=3)
     options = parse(arguments)
     warnings.simplefilter("ignore")
     rival = "AutoNormal, nats below ours: least, most"
     header("model", "latents", "form", "converged", "steps", "cost: median, worst", rival)
-    for case in CASES:
+    for case in (x for x in CASES if x.__name__ in options.names or not options.names):
         results, costs, leads = [], [], []
         for seed in range(options.seeds):
             fresh(seed)
