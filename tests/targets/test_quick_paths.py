@@ -4,6 +4,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from scipy import stats
 
 import torch_bwvi as bw
 from torch_bwvi._compile import lookups
@@ -68,6 +69,13 @@ def test_log_densities_and_their_derivatives(name, float64):
     derivatives = torch.autograd.functional.jacobian, torch.autograd.functional.hessian
     for derivative in derivatives:
         close(*(derivative(lambda x, f=f: f(x).sum(), x) for f in (ours, theirs)), 1e-5)
+
+
+def test_rare_successes_among_many_trials_keep_their_digits():
+    logits, value = torch.linspace(-14.01, -13.99, 20), torch.tensor(8.0)
+    found = log_probs.log_prob(dist.Binomial(10**7, logits=logits), value)
+    exact = stats.binom.logpmf(8, 10**7, logits.double().sigmoid().cpu())
+    close(found - found[0], exact - exact[0], 1e-3)
 
 
 def test_a_rate_of_zero_suits_only_a_count_of_zero():

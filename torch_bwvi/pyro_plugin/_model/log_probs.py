@@ -97,7 +97,8 @@ def _binomial(fn: dist.Binomial, value: Tensor) -> Tensor:
         return fn.log_prob(value)
     count = _shared(fn.total_count)
     choices = (count + 1).lgamma() - (value + 1).lgamma() - (count - value + 1).lgamma()
-    return count * torch.nn.functional.logsigmoid(fn.logits) + (value - count) * fn.logits + choices
+    # This way round, no large terms cancel where successes are rare.
+    return value * fn.logits + count * torch.nn.functional.logsigmoid(-fn.logits) + choices
 
 
 def _ordinal(fn: dist.OrderedLogistic, value: Tensor) -> Tensor:
@@ -106,13 +107,13 @@ def _ordinal(fn: dist.OrderedLogistic, value: Tensor) -> Tensor:
     rows = torch.arange(0, cuts.numel(), last, device=cuts.device).view(cuts.shape[:-1])
 
     def share_below(index: Tensor, beyond: Tensor) -> Tensor:
-        places = rows + index
+        places = rows + index.clamp(0, last - 1)
         cut = cuts.flatten().gather(0, places.flatten()).view(places.shape)
         return (cut + beyond - fn.predictor).sigmoid()
 
     zero = torch.zeros_like(value, dtype=cuts.dtype)
-    below = share_below((value - 1).clamp(min=0), zero.masked_fill(value == 0, -math.inf))
-    above = share_below(value.clamp(max=last - 1), zero.masked_fill(value == last, math.inf))
+    below = share_below(value - 1, zero.masked_fill(value == 0, -math.inf))
+    above = share_below(value, zero.masked_fill(value == last, math.inf))
     return clamp_probs(above - below).log()
 
 
