@@ -199,11 +199,9 @@ class Compiler:
         return rebuild(entry.results, (x.detach().clone() for x in outputs))
 
     def _should_fuse(self, entry: _Entry) -> bool:
-        if self.mode is True:
-            return True
         price = _MARGIN * (entry.fusion.compiling + prices.START * (not self._has_started))
-        is_worth_it = entry.passed and _left(entry) * entry.fusion.saving > price
-        return bool(is_worth_it) and price < seconds_left()
+        is_worth_it = entry.passed > 0 and _left(entry) * entry.fusion.saving > price
+        return (is_worth_it or self.mode is True) and price < seconds_left()
 
     def _fuse(self, entry: _Entry, inputs: list[Tensor]) -> None:
         assert entry.program is not None

@@ -34,6 +34,7 @@ class Evaluator:
     Args:
         operations: In the graph of one point,
         work: and the entries of their results.
+        dim: The number of latents.
         is_looped: Whether each point repeats those operations.
     """
 
@@ -108,15 +109,11 @@ class Evaluator:
         if not self.compiler.may_record(function):
             return None
         if (function, key) not in self._tiles:
-            (operation, overhead), patience = self._prices, self._patience
+            own, patience = self._prices, self._patience
             if len(size) > 1:
-                overhead, patience = (
-                    _SECOND_ORDER * overhead,
-                    patience and max(patience, _PRODUCT_PATIENCE),
-                )
-            self._tiles[function, key] = Tiles(
-                prices.Prices(operation, overhead), self._work_of, patience
-            )
+                own = own._replace(overhead=_SECOND_ORDER * own.overhead)
+                patience = patience and max(patience, _PRODUCT_PATIENCE)
+            self._tiles[function, key] = Tiles(own, self._work_of, patience)
         if self._is_looped:
             return (1,) if len(size) == 1 else None
         return self._tiles[function, key].choose(size, (function, size) == self._expected)
