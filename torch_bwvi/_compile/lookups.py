@@ -16,8 +16,8 @@ MANY_LOOKUPS = 10_000
 
 class Gathering(TorchFunctionMode):
     """Looks up rows by ``gather``. On a CPU, that and its derivative take a third of the time of
-    general indexing. Under vmap it leaves each point's rows side by side in memory, so ``x @ beta``
-    is made to as well: adding up two layouts takes several times as long.
+    general indexing. Under vmap it leaves each point's rows side by side in memory, so a design
+    matrix's ``x @ beta`` is made to as well: adding up two layouts takes several times as long.
 
     Args:
         of_tables: Also where each row has several entries. The result is then not contiguous.
@@ -31,9 +31,13 @@ class Gathering(TorchFunctionMode):
     ) -> Any:
         if func is Tensor.__getitem__ and (found := _gathered(self._of_tables, *args)) is not None:
             return found
-        if func is Tensor.matmul and [x.dim() for x in args] == [2, 1]:
+        if func is Tensor.matmul and [x.dim() for x in args] == [2, 1] and _is_data(args[0]):
             return args[1] @ args[0].T
         return func(*args, **(kwargs or {}))
+
+
+def _is_data(x: Tensor) -> bool:
+    return not torch._C._functorch.is_functorch_wrapped_tensor(x)
 
 
 def _gathered(of_tables: bool, x: Tensor, key: Any) -> Tensor | None:

@@ -33,7 +33,7 @@ from .convergence import Mixing
 from .costs import Costs
 from .draws import Draws
 from .kernels.state import State
-from .verdict import Monitor, Worst, explain, fault, inflated
+from .verdict import Monitor, Worst, explain, fault, inflated, shows_a_neck
 
 #: Bounds on the number of chains, where it is left open.
 _FEWEST_CHAINS, _MOST_CHAINS = 4, 256
@@ -218,7 +218,7 @@ class Run:
                 worst, shortfall = self._look()
                 is_faulty = target.anywhere(bool(fault(self._draws)))
                 if shortfall <= 1 and not is_faulty:
-                    if length >= fewest and not self._is_doubled_for_a_tail():
+                    if length >= fewest and not self._is_doubled_for_a_tail(cycle):
                         return "converged", worst
                     length = fewest if length < fewest else 2 * length
                     self._expect((length - self._draws.length) * cycle.cost)
@@ -252,14 +252,15 @@ class Run:
             self._draws = self._no_draws
         return is_new
 
-    def _is_doubled_for_a_tail(self) -> bool:
+    def _is_doubled_for_a_tail(self, cycle: Cycle) -> bool:
         """Once, and if there is time, since a tail may be too heavy for any length."""
         settings, anywhere = self._settings, self._target.anywhere
         self._inflated = inflated(self._draws.sites)
         if self._was_doubled:
             return False
         is_late = 3 * (time.monotonic() - settings.began) > (settings.max_seconds or math.inf)
-        self._was_doubled = anywhere(bool(self._inflated)) and not anywhere(is_late)
+        has_tail = bool(self._inflated) or (cycle.hardness > 0 and shows_a_neck(self._draws))
+        self._was_doubled = anywhere(has_tail) and not anywhere(is_late)
         return self._was_doubled
 
     def _begin_phase(self, is_warm: bool) -> None:

@@ -130,6 +130,11 @@ def inflated(sites: Thinned) -> str:
     return ""
 
 
+def shows_a_neck(draws: Draws) -> bool:
+    """Whether half as many iterations diverged as may. Chains then seldom get into a tail."""
+    return float(draws.stat("diverging").float().mean()) > _MAX_DIVERGENT / 2
+
+
 def fault(draws: Draws) -> str:
     """What the kernels themselves show to be wrong, in a clause; or nothing."""
     moved, steps = draws.stat("moved").cpu(), torch.arange(draws.length, device="cpu")[:, None]
