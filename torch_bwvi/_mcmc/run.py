@@ -42,7 +42,8 @@ _ESS_A_CHAIN = 30
 #: Iterations before the first look at the diagnostics, which are too noisy on fewer.
 _FIRST_LOOK = 50
 #: Where HMC finds the posterior hard, a run takes at least this many gradients. Such a posterior
-#: has tails that chains seldom enter, and no diagnostic sees those before a chain has.
+#: has tails that chains seldom enter, and no diagnostic sees those before a chain has. It takes
+#: twice as many where divergences show a neck.
 _HARD_GRADIENTS = 8000
 #: Between looks, a run grows by a factor between these.
 _LEAST_GROWTH, _MOST_GROWTH = 1.12, 1.5
@@ -218,9 +219,10 @@ class Run:
                 worst, shortfall = self._look()
                 is_faulty = target.anywhere(bool(fault(self._draws)))
                 if shortfall <= 1 and not is_faulty:
-                    if length >= fewest and not self._is_doubled_for_a_tail(cycle):
+                    needed = fewest * (1 + shows_a_neck(self._draws))
+                    if length >= needed and not self._is_doubled_for_a_tail():
                         return "converged", worst
-                    length = fewest if length < fewest else 2 * length
+                    length = needed if length < needed else 2 * length
                     self._expect((length - self._draws.length) * cycle.cost)
                     continue
                 ahead = (shortfall - 1) * length * cycle.cost
@@ -252,15 +254,14 @@ class Run:
             self._draws = self._no_draws
         return is_new
 
-    def _is_doubled_for_a_tail(self, cycle: Cycle) -> bool:
+    def _is_doubled_for_a_tail(self) -> bool:
         """Once, and if there is time, since a tail may be too heavy for any length."""
         settings, anywhere = self._settings, self._target.anywhere
         self._inflated = inflated(self._draws.sites)
         if self._was_doubled:
             return False
         is_late = 3 * (time.monotonic() - settings.began) > (settings.max_seconds or math.inf)
-        has_tail = bool(self._inflated) or (cycle.hardness > 0 and shows_a_neck(self._draws))
-        self._was_doubled = anywhere(has_tail) and not anywhere(is_late)
+        self._was_doubled = anywhere(bool(self._inflated)) and not anywhere(is_late)
         return self._was_doubled
 
     def _begin_phase(self, is_warm: bool) -> None:
