@@ -20,7 +20,7 @@ _SECOND_ORDER = 2
 _STEP_OPERATIONS, _UNREAD_SHARE = 150, 0.05
 #: A fit of up to this many latents often ends within twenty calls, too few to repay a recording.
 #: So it waits for this many times the price, and a larger one for less.
-_SMALL_MODEL, _PATIENCE = 40, (1.5, 0.15)
+_SMALL_MODEL, _PATIENCE = 40, (3.0, 0.15)
 #: Products wait for this much at least, since their calls are spread over more shapes.
 _PRODUCT_PATIENCE = 0.7
 
