@@ -82,12 +82,15 @@ class Evaluator:
     def with_sums(
         self, function: Callable[..., list[Tensor]], key: Hashable, points: Tensor, weights: Tensor
     ) -> Sequence[Tensor]:
-        """Of a function with two such results, and then sums over the weighted points."""
-        if (tile := self._tile(function, key, (len(points),))) is None:
-            return function(key, points, weights)
-        pairs = zip(cut(points, tile[0]), cut(weights, tile[0], blank=True), strict=True)
-        found = [*zip(*(self.compiler.run(function, key, *pair) for pair in pairs), strict=True)]
-        return [*(_joined(x, len(points)) for x in found[:2]), *map(_added, found[2:])]
+        """Of a function that also gives sums over the weighted points. It is recorded whole, so
+        that those round as in the plain call."""
+        own, work = self._prices, self._work_of((len(points),))
+        calls = (
+            math.inf
+            if self._is_looped
+            else own.recording(work) / (own.plain(work) - own.replay(work))
+        )
+        return self.compiler.run(function, key, points, weights, repaid_after=calls)
 
     def products(
         self,
