@@ -76,19 +76,22 @@ def pairs(
         result: A fit; or chains, whose draws are then shown in grey against the fit.
         sites: Site names, or indices into the flat vector. The default is the first five entries.
         axes: An ``n`` by ``n`` array of axes, for ``n`` entries. The diagonal shows marginals.
-        correct: Show the Gaussian with the linear-response covariance.
+        correct: Show the Gaussian with the linear-response covariance; or where that fails its
+            check, the chains.
     """
+    if correct and isinstance(result, Chains):
+        raise Refusal("correct is for a fit. Chains need no correction, so leave it out.")
+    shown = result._corrected(correct) if correct and isinstance(result, FitResult) else result._q
+    if isinstance(shown, Chains):
+        return pairs(shown, sites, axes)
     chosen = _entries(result, sites)
     labels, size = [_label(result, entry) for entry in chosen], len(chosen)
     axes = _grid(axes, size, size, (1.8 * size + 1, 1.8 * size + 1))
     entries = torch.tensor(chosen, device=result._q.loc.device)
+    q = shown.marginal(entries)
     if isinstance(result, Chains):
-        if correct:
-            raise Refusal("correct is for a fit. Chains need no correction, so leave it out.")
-        q = result._q.marginal(entries)
         draws = _numpy(result._draws.points.entries("points", entries).flatten(0, 1))
     else:
-        q = (result._corrected(correct) if correct else result._q).marginal(entries)
         draws = _numpy(q.sample(1000, new_generator(q.loc, 0))[0])
     dots = np.random.default_rng(0).permutation(draws)[:_DOTS]
     ends = _numpy(q.marginal_quantiles(q.loc.new_tensor([5e-4, 1 - 5e-4])))
@@ -112,6 +115,7 @@ def pairs(
             _ellipses(ax, q, [i, j])
             ax.set(ylim=(low[j], high[j]), ylabel=labels[j] if column == 0 else "")
         ax.set(xlim=(low[i], high[i]), xlabel=labels[i] if row == size - 1 else "")
+        _as_text(ax)
         ax.locator_params(nbins=4)
         ax.tick_params(labelbottom=row == size - 1, labelleft=column == 0)
     if isinstance(result, Chains):
@@ -147,6 +151,7 @@ def trace(chains: Chains, sites: Sequence[str] | None = None, axes: Any = None) 
         right.plot(levels, shares - levels, linewidth=0.7, alpha=0.7)
         index = [int(i) for i in np.unravel_index(entry, shapes[name])]
         left.set(ylabel=name + str(index or ""))
+        _as_text(left)
         right.set(xlim=(0, 1), ylim=(-0.5, 0.5), ylabel="excess share")
     left.set_xlabel("iteration")
     right.set_xlabel("rank among all draws")
@@ -223,11 +228,18 @@ def _contours(result: FitResult, ax: Axes | None, limits: _Limits | None) -> Axe
         low, high = low - 0.08 * (high - low), high + 0.08 * (high - low)
         limits = low[0], high[0], low[1], high[1]
     x, y = np.meshgrid(np.linspace(*limits[:2], 120), np.linspace(*limits[2:], 120))
-    values = _numpy(result._target.values(q.loc.new_tensor(np.stack([x, y], -1))))
+    values = _numpy(result._source.checked().values(q.loc.new_tensor(np.stack([x, y], -1))))
     depth = np.nan_to_num(values - np.nanmax(values), nan=-np.inf).clip(-1e3)
     ax.contourf(x, y, depth, levels=[-8, -4.5, -2, -0.5, 0], colors=["0.95", "0.88", "0.8", "0.7"])
     ax.set(xlim=limits[:2], ylim=limits[2:], xlabel=_label(result, 0), ylabel=_label(result, 1))
+    _as_text(ax)
     return ax
+
+
+def _as_text(ax: Axes) -> None:
+    """Sites' names are no TeX, whatever signs they have."""
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.label.set(parse_math=False, usetex=False)
 
 
 def _ellipses(

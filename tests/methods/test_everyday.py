@@ -80,7 +80,7 @@ def test_a_sparse_form_in_which_every_latent_is_global():
     expected = fitted(model)[1].elbo
     pyro.clear_param_store()
     result = bw.BuresWassersteinGuide(model, covariance="sparse").fit(progress=False)
-    assert result.converged and result._target.trusts_hessians
+    assert result.converged and result._source.target.trusts_hessians
     close(result.elbo, expected, 0.5)
 
 

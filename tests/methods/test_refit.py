@@ -17,7 +17,7 @@ HELD, FREE = torch.tensor([1, 4]), torch.tensor([0, 2, 3, 5])
 
 
 def objective_of(exact):
-    target = fit(exact.log_prob, torch.zeros(6))._target
+    target = fit(exact.log_prob, torch.zeros(6))._source.target
     return Objective(Problem(target, torch.Generator().manual_seed(0)))
 
 

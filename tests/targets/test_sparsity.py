@@ -191,4 +191,4 @@ def test_an_item_response_model_is_fitted_and_all_its_globals_are_reported():
     pyro.clear_param_store()
     dense = bw.BuresWassersteinGuide(model, covariance="dense").fit(progress=False)
     assert result.covariance == "sparse" and kl(result.posterior, dense.posterior) < 0.3
-    assert global_entries(result._q, result._target.density.slices).tolist() == list(range(45))
+    assert global_entries(result._q, result.slices).tolist() == list(range(45))

@@ -9,7 +9,7 @@ from . import prices
 from .arguments import Bundle
 from .compiler import Compiler, Mode, Runner, plainly, require_mode
 from .lookups import MANY_LOOKUPS, Gathering
-from .recording import is_recording, unrecorded
+from .recording import allow_noise, is_recording, unrecorded
 from .tiles import Size, Tiles, cut
 
 __all__ = [
@@ -21,6 +21,7 @@ __all__ = [
     "Runner",
     "Size",
     "Tiles",
+    "allow_noise",
     "cut",
     "is_recording",
     "plainly",

@@ -54,6 +54,12 @@ def unrecorded() -> Iterator[None]:
         recorder.is_paused = False
 
 
+def allow_noise() -> None:
+    """Say that no result of the function that is running depends on its random numbers."""
+    if (recorder := _active.get()) is not None:
+        recorder.allows_noise = True
+
+
 class _Obstacle(Exception):
     pass
 
@@ -69,7 +75,7 @@ class Recorder(TorchDispatchMode):
         self.is_unusual = False
         #: Whether Python has read a truth value that varies.
         self.has_branched = False
-        self.is_paused = False
+        self.is_paused = self.allows_noise = False
         self._calls: list[Call] = []
         self._numbers: dict[int, int] = {}
         self._storages: list[Storage] = []
@@ -141,7 +147,7 @@ class Recorder(TorchDispatchMode):
         operator, first = call.operator, len(self._storages)
         if len(self._calls) > _MAX_CALLS:
             raise _Obstacle(f"it takes over {_MAX_CALLS:,} operations")
-        if _is_random(operator):
+        if _is_random(operator) and not self.allows_noise:
             raise _Obstacle("it draws random numbers")
         if operator is _aten.lift_fresh.default:
             call = self._filled(result.clone())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -33,3 +34,14 @@ class Moments(NamedTuple):
     def sd(self) -> Tensor:
         squares = self.sums[1] - self.sums[0].square() / self.size
         return (squares.clamp(min=0) / (self.size - 1)).sqrt()
+
+
+def nan_remark(name: str, blocks: Iterable[Tensor]) -> str:
+    """A sentence on a site with entries that are NaN in some draws and not in all; or nothing.
+    Each of the ``blocks`` is ``[draws, ...]``."""
+    shares = (x.isnan().sum(0).flatten() / len(x) for x in blocks)
+    share = max((float(x.masked_fill(x == 1, 0).max()) for x in shares if len(x)), default=0)
+    return (
+        f"Site '{name}' is NaN in {min(100 * share, 99):.2g}% of the draws, so it has no mean or "
+        "quantiles. Look for a logarithm, a root or a ratio that does not exist there."
+    ) * (share > 0)

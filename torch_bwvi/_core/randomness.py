@@ -31,19 +31,27 @@ def new_generator(like: Tensor, seed: int) -> torch.Generator:
 
 
 @contextmanager
-def private_rng(device: torch.device, seed: int | None = None) -> Iterator[None]:
-    """Run code that draws from torch, NumPy or ``random``, and leave their streams as they were."""
+def torch_rng(device: torch.device, seed: int | None = None) -> Iterator[None]:
+    """Run code that draws from torch, and leave its streams as they were."""
     on_cpu = device.type == "cpu"
+    with torch.random.fork_rng([] if on_cpu else [device], device_type=device.type):
+        if seed is not None:
+            torch.default_generator.manual_seed(seed)
+            if not on_cpu:
+                state = torch.Generator(device).manual_seed(seed).get_state()
+                getattr(torch, device.type).set_rng_state(state, device)
+        yield
+
+
+@contextmanager
+def private_rng(device: torch.device, seed: int | None = None) -> Iterator[None]:
+    """:func:`torch_rng`, for NumPy and ``random`` too."""
     numpy_state, python_state = np.random.get_state(), random.getstate()
     try:
-        with torch.random.fork_rng([] if on_cpu else [device], device_type=device.type):
+        with torch_rng(device, seed):
             if seed is not None:
                 np.random.seed(seed % 2**32)
                 random.seed(seed)
-                torch.default_generator.manual_seed(seed)
-                if not on_cpu:
-                    state = torch.Generator(device).manual_seed(seed).get_state()
-                    getattr(torch, device.type).set_rng_state(state, device)
             yield
     finally:
         np.random.set_state(numpy_state)
@@ -55,5 +63,10 @@ def rng_state(device: torch.device) -> tuple[Any, ...]:
     states = [torch.get_rng_state()]
     if device.type != "cpu":
         states.append(getattr(torch, device.type).get_rng_state(device))
+    return *(x.numpy().tobytes() for x in states), host_rng_state()
+
+
+def host_rng_state() -> tuple[Any, ...]:
+    """Of NumPy's and Python's alone."""
     _, keys, *position = np.random.get_state()
-    return *(x.numpy().tobytes() for x in states), bytes(keys), position, random.getstate()  # type: ignore[arg-type]
+    return bytes(keys), position, random.getstate()  # type: ignore[arg-type]

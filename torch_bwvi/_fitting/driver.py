@@ -25,7 +25,7 @@ from .._core.errors import (
 from .._core.limits import OutOfTime, time_limit
 from .._core.randomness import new_generator
 from .._results.assessment import Score, left_out, score
-from .._results.result import FitResult, Record
+from .._results.result import AT_REST, FitResult, Record
 from ..families import Particles, Posterior
 from ..families.particles import RUNAWAY
 from ..methods._base import Method, Problem, Report, require_method
@@ -45,11 +45,10 @@ _CANDIDATES = 3
 _ERRORS, _MARGIN = 3.0, 0.5
 #: An approximate form that was not asked for warns if it leaves out more nats than this.
 _MAX_LEFT_OUT = 1.0
-#: Past max_seconds, a step gets this many seconds to finish.
-_GRACE = 0.5
-#: The closing checks then get as many, or this share of max_seconds.
-_CLOSING_SHARE = 0.1
-_REPORTED_AS = {"plateau": "converged", "unstable": "diverged", "cut_short": "max_seconds"}
+#: Shares of max_seconds. No step begins after the first, and one that has begun is given up at the
+#: second. The closing checks are given up at the third, which leaves time to build the result.
+_LAST_STEP, _STEP_END, _CLOSING_END = 0.95, 1.0, 1.05
+_REPORTED_AS = {"nan_gradient": "not_finite", "unstable": "diverged", "cut_short": "max_seconds"}
 
 
 @dataclass(frozen=True)
@@ -88,11 +87,11 @@ class Options:
             raise Refusal(f"callback must be a function of one step, but got {self.callback!r}.")
 
     def is_late(self) -> bool:
-        return time.monotonic() - self.began > (self.max_seconds or math.inf)
+        return time.monotonic() > self.deadline(_LAST_STEP)
 
-    def deadline(self, grace: float) -> float:
-        """On the monotonic clock: ``grace`` seconds after max_seconds, or after now if later."""
-        return max(self.began + (self.max_seconds or math.inf), time.monotonic()) + grace
+    def deadline(self, share: float) -> float:
+        """When this share of max_seconds has passed, on the monotonic clock."""
+        return self.began + share * (self.max_seconds or math.inf)
 
 
 class _Seen(NamedTuple):
@@ -135,7 +134,7 @@ class Run:
         with tqdm(total=total, desc="Fitting", unit=" steps", disable=not options.progress) as bar:
             self._compiler.report_to(bar)
             try:
-                with time_limit(options.deadline(_GRACE), self._problem.target.can_stop_alone):
+                with time_limit(options.deadline(_STEP_END), self._problem.target.can_stop_alone):
                     return self._loop(bar)
             except OutOfTime:
                 return "cut_short"
@@ -147,12 +146,11 @@ class Run:
 
     def _finish(self, quiet: bool) -> FitResult:
         options, target = self._options, self._problem.target
-        closing = max(_GRACE, _CLOSING_SHARE * (options.max_seconds or 0))
-        nats = 0.0
+        closing, nats = options.deadline(_CLOSING_END), 0.0
         try:
             reason = self.iterate()
             self.q = self.q.settled()
-            with time_limit(options.deadline(closing), target.can_stop_alone):
+            with time_limit(closing, target.can_stop_alone):
                 outcome, elbo = self._conclude(reason)
                 if self._history:
                     nats = left_out(self._problem, self.q, reason == "converged")
@@ -161,10 +159,10 @@ class Run:
         except KeyboardInterrupt:
             if not target.can_stop_alone:
                 raise
-            outcome, elbo = Outcome("interrupted"), self._best_so_far()
+            outcome, elbo, closing = Outcome("interrupted"), self._best_so_far(), -math.inf
         message = explain(outcome, len(self._history)) + self._compiler.advice
         reason = _REPORTED_AS.get(outcome.reason, outcome.reason)
-        if reason not in ("converged", "callback") and not quiet:
+        if reason not in (*AT_REST, "callback") and not quiet:
             warn(message, ConvergenceWarning)
         form = self.q.covariance.describe(nats > _MAX_LEFT_OUT)
         if nats > _MAX_LEFT_OUT:
@@ -178,7 +176,8 @@ class Run:
         record = Record(
             elbo, reason, message, form, self._history, self._path, route, options.compile
         )
-        return FitResult(self.q, target, self._mixture, record, options.progress)
+        with time_limit(closing, alone=False):  # which only shortens it
+            return FitResult(self.q, target, self._mixture, record, options.progress)
 
     def _choose_form(self, bar: tqdm[Any]) -> Problem:
         """Gives the problem with the check that the form still suits."""
@@ -272,7 +271,7 @@ class Run:
             return Outcome("unstable"), self._take_best(self._score()).elbo
         last = self._last if self._last.spread < SMOOTH and reason == "converged" else self._score()
         found = self._take_best(last)
-        if found is not last and reason in ("converged", "plateau"):
+        if found is not last and reason in AT_REST:
             reason = "noise"
         # Where the steps met no density says nothing of an earlier state.
         recent = self._missing[-1 - len(self._history) // 5 :] if found is last else [0.0]

@@ -57,8 +57,7 @@ def fit(
         learn_weights: Whether a mixture's weights move. Left out, they do under ``Whitened`` only.
         max_steps: A limit for ``Whitened``, and the exact count for the other methods. Left out,
             the fit runs until it converges, for 5,000 steps at most.
-        max_seconds: Stop after this much time. A step that takes over half a second more is
-            given up.
+        max_seconds: Return after this much time, to within a tenth or one evaluation.
         progress: Whether to show a progress bar.
         callback: Called after each step with an object that has ``number``, ``elbo`` and
             ``posterior``. It stops the fit by returning True.

@@ -12,7 +12,7 @@ from .._core.errors import Refusal, step_too_large
 from .._core.numerics import narrow
 from .._core.randomness import new_generator
 from .._results.assessment import Score, remaining_gain, score
-from .._targets.checks import check_gradient, find_jump
+from .._targets.checks import check_gradient, find_jump, gradient_fault_within
 from .._targets.density import name_entry, site_of
 from ..families import Particles
 from ..methods._base import Method, Problem
@@ -69,7 +69,8 @@ def examine(
         return Outcome("discontinuous", jump)
     hint = improper(problem, start, q) if reason != "converged" else ""
     if sum(missing) / len(missing) > _MAX_MISSING:
-        return Outcome("not_finite", hint)
+        fault = gradient_fault_within(target, q)
+        return Outcome("nan_gradient", fault) if fault else Outcome("not_finite", hint)
     rounding = q.weights @ (target.eps * q.loc.abs() / q.covariance.conditional_scales)
     if rounding.max() > _MAX_ROUNDING:
         return Outcome("rounding", name_entry(target.density.slices, int(rounding.argmax())))
@@ -147,6 +148,7 @@ def explain(outcome: Outcome, steps: int) -> str:
         "not_finite": f"{stopped}: the log density is not finite on part of the fitted "
         "Gaussian. Express hard limits as the support of a prior, or as a change of "
         f"variables, and look for overflow. {detail}",
+        "nan_gradient": f"{stopped}. {detail}",
         "discontinuous": f"{stopped}: {detail}",
         "circular": f"{stopped}: site '{detail}' is circular, and its posterior is too wide for a "
         "Gaussian on the real line. Sample it from Uniform(-pi, pi), and add its prior's log_prob "

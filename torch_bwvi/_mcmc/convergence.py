@@ -47,17 +47,20 @@ def mixing(draws: Tensor) -> Mixing:
 
 
 def _mixing(x: np.ndarray) -> list[np.ndarray]:
-    half = x.shape[-1] // 2
+    half, whole = x.shape[-1] // 2, x
     x = np.concatenate([x[..., :half], x[..., -half:]], 1)
     scores, ordered = _normal_scores(x)
+    # The halves of an odd chain lack its middle draw, which still counts for the tails' quantiles.
+    everything = np.sort(whole.reshape(len(x), -1)) if whole.size > x.size else ordered
 
-    def quantile(level: float) -> np.ndarray:
+    def quantile(ordered: np.ndarray, level: float) -> np.ndarray:
         position = level * (ordered.shape[1] - 1)
         low, high = ordered[:, math.floor(position)], ordered[:, math.ceil(position)]
         return (low + position % 1 * (high - low))[:, None, None]
 
-    r_hat = np.fmax(_r_hat(scores), _r_hat(_normal_scores(np.abs(x - quantile(0.5)))[0]))
-    tails = [_ess((x <= quantile(level)).astype(np.float32)) for level in _TAILS]
+    folded, _ = _normal_scores(np.abs(x - quantile(ordered, 0.5)))
+    r_hat = np.fmax(_r_hat(scores), _r_hat(folded))
+    tails = [_ess((x <= quantile(everything, level)).astype(np.float32)) for level in _TAILS]
     varies = ordered[:, 0] < ordered[:, -1]
     return [np.where(varies, y, np.nan) for y in (r_hat, _ess(scores), np.minimum(*tails))]
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._core.moments import Moments
-from .._core.numerics import narrow
 from .._targets.density import Density
 
 #: Bytes for the sites' draws, and for the unconstrained points, which only pictures need.
@@ -81,22 +80,30 @@ class Draws(NamedTuple):
         """``[iterations, chains]``."""
         return torch.stack([row[name] for row in self.stats])
 
-    def plus(self, density: Density, points: Tensor, stats: Row) -> Draws:
-        points = narrow(points, density.like)
-        more = self._replace(
+    def plus(self, points: Tensor, stats: Row) -> Draws:
+        return self._replace(
             points=self.points.plus({"points": points}),
             stats=(*self.stats, stats),
             pending=(*self.pending, points),
         )
-        waiting = len(more.pending) * len(points)
-        is_due = waiting >= _PENDING_POINTS or waiting * points.shape[1] >= _PENDING_ENTRIES
-        return more.flushed(density) if is_due else more
+
+    @property
+    def waiting(self) -> int:
+        """How many points are pending."""
+        return len(self.pending) and len(self.pending) * len(self.pending[0])
+
+    @property
+    def is_due(self) -> bool:
+        entries = self.waiting and self.waiting * self.pending[0].shape[1]
+        return self.waiting >= _PENDING_POINTS or entries >= _PENDING_ENTRIES
 
     @torch.no_grad()
-    def flushed(self, density: Density) -> Draws:
+    def flushed(self, density: Density, seed: int) -> Draws:
+        """``seed`` is the run's, for deterministic sites that draw random numbers."""
         if not self.pending:
             return self
-        found, sites = density.sites(torch.cat(self.pending)), self.sites
+        points, sites = density.wrapped(torch.cat(self.pending)), self.sites
+        found = density.sites(points, seed + self.length)
         for parts in zip(*(x.chunk(len(self.pending)) for x in found.values()), strict=True):
             # Copies, since a view would keep the memory of its neighbours that thinning drops.
             sites = sites.plus({name: x.clone() for name, x in zip(found, parts, strict=True)})

@@ -15,15 +15,17 @@ from tqdm.auto import tqdm
 
 from .._compile import Compiler, Mode, require_mode
 from .._core.errors import require_count, require_field, require_positive
-from .._core.limits import OutOfTime, check_time, time_limit
+from .._core.limits import OutOfTime, check_time, seconds_left, time_limit
 from .._core.memory import require_memory
-from .._core.numerics import has_float64
+from .._core.numerics import has_float64, narrow
 from .._core.randomness import draw_seed
 from .._targets.batching import attempt
+from .._targets.checks import gradient_fault_within
 from .._targets.density import name_entry
 from .._targets.target import Target
 from ..families import Particles
 from ..families.particles import RUNAWAY
+from . import angles, sizing
 from .adaptation.base import Context
 from .adaptation.cycle import Cycle
 from .adaptation.scales import carrying_structure
@@ -33,12 +35,9 @@ from .convergence import Mixing
 from .costs import Costs
 from .draws import Draws
 from .kernels.state import State
-from .verdict import Monitor, Worst, explain, fault, inflated, shows_a_neck
+from .pace import Pace
+from .verdict import ROUGH_R_HAT, Monitor, Worst, explain, fault, inflated, partly_nan, shows_a_neck
 
-#: Bounds on the number of chains, where it is left open.
-_FEWEST_CHAINS, _MOST_CHAINS = 4, 256
-#: Nor are there so many that each makes fewer effective draws than this, which R-hat needs.
-_ESS_A_CHAIN = 30
 #: Iterations before the first look at the diagnostics, which are too noisy on fewer.
 _FIRST_LOOK = 50
 #: Where HMC finds the posterior hard, a run takes at least this many gradients. Such a posterior
@@ -53,13 +52,12 @@ _TOO_SLOW, _MAX_WARM_UPS = 2.5, 4
 #: Without max_seconds, it may cost this many gradients of all chains for each effective draw that
 #: is asked for. Hard models that do converge take a quarter.
 _GRADIENTS_A_DRAW = 150
+#: Chains that have their effective size and agree may take this many times that, for their R-hat.
+_FINISHING = 4
 #: After this share of that budget, it gives up if it would need over twice the whole.
 _PATIENCE = 0.1
 #: No more work is counted on than this many times what has been done. Early diagnostics are noisy.
 _FORESIGHT = 10
-#: Thinning leaves this many draws for each effective one, since the least of many estimates of an
-#: effective size is well below the truth.
-_KEPT_A_DRAW = 2
 #: Where float32 rounds the log density by more nats than this, the model is run in float64. Less
 #: only lowers the acceptance by a few percent.
 _MAX_ROUNDING = 0.1
@@ -87,7 +85,7 @@ class Settings:
 
 class Outcome(NamedTuple):
     draws: Draws
-    converged: bool
+    reason: str
     message: str
     #: The moves of an iteration, in words.
     moves: str
@@ -114,23 +112,26 @@ class Run:
     ) -> None:
         self._target, self._density = target, target.density
         self._compiler = Compiler(settings.compile)
-        self._q, self._globals, self._generator = q, globals_, generator
+        self._q = angles.in_first_turn(q, self._density)
+        self._globals, self._generator = globals_, generator
         self._settings, self._costs = settings, Costs.of(target, q.dim)
-        self._count = settings.num_chains or self._best_count()
-        fewest = _KEPT_A_DRAW * max(settings.min_ess, _ESS_A_CHAIN * self._count)
+        self._count = settings.num_chains or sizing.best_count(self._costs, settings.min_ess, q.dim)
+        fewest = sizing.fewest_kept(self._count, settings.min_ess, q.dim)
         require_memory(
-            2 * fewest * q.dim * self._density.like.element_size(),
+            2 * fewest * self._count * q.dim * self._density.like.element_size(),
             self._density.like.device,
             f"The draws of {q.dim:,} latents",
             "Lower min_ess or num_chains",
         )
-        self._no_draws = Draws.none(math.ceil(fewest / self._count))
+        self._no_draws = Draws.none(fewest)
         #: The draws of this phase, and those to fall back on if it is cut short.
         self._draws = self._earlier = self._no_draws
-        self._monitor, self._spent = Monitor(settings.min_ess), 0.0
-        self._spent_before, self._lapses = 0.0, 0
+        self._spent, self._spent_before, self._lapses = 0.0, 0.0, 0
         self._moves, self._is_warm, self._was_warm = "none", False, False
         self._inflated, self._was_doubled = "", False
+        #: The iterations that a hard posterior needs, whatever the diagnostics say.
+        self._fewest = 0
+        self._flushing = Pace()
 
     def finish(self) -> Outcome:
         with self._target.compiling(self._compiler):
@@ -138,7 +139,7 @@ class Run:
             return self._finish()
 
     def _finish(self) -> Outcome:
-        settings, trouble = self._settings, ""
+        settings, trouble, worst, lacks = self._settings, "", None, list[str]()
         deadline = settings.began + (settings.max_seconds or math.inf)
         try:
             with (
@@ -153,51 +154,75 @@ class Run:
                 raise
             reason = {OutOfTime: "max_seconds", _RanAway: "runaway"}.get(type(error), "interrupted")
             trouble = str(error) if isinstance(error, _RanAway) else ""
-            if self._earlier.length > 2 * self._draws.length:
-                self._draws, self._is_warm = self._earlier, self._was_warm
-            self._draws = self._draws.flushed(self._density)
-            worst = self._monitor.look(self._draws.sites, may_look_at_all=False)
-        message = explain(reason, worst, trouble or fault(self._draws), settings.min_ess)
+        if worst is None:
+            worst, lacks = self._cut_short()
+            trouble = trouble or fault(self._draws)
+            if worst.shortfall(settings.min_ess) <= 1 and not (trouble or lacks):
+                reason, self._inflated = "converged", self._find_inflated()
+        trouble, mend = trouble or fault(self._draws), ""
+        if reason in ("fault", "slow") and trouble:
+            mend = gradient_fault_within(self._target, self._q)
+        remarks = [explain(reason, worst, trouble, settings.min_ess, lacks, mend)]
         if self._inflated and reason == "converged":
-            message += (
-                f" One chain holds much of the variance of {self._inflated}, which has a heavy "
+            remarks.append(
+                f"One chain holds much of the variance of {self._inflated}, which has a heavy "
                 "tail: report its quantiles, and not its standard deviation."
             )
-        message += " These draws are from the warm-up." * (not self._is_warm)
-        message += self._compiler.advice
-        route, converged = self._target.describe(), reason == "converged"
-        return Outcome(self._draws, converged, message, self._moves, route, self._monitor.whole)
+        remarks += partly_nan(self._draws)
+        remarks += ["These draws are from the warm-up."] * (not self._is_warm)
+        message, route = " ".join(remarks) + self._compiler.advice, self._target.describe()
+        return Outcome(self._draws, reason, message, self._moves, route, self._monitor.whole)
 
-    def _best_count(self) -> int:
-        """More chains share the fixed cost of each call, and each must be warmed up. The sum is
-        least where they balance, at a warm-up of some 50 iterations and three for a draw."""
-        costs, min_ess = self._costs, self._settings.min_ess
-        balanced = math.sqrt(costs.per_call / costs.per_point * 3 * min_ess / 50)
-        return max(int(min(balanced, min_ess / _ESS_A_CHAIN, _MOST_CHAINS)), _FEWEST_CHAINS)
+    def _cut_short(self) -> tuple[Worst, list[str]]:
+        """Settle on the draws that there are. Gives their figures, and what else they lack."""
+        if self._earlier.length > 2 * self._draws.length:
+            self._draws, self._is_warm = self._earlier, self._was_warm
+        self._draws = self._flushed(self._draws)
+        worst = self._monitor.look(self._draws.sites, may_look_at_all=False)
+        if not self._is_warm:
+            return worst, ["the end of its warm-up"]
+        if (missing := self._needed() - self._draws.length) > 0:
+            return worst, [f"{missing:,} more iterations, to reach a hard posterior's tails"]
+        is_whole = self._monitor.whole and self._target.can_stop_alone
+        is_checked = is_whole and self._compiler.lapses == self._lapses
+        passes = worst.shortfall(self._settings.min_ess) <= 1
+        return worst, ["its last check, of all entries"] * (passes and not is_checked)
+
+    def _needed(self) -> int:
+        return self._fewest * (1 + shows_a_neck(self._draws))
 
     def _start(self) -> None:
-        target = self._target
-        self._state = state = overdispersed(
-            target.values_and_grads, self._q, self._globals, self._count, self._generator
-        )
-        stats = {"lp": state.log_density, "acceptance_rate": torch.ones_like(state.log_density)}
-        never = torch.zeros_like(state.log_density, dtype=torch.bool)
+        target, q = self._target, self._q
+        self._evaluate = angles.windowed(target.values_and_grads, q, self._density)
+        self._state = overdispersed(self._evaluate, q, self._globals, self._count, self._generator)
+        lp = self._state.log_density
+        never = torch.zeros_like(lp, dtype=torch.bool)
+        stats = {"lp": lp, "acceptance_rate": torch.ones_like(lp), "energy": -lp}
         self._record({**stats, "diverging": never, "moved": ~never})
-        if target.density.like.dtype == torch.float32 and has_float64(target.density.like.device):
-            wide = target.in_float64()
+        self._draws = self._flushed(self._draws)
+        self._monitor = Monitor(self._settings.min_ess, self._draws.sites)
 
-            def is_rounded() -> bool:
-                return bool((wide.values(state.points) - state.log_density).std() > _MAX_ROUNDING)
+    def _widen_if_rounded(self) -> None:
+        like, state = self._density.like, self._state
+        if like.dtype == torch.float32 and has_float64(like.device):
+            wide = self._target.in_float64()
+            evaluate = angles.windowed(wide.values_and_grads, self._q, self._density)
 
-            if attempt(is_rounded):
-                self._target, self._state = wide, State.at(wide.values_and_grads, state.points)
+            def widen() -> bool:
+                exact = State.at(evaluate, state.points)
+                if (exact.log_density - state.log_density).std() > _MAX_ROUNDING:
+                    self._target, self._evaluate, self._state = wide, evaluate, exact
+                return True
+
+            attempt(widen)
 
     def _loop(self) -> tuple[str, Worst]:
+        self._widen_if_rounded()
         target, q, generator, settings = self._target, self._q, self._generator, self._settings
         target.expect(self._count)
         host = random.Random(draw_seed(generator))
         shared = generator, host, self._costs, self._count, q.dim
-        context = Context(target.values_and_grads, target.run, *shared)
+        context = Context(self._evaluate, target.run, *shared)
         structure = carrying_structure(target, q.heaviest(), self._globals, generator)
         cycle = Cycle(context, q, self._globals, structure, target.density.like.dtype)
         gradient = self._costs.call(self._count)
@@ -210,32 +235,34 @@ class Run:
             self._bar.set_postfix_str("", refresh=False)
             self._moves = cycle.describe()
             length = max(_FIRST_LOOK, settings.min_ess // self._count)
-            fewest = int(cycle.hardness * _HARD_GRADIENTS * gradient / cycle.cost)
+            self._fewest = fewest = int(cycle.hardness * _HARD_GRADIENTS * gradient / cycle.cost)
             self._expect(max(length, fewest) * cycle.cost)
             while True:
                 self._advance(cycle, length - self._draws.length, tuning=False)
                 if self._was_misled():
                     continue
-                worst, shortfall = self._look()
+                worst, shortfall, rough = self._look()
                 is_faulty = target.anywhere(bool(fault(self._draws)))
                 if shortfall <= 1 and not is_faulty:
-                    needed = fewest * (1 + shows_a_neck(self._draws))
+                    needed = self._needed()
                     if length >= needed and not self._is_doubled_for_a_tail():
                         return "converged", worst
                     length = needed if length < needed else 2 * length
                     self._expect((length - self._draws.length) * cycle.cost)
                     continue
-                ahead = (shortfall - 1) * length * cycle.cost
-                if self._spent > (_PATIENCE if ahead > 2 * budget else 1) * budget:
+                # Another warm-up would not shorten what R-hat asks of chains that mix well.
+                ahead = (rough - 1) * length * cycle.cost
+                share = _PATIENCE if ahead > 2 * budget else 1 if rough > 1 else _FINISHING
+                if self._spent > share * budget:
                     return "slow", worst
                 is_too_slow = ahead > _TOO_SLOW * 2**number * self._spent
                 if number + 1 < _MAX_WARM_UPS and (is_faulty or is_too_slow):
                     break
-                if shortfall <= 1:
+                if is_faulty and rough <= 1:
                     return "fault", worst
-                self._expect(max(ahead, (fewest - length) * cycle.cost))
+                self._expect(max((shortfall - 1) * length, fewest - length) * cycle.cost)
                 length = int(length * min(max(1.05 * shortfall, _LEAST_GROWTH), _MOST_GROWTH))
-            cycle.reconsider(length * shortfall * self._count * cycle.cost / settings.min_ess)
+            cycle.reconsider(length * rough * self._count * cycle.cost / settings.min_ess)
             self._begin_phase(is_warm=False)
             self._expect(self._spent)
         raise AssertionError("the last warm-up is followed by no other")
@@ -250,19 +277,22 @@ class Run:
         """Whether compiled code has failed a late check. Its draws are then dropped."""
         known, self._lapses = self._lapses, self._compiler.lapses
         if is_new := self._target.anywhere(self._lapses > known):
-            self._state = State.at(self._target.values_and_grads, self._state.points)
+            self._state = State.at(self._evaluate, self._state.points)
             self._draws = self._no_draws
         return is_new
 
     def _is_doubled_for_a_tail(self) -> bool:
         """Once, and if there is time, since a tail may be too heavy for any length."""
         settings, anywhere = self._settings, self._target.anywhere
-        self._inflated = inflated(self._draws.sites)
+        self._inflated = self._find_inflated()
         if self._was_doubled:
             return False
         is_late = 3 * (time.monotonic() - settings.began) > (settings.max_seconds or math.inf)
         self._was_doubled = anywhere(bool(self._inflated)) and not anywhere(is_late)
         return self._was_doubled
+
+    def _find_inflated(self) -> str:
+        return inflated(self._draws.sites, self._density.circular)
 
     def _begin_phase(self, is_warm: bool) -> None:
         if self._is_warm or not self._earlier.length:
@@ -275,7 +305,7 @@ class Run:
             self._spent += cycle.cost
             self._record(stats)
             self._bar.update()
-            check_time()
+            self._keep_time()
         extent = self._state.points.abs().amax(0)
         if extent.max() > RUNAWAY / 100:
             raise _RanAway(
@@ -283,13 +313,38 @@ class Run:
             )
 
     def _record(self, stats: dict[str, Tensor]) -> None:
-        self._draws = self._draws.plus(self._density, self._state.points, stats)
+        self._draws = self._draws.plus(narrow(self._state.points, self._density.like), stats)
+        if self._draws.is_due:
+            self._draws = self._flushed(self._draws)
 
-    def _look(self) -> tuple[Worst, float]:
-        """The worst diagnostics, and how many times as long the run must be in all processes."""
-        self._draws = self._draws.flushed(self._density)
+    def _flushed(self, draws: Draws) -> Draws:
+        with self._flushing.timing(draws.waiting):
+            return draws.flushed(self._density, self._generator.initial_seed())
+
+    def _keep_time(self) -> None:
+        """Stop so early that the pending draws' sites and a last look still fit in max_seconds."""
+        check_time()
+        if self._settings.max_seconds is None:
+            return
+        rows = len(self._draws.sites.rows) + len(self._draws.pending)
+        look = self._monitor.seconds(rows * self._count)
+        waiting = self._draws.waiting + self._earlier.waiting
+        if seconds_left() < look + 2 * self._flushing.seconds(waiting):
+            self._draws, self._earlier = self._flushed(self._draws), self._flushed(self._earlier)
+            if seconds_left() < look and self._target.can_stop_alone:
+                raise OutOfTime
+
+    def _look(self) -> tuple[Worst, float, float]:
+        """The worst diagnostics; and how many times as long the run must be in all processes, to
+        converge and to mix roughly."""
+        self._draws = self._flushed(self._draws)
         worst = self._monitor.look(self._draws.sites)
         self._bar.set_postfix_str(f"least ESS {worst.ess:,.0f}, worst R-hat {worst.r_hat:.3f}")
-        percent = math.ceil(100 * min(worst.shortfall(self._settings.min_ess), 1e6))
-        is_short = self._target.anywhere(percent > 100)  # a rank may have sites of its own
-        return worst, max(self._target.common(percent), 101 * is_short) / 100
+
+        def common(shortfall: float) -> float:
+            percent = math.ceil(100 * min(shortfall, 1e6))
+            is_short = self._target.anywhere(percent > 100)  # a rank may have sites of its own
+            return max(self._target.common(percent), 101 * is_short) / 100
+
+        size = self._settings.min_ess
+        return worst, common(worst.shortfall(size)), common(worst.shortfall(size, ROUGH_R_HAT - 1))

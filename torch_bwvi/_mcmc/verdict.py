@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.moments import nan_remark
 from .._core.numerics import widen
 from .convergence import Mixing, mixing
 from .draws import Draws, Thinned
+from .pace import Pace
 
-#: Chains that mix perfectly still have an R-hat near 1 + chains / ESS, so the 1.01 that suits four
-#: long chains would ask too much of many short ones. Chains that differ also hold the ESS down.
-MAX_R_HAT = 1.05
+#: The limit of Vehtari et al. (2021), which ArviZ checks. ArviZ rounds otherwise, so a run aims a
+#: hundredth of the way below it.
+MAX_R_HAT = 1.01
+_AIM = 0.99 * (MAX_R_HAT - 1)
+#: Within this one, the chains agree, and need only be longer.
+ROUGH_R_HAT = 1.05
 #: An R-hat above this, in a run that was cut short, is worth a word about its causes.
 _FAR_APART = 1.3
 #: With more of its iterations divergent than this, a run may be missing part of the posterior.
@@ -30,6 +35,8 @@ _INFLATED = 1.15
 _WATCHED = 96
 #: A look at all entries adds to them this many of each site's worst.
 _WORST = 32
+#: Until a look has been timed, it is taken to need this many seconds for each number.
+_LOOK_SECONDS = 2e-7
 
 
 class Worst(NamedTuple):
@@ -40,32 +47,44 @@ class Worst(NamedTuple):
     r_hat: float
     r_hat_entry: str
 
-    def shortfall(self, min_ess: int) -> float:
-        """How many times as long the run must be. At most one if it is long enough."""
-        return max(min_ess / self.ess, (self.r_hat - 1) / (MAX_R_HAT - 1)) if self.ess else math.inf
+    def shortfall(self, min_ess: int, excess: float = _AIM) -> float:
+        """How many times as long the run must be, for an R-hat of one and this ``excess``. At most
+        one if it is long enough."""
+        return max(min_ess / self.ess, (self.r_hat - 1) / excess) if self.ess else math.inf
 
 
 class Monitor:
     """Looks at a few entries while they fall short, and at all before it lets a run end."""
 
-    def __init__(self, min_ess: int) -> None:
-        self._min_ess, self._watched = min_ess, dict[str, Tensor]()
+    def __init__(self, min_ess: int, first: Thinned) -> None:
+        """The ``first`` draws show the sites' shapes."""
+        self._min_ess, self._pace = min_ess, Pace(_LOOK_SECONDS)
+        self._shapes = shapes = {name: x.shape[1:] for name, x in first.rows[0].items()}
+        self._entries = sum(shape.numel() for shape in shapes.values())
+        self._watched = _spread_over(shapes) if self._entries > _WATCHED else {}
         #: By flattened site, if the last look was at all entries.
         self.whole: dict[str, Mixing] | None = None
 
+    def seconds(self, draws: int) -> float:
+        """Of a look at the watched entries of so many draws."""
+        return self._pace.seconds(draws * (sum(map(len, self._watched.values())) or self._entries))
+
     def look(self, sites: Thinned, may_look_at_all: bool = True) -> Worst:
-        self.whole, shapes = None, {name: x.shape[1:] for name, x in sites.rows[0].items()}
-        if sum(shape.numel() for shape in shapes.values()) > _WATCHED:
-            self._watched = watched = self._watched or _spread_over(shapes)
-            parts = [sites.entries(name, index).double() for name, index in watched.items()]
-            found = torch.stack(mixing(torch.cat(parts, -1))).split([x.shape[-1] for x in parts], 1)
-            some = {name: Mixing(*x) for name, x in zip(watched, found, strict=True)}
+        self.whole, shapes, watched = None, self._shapes, self._watched
+        draws = len(sites.rows) * len(next(iter(sites.rows[0].values())))
+        if watched:
+            with self._pace.timing(draws * sum(map(len, watched.values()))):
+                parts = [sites.entries(name, index).double() for name, index in watched.items()]
+                found = torch.stack(mixing(torch.cat(parts, -1)))
+            columns = found.split([x.shape[-1] for x in parts], 1)
+            some = {name: Mixing(*x) for name, x in zip(watched, columns, strict=True)}
             worst = _worst(some, shapes, watched)
             if worst.shortfall(self._min_ess) > 1 or not may_look_at_all:
                 return worst
-        self.whole = whole = of_sites(sites)
-        for name, (r_hat, *sizes) in whole.items():
-            need = (self._min_ess / torch.minimum(*sizes)).maximum((r_hat - 1) / (MAX_R_HAT - 1))
+        with self._pace.timing(0 if watched else draws * self._entries):
+            self.whole = whole = of_sites(sites)
+        for name, (r_hat, *sizes) in whole.items() if watched else ():
+            need = (self._min_ess / torch.minimum(*sizes)).maximum((r_hat - 1) / _AIM)
             need, index = need.nan_to_num(0.0).topk(min(_WORST, len(need)))
             if (need > 1).any():
                 known = self._watched.get(name, index[:0])
@@ -112,8 +131,8 @@ def _entry(name: str, place: Tensor, shape: torch.Size) -> str:
     return f"'{name}'" + (str([int(i) for i in index]) if index else "")
 
 
-def inflated(sites: Thinned) -> str:
-    """An entry whose standard deviation rests on one chain; or nothing."""
+def inflated(sites: Thinned, circular: Container[str] = ()) -> str:
+    """An entry whose standard deviation rests on one chain; or nothing. An angle has no tail."""
 
     def ratios(draws: Tensor) -> Tensor:
         variances, means = torch.var_mean(widen(draws), 0, correction=0)
@@ -124,10 +143,18 @@ def inflated(sites: Thinned) -> str:
     for name, row in sites.rows[0].items():
         if (
             row.numel()
+            and name not in circular
             and (found := torch.cat([*map(ratios, sites.blocks(name))])).max() > _INFLATED
         ):
             return _entry(name, found.argmax(), row.shape[1:])
     return ""
+
+
+def partly_nan(draws: Draws) -> list[str]:
+    """A sentence on each site that is NaN in some draws."""
+    names = [name for name, x in draws.moments.items() if x.sums.isnan().any()]
+    found = (nan_remark(x, (y.flatten(0, 1) for y in draws.sites.blocks(x))) for x in names)
+    return list(filter(None, found))
 
 
 def shows_a_neck(draws: Draws) -> bool:
@@ -146,14 +173,27 @@ def fault(draws: Draws) -> str:
     return ""
 
 
-def explain(reason: str, worst: Worst, trouble: str, min_ess: int) -> str:
-    """``reason`` is why the run ended, and ``trouble`` what :func:`fault` or a runaway showed."""
-    sizes = f"The least effective sample size is {worst.ess:,.0f}, for {worst.ess_entry}"
+def explain(
+    reason: str, worst: Worst, trouble: str, min_ess: int, lacks: Sequence[str], mend: str
+) -> str:
+    """A run's message.
+
+    Args:
+        reason: Why it ended.
+        trouble: What :func:`fault` or a runaway showed,
+        mend: and what to do about that, if its cause is known.
+        lacks: What a run that was cut short still needs, apart from better figures.
+    """
+    sizes = f"The least effective sample size is {int(worst.ess):,}, for {worst.ess_entry}"
     figures = f"{sizes}, and the largest R-hat {worst.r_hat:.3f}, for {worst.r_hat_entry}."
     figures = figures if worst.ess else f"Site {worst.ess_entry} has too few draws to judge."
+    others = [f"an R-hat below {MAX_R_HAT}"] * (worst.r_hat > 1 + _AIM) + [*lacks]
+    wanting = [f"an effective sample size of {min_ess:,}"] * (worst.ess < min_ess) + others
+    if wanting and reason in ("interrupted", "max_seconds"):
+        figures += f" The run still lacks {', and '.join(wanting)}."
     if reason == "converged":
         return f"Converged. {figures}"
-    reshape = (
+    reshape = mend or (
         "Write hierarchical scales in the other form, centred or not; give firmer priors; and "
         "express hard limits as the support of a prior."
     )
@@ -163,14 +203,17 @@ def explain(reason: str, worst: Worst, trouble: str, min_ess: int) -> str:
     )
     causes, remedy = {
         "interrupted": ("the run was interrupted", "Call mcmc again, and let it finish."),
-        "max_seconds": ("the run reached max_seconds", "Raise max_seconds, or lower min_ess."),
+        "max_seconds": (
+            "the run reached max_seconds",
+            f"Raise max_seconds{', or lower min_ess' * (not others and not trouble)}.",
+        ),
         "runaway": (
             "the posterior may be improper",
             "Give it a proper prior, or data that bound it.",
         ),
         "fault": ("more warm-up did not help", reshape),
         "slow": (
-            "they disagree" if worst.r_hat > MAX_R_HAT else f"they mix too slowly for {min_ess=}",
+            "they disagree" if worst.r_hat > ROUGH_R_HAT else "they mix too slowly",
             f"{apart} Otherwise pass max_seconds, which lets the run go on.",
         ),
     }[reason]

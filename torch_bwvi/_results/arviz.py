@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._core.errors import Refusal, ignoring
-from .pointwise import Points, Tables
+from .pointwise import Points, Tables, by_row
 
 Coords = Mapping[str, Any] | None
 Dims = Mapping[str, Sequence[str | None]] | None
@@ -56,44 +58,119 @@ class _Axis(NamedTuple):
     labels: np.ndarray | None  # if not 0, 1, ...
 
 
+class Plates(NamedTuple):
+    """Of a model."""
+
+    #: For each site, the plate on each of its dimensions, or None.
+    of_sites: Mapping[str, Sequence[str | None]]
+    #: For each plate whose entries are not its rows 0, 1, ..., the rows that they are.
+    rows: Mapping[str, Tensor]
+
+
 def export(
     arviz: Library,
     groups: Mapping[str, Mapping[str, Tensor]],
-    plates: Mapping[str, Sequence[str | None]],
+    plates: Plates,
     tables: Tables | None,
     coords: Coords,
     dims: Dims,
 ) -> Any:
     """From groups of tensors ``[chains, draws, ...]``, with each site's plates as dimensions."""
-    name_axes = partial(_axes, coords=coords or {}, dims=dims or {})
+    name_axes = partial(_axes, rows=plates.rows, coords=coords or {}, dims=dims or {})
+
+    def axes_of(arrays: Mapping[str, Points]) -> dict[str, list[_Axis]]:
+        # An array of log likelihoods has the first dimensions of its data.
+        data = {k: (tables.data if tables else {}).get(k, x).data for k, x in arrays.items()}
+        whole = {k: name_axes(k, x.value.shape, x.plates) for k, x in data.items()}
+        return _apart({k: _kept(whole[k], x) for k, x in arrays.items()})
+
+    draws, own = groups["posterior"], plates.of_sites
+    parts = {name: _Group(x, {}, 2) for name, x in groups.items()}
+    parts["posterior"] = _Group(
+        {k: by_row(x, [None, None, *own.get(k, ())], plates.rows) for k, x in draws.items()},
+        {k: name_axes(k, x.shape[2:], own.get(k, ())) for k, x in draws.items()},
+        2,
+    )
+    if tables is not None:
+        if tables.data:
+            parts["observed_data"] = _Group(tables.observed(), axes_of(tables.data), 0)
+        for name, arrays in tables.groups.items():
+            parts[name] = _Group(tables.at(name, draws), axes_of(arrays), 2)
+        if tables.is_one_array and len(tables.groups["log_likelihood"]) > 1:
+            parts["log_likelihood"] = _end_to_end(parts["log_likelihood"])
+    names = _legal_names(parts.values())
 
     @ignoring("(More|Found) chain")  # ArviZ takes many short chains for swapped axes
-    def dataset(group: Mapping[str, Tensor], axes: Mapping[str, list[_Axis]], lead: int) -> Any:
-        own = {name: axes.get(name, [])[: x.dim() - lead] for name, x in group.items()}
+    def dataset(group: _Group) -> Any:
+        axes = group.own_axes()
         return arviz.to_dataset(
-            {name: x.detach().cpu().numpy() for name, x in group.items()},
-            dims={name: [axis.name for axis in x] for name, x in own.items()},
-            coords={a.name: a.labels for x in own.values() for a in x if a.labels is not None},
-            **{arviz.leading: list(_SAMPLE_DIMS[:lead])},
+            {names.sites[k]: _numpy(x) for k, x in group.arrays.items()},
+            dims={names.sites[k]: [names.axes[a.name] for a in x] for k, x in axes.items()},
+            coords={
+                names.axes[a.name]: a.labels
+                for x in axes.values()
+                for a in x
+                if a.labels is not None
+            },
+            **{arviz.leading: list(_SAMPLE_DIMS[: group.lead])},
         )
 
-    draws = groups["posterior"]
-    axes = {name: name_axes(name, x.shape[2:], plates.get(name, ())) for name, x in draws.items()}
-    datasets = {k: dataset(x, axes if k == "posterior" else {}, 2) for k, x in groups.items()}
-    if tables is not None:
-        whole = {
-            k: name_axes(k, x.data.value.shape, x.data.plates) for k, x in tables.points.items()
-        }
-        axes = _apart({k: _kept(whole[k], x) for k, x in tables.points.items()})
-        datasets["observed_data"] = dataset(tables.observed(), axes, 0)
-        datasets.update({k: dataset(x, axes, 2) for k, x in tables.at(draws).items()})
-    return arviz.combine(datasets)
+    return arviz.combine({name: dataset(group) for name, group in parts.items()})
+
+
+class _Group(NamedTuple):
+    arrays: Mapping[str, Tensor]
+    axes: Mapping[str, list[_Axis]]
+    #: How many of the chain and the draw come before those.
+    lead: int
+
+    def own_axes(self) -> dict[str, list[_Axis]]:
+        return {k: self.axes.get(k, [])[: x.dim() - self.lead] for k, x in self.arrays.items()}
+
+
+def _end_to_end(group: _Group) -> _Group:
+    """One array of all points, which are labelled as ``site[row]``."""
+    labels = []
+    for name, axes in group.own_axes().items():
+        sizes = zip(axes, group.arrays[name].shape[2:], strict=True)
+        places = product(*(range(n) if x.labels is None else x.labels for x, n in sizes))
+        labels += [f"{name}[{', '.join(map(str, x))}]" if x else name for x in places]
+    whole = torch.cat([x.reshape(*x.shape[:2], -1) for x in group.arrays.values()], -1)
+    return _Group({"points": whole}, {"points": [_Axis("point", np.array(labels))]}, 2)
+
+
+class _Names(NamedTuple):
+    sites: dict[str, str]
+    axes: dict[str, str]
+
+
+def _legal_names(groups: Collection[_Group]) -> _Names:
+    """A netCDF file takes a slash for a path, and xarray drops an array that is named as a
+    dimension. So a slash becomes a dot, and a name that is taken gains an underscore."""
+    taken = set(_SAMPLE_DIMS)
+
+    def legal(names: list[str]) -> dict[str, str]:
+        found: dict[str, str] = {}
+        for name in sorted(set(names), key=lambda x: ("/" in x or x in taken, x)):
+            new = name.replace("/", ".").lstrip(".") if "/" in name else name
+            while new in taken:
+                new += "_"
+            taken.add(found.setdefault(name, new))
+        return found
+
+    axes = legal([a.name for group in groups for x in group.axes.values() for a in x])
+    return _Names(legal([name for group in groups for name in group.arrays]), axes)
+
+
+def _numpy(x: Tensor) -> np.ndarray:
+    return x.detach().cpu().numpy()
 
 
 def _axes(
     site: str,
     shape: Sequence[int],
     plates: Sequence[str | None],
+    rows: Mapping[str, Tensor],
     coords: Mapping[str, Any],
     dims: Mapping[str, Sequence[str | None]],
 ) -> list[_Axis]:
@@ -105,16 +182,20 @@ def _axes(
         )
     axes = []
     for i, (length, name) in enumerate(zip(shape, given, strict=True)):
-        plate = plates[i] if i < len(plates) and plates[i] not in _SAMPLE_DIMS else None
-        name = name or plate or f"{site}_dim_{i}"
-        labels = coords.get(name)
+        plate = plates[i] if i < len(plates) else None
+        name = name or (plate not in _SAMPLE_DIMS and plate) or f"{site}_dim_{i}"
+        labels, own = coords.get(name), rows[plate].numpy() if plate and plate in rows else None
         if labels is not None:
             labels = np.asarray(labels.cpu() if isinstance(labels, Tensor) else labels)
+            if own is not None and labels.ndim == 1 and len(labels) > own.max():
+                labels = labels[own]  # they are of all the plate's rows
             if labels.shape != (length,):
                 raise Refusal(
                     f"coords['{name}'] must have {length:,} labels, as site '{site}' has entries "
                     f"along it, but has the shape {labels.shape}."
                 )
+        if own is not None:
+            labels = (own if labels is None else labels)[own.argsort(kind="stable")]
         axes.append(_Axis(name, labels))
     return axes
 

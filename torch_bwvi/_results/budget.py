@@ -12,7 +12,7 @@ from ..families import Particles
 #: About a second's work, on one core.
 SECOND = 1.4e8
 #: A call of the model outside the chains costs this many of theirs: a step's algebra comes
-#: with it, and the fit's are not replayed.
+#: with it, and many are not replayed.
 _PLAIN_CALL = 4
 #: Each point is multiplied by the covariance's root about this often.
 _PRODUCTS = 3

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import html
 import math
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,14 +14,18 @@ from .._core.numerics import narrow
 from .._mcmc.convergence import Mixing
 from .._mcmc.draws import size_in_bytes
 from .._mcmc.run import Outcome
-from .._mcmc.verdict import of_sites
+from .._mcmc.verdict import of_sites, partly_nan
 from ..families import Particles
 from . import arviz
-from .pointwise import Source
-from .summary import Summary, from_kept, require_levels
+from .pointwise import Sites, Tables
+from .samples import Deferred, Samples, require_room
+from .source import Source
+from .summary import Levels, Summary, as_html, from_kept, read_levels
 
 #: A notebook shows the table of draws up to this size, which takes a second or two.
 _SHOWN_BYTES = 2**25
+#: Bytes that picking a draw takes, for its indices and their sorting.
+_INDEX_BYTES = 48
 
 
 class Chains:
@@ -31,7 +33,7 @@ class Chains:
 
     Attributes:
         converged: Whether the draws may be reported. Every entry of every site then has bulk and
-            tail effective sample sizes of at least ``min_ess`` and an R-hat of at most 1.05, no
+            tail effective sample sizes of at least ``min_ess`` and an R-hat of at most 1.01, no
             chain is stuck, and at most 1% of the iterations diverged.
         message: The worst figures and their sites, with the remedy if there is a fault.
         slices: As in :class:`FitResult`.
@@ -43,21 +45,22 @@ class Chains:
 
     _source: Source | None = None
     _route = ""
+    _circular: frozenset[str] = frozenset()
+    _rows: tuple[tuple[str, Tensor], ...] = ()
 
     def __init__(self, outcome: Outcome, q: Particles, source: Source) -> None:
-        self.converged, self.message = outcome.converged, outcome.message
+        self.converged, self.message = outcome.reason == "converged", outcome.message
         self._draws, self._moves = outcome.draws, outcome.moves
-        self._route = outcome.route
+        self._route, self._was_interrupted = outcome.route, outcome.reason == "interrupted"
         if outcome.mixing:
             self._mixing = outcome.mixing
         self._source, density = source, source.target.density
         self._q, self._plates = q, density.plates
         self.slices, self._constrained = dict(density.slices), density.constrained
+        self._circular, self._rows = frozenset(density.circular), (*density.plate_rows.items(),)
 
-    def get_samples(
-        self, num_samples: int | None = None, group_by_chain: bool = False
-    ) -> dict[str, Tensor]:
-        """Draws by site, constrained, with deterministic sites, as Pyro's ``MCMC`` gives them.
+    def get_samples(self, num_samples: int | None = None, group_by_chain: bool = False) -> Samples:
+        """Draws by site, as :meth:`FitResult.sample` gives them.
 
         Args:
             num_samples: How many to pick at random; with ``group_by_chain``, from each chain. None
@@ -65,40 +68,50 @@ class Chains:
             group_by_chain: Give the shape ``[chains, draws, *site shape]``, and not
                 ``[chains * draws, *site shape]``.
         """
-        sites = self._draws.sites
-        if num_samples is None:
-            samples = {name: sites.stacked(name, 1) for name in sites.rows[0]}
-            return samples if group_by_chain else {k: x.flatten(0, 1) for k, x in samples.items()}
-        count = require_count("num_samples", num_samples)
-        width = 1 if group_by_chain else self._count
-        weights = torch.ones(len(sites.rows) * width, device="cpu")
-        picked = torch.multinomial(weights, count, replacement=count > len(weights)).tolist()
-        if group_by_chain:
-            return {k: torch.stack([sites.rows[i][k] for i in picked], 1) for k in sites.rows[0]}
-        return {
-            name: torch.stack([sites.rows[i // width][name][i % width] for i in picked])
-            for name in sites.rows[0]
-        }
+        rows, index = self._draws.sites.rows, None
+        if num_samples is not None:
+            count, width = require_count("num_samples", num_samples), self._count
+            each = size_in_bytes({name: rows[0][name] for name in self.slices})
+            each = each // (1 if group_by_chain else width) + _INDEX_BYTES
+            require_room(count, each, self._q.loc.device, "num_samples")
+            width = 1 if group_by_chain else width
+            order = torch.randperm(len(rows) * width, device="cpu")
+            picked = order[torch.randperm(count, device="cpu") % len(order)]
+            used, places = (picked // width).unique(return_inverse=True)
+            rows = tuple(rows[i] for i in used.tolist())
+            index = (slice(None) if group_by_chain else picked % width), places
 
-    def summary(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> Summary:
+        def make(name: str) -> dict[str, Tensor]:
+            draws = torch.stack([row[name] for row in rows], 1)
+            if index is None:
+                return {name: draws if group_by_chain else draws.flatten(0, 1)}
+            one = draws[:, 0] if group_by_chain else draws[0, 0]
+            require_room(count, size_in_bytes({name: one}), draws.device, "num_samples")
+            return {name: draws[index]}
+
+        derived = Deferred([name for name in rows[0] if name not in self.slices], make)
+        return Samples({name: make(name)[name] for name in self.slices}, derived)
+
+    def summary(self, quantiles: Levels = (0.05, 0.5, 0.95)) -> Summary:
         """The table of :meth:`FitResult.summary`, and the columns "r_hat", "ess_bulk" and
         "ess_tail". Those are NaN for an entry that never changes.
 
         Means and standard deviations are of every iteration, and the rest of those that were kept.
         """
-        require_levels(quantiles)
-        sites, summary = self._draws.sites, Summary()
+        levels, sites, summary = read_levels(quantiles), self._draws.sites, Summary()
         for name, moments in self._draws.moments.items():
-            summary[name] = columns = from_kept(moments, sites.blocks(name), quantiles)
+            blocks = (x.flatten(0, 1) for x in sites.blocks(name))
+            summary[name] = columns = from_kept(moments, blocks, levels, name in self._circular)
             for column, values in self._mixing[name]._asdict().items():
                 columns[column] = narrow(values, columns["mean"]).view_as(columns["mean"])
+        summary.remark(*partly_nan(self._draws))
         return summary
 
     def to_arviz(
         self,
         num_draws: int | None = None,
         *,
-        log_likelihood: bool = False,
+        log_likelihood: Sites = False,
         posterior_predictive: bool = False,
         coords: arviz.Coords = None,
         dims: arviz.Dims = None,
@@ -106,7 +119,8 @@ class Chains:
         """The chains for ArviZ, with the options of :meth:`FitResult.to_arviz`.
 
         Its ``sample_stats`` are "lp", the log density of the unconstrained latents,
-        "acceptance_rate", the mean over an iteration's moves, and "diverging".
+        "acceptance_rate", the mean over an iteration's moves, "energy", the Hamiltonian of its
+        last trajectory, and "diverging".
 
         Args:
             num_draws: Thin the chains evenly, to at most this many draws in all, and at least one
@@ -125,14 +139,15 @@ class Chains:
                     "not hold it. Call to_arviz before saving, and save what it returns."
                 )
             two = {name: x[:2] for name, x in sites.rows[-1].items()}
-            count = len(sites.rows) * self._count
-            tables = self._source.tables(two, count, log_likelihood, posterior_predictive)
-        names = ("lp", "acceptance_rate", "diverging")
+            target, count = self._source.checked(), len(sites.rows) * self._count
+            tables = Tables(target, two, count, log_likelihood, posterior_predictive)
+        names = [name for name in self._draws.stats[0] if name != "moved"]
         groups = {
             "posterior": {name: sites.stacked(name, 1) for name in sites.rows[0]},
             "sample_stats": {name: self._draws.stat(name)[:: sites.stride].T for name in names},
         }
-        return arviz.export(library, groups, self._plates, tables, coords, dims)
+        plates = arviz.Plates(self._plates, dict(self._rows))
+        return arviz.export(library, groups, plates, tables, coords, dims)
 
     def __getstate__(self) -> dict[str, Any]:
         """Chains are saved without their model and data."""
@@ -149,10 +164,9 @@ class Chains:
         ])  # fmt: skip
 
     def _repr_html_(self) -> str:
-        text = f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
         rows = self._draws.sites.rows
         is_small = len(rows) * size_in_bytes(rows[0]) <= _SHOWN_BYTES
-        return text + (self.summary()._repr_html_() if is_small else "")
+        return as_html(repr(self)) + (self.summary()._repr_html_() if is_small else "")
 
     @cached_property
     def _mixing(self) -> dict[str, Mixing]:

@@ -27,7 +27,7 @@ from .._targets.target import Target
 from ..families import Particles
 from ..methods._base import Problem
 from .budget import Budget
-from .comparison import Errors, compare
+from .comparison import SMALL, Errors, compare
 from .response import Response
 from .selection import SMALL_MODEL, sites_of
 from .tails import tail_variances
@@ -75,6 +75,11 @@ class Evidence(NamedTuple):
     #: Whether no direction can have escaped the check.
     is_complete: bool = True
 
+    def vouches_for(self, errors: Errors) -> bool:
+        """Whether a report with these errors, which are among its own, is right."""
+        is_small = all(error.is_within(SMALL) for error in errors.values())
+        return self.is_reliable and self.is_complete and is_small
+
 
 class _Metric:
     """The root of the corrected covariance, without the directions that are held."""
@@ -118,7 +123,7 @@ def measure(
     points, twins, slopes, is_sound = _run(problem, response, count, iterations, tick)
     is_complete = q.covariance.is_complete or _parting(response, points, twins) < _MAX_PARTING
     lost = sites_of(problem.target.density.slices, _move_held(response, points, slopes.mean(0)))
-    reports = [twins, *([response.apply(twins)] if len(entries) else [])]
+    reports = [twins, *([response.widen(twins)] if len(entries) else [])]
     found = compare(problem.target, points, reports, tail_variances(problem, q))
     # Where the posterior has n times the variance of their metric, chains relax in n iterations.
     narrowest = 1 + min(error.estimate[1] for error in found[-1].values())
@@ -171,10 +176,7 @@ def _move_held(response: Response, points: Tensor, slopes: Tensor) -> Tensor:
     is_near = misfit.square().mean(0) < _MAX_MISFIT**2
     points += (slopes - misfit / 2).where(is_near, 0.0) @ axes
     missed = axes[~is_near][:, entries].square().sum(0)
-    lost = entries[missed > _MAX_SHARE * response.after[:, entries].square().sum(0)]
-    if len(lost):
-        points[..., lost] = response.shape(points)[..., lost]
-    return lost
+    return entries[missed > _MAX_SHARE * response.after[:, entries].square().sum(0)]
 
 
 def _size(target: Target, budget: Budget, q: Particles) -> tuple[int, int]:

@@ -14,7 +14,7 @@ from . import coupling
 from .assessment import squared_gradient
 from .budget import Budget
 from .comparison import MODERATE, SMALL, Errors, Limits, compare
-from .correction import Correction
+from .correction import CheckedResponse
 from .coupling import Evidence
 from .diagnostics import EVEN_SHARE, LIGHT_TAIL, Diagnostics, SiteError
 from .importance import MAX_PARETO_K, Weighted, weighted_draws
@@ -61,7 +61,7 @@ def diagnose(
     status: Status,
     budget: Budget,
     count: int | None,
-    correct: Callable[[float], Correction | None],
+    correct: Callable[[float], CheckedResponse | None],
 ) -> Diagnostics:
     """``correct`` gives the checked correction, if its response takes less than the given work."""
     start, slices = budget.meter(problem.target), problem.target.density.slices
@@ -78,7 +78,7 @@ def diagnose(
     is_far = not gradient_norm**2 / 2 < _MAX_GAIN * math.sqrt(q.dim) or not math.isfinite(elbo)
     left = (1 - 2 * coupling.SHARE) * budget.total - (budget.meter(problem.target) - start)
 
-    def corrected() -> Correction | None:
+    def corrected() -> CheckedResponse | None:
         return None if status.trouble else correct(math.inf if count else left)
 
     finding = _Finding(None)
@@ -87,7 +87,7 @@ def diagnose(
     evidence = finding.evidence
     verdict = "poor"
     if evidence and evidence.is_reliable and not is_far and _is_within(evidence.fit, MODERATE):
-        verdict = "good" if _is_right(evidence, evidence.fit) and not status.trouble else "fair"
+        verdict = "good" if evidence.vouches_for(evidence.fit) and not status.trouble else "fair"
     return Diagnostics(
         elbo,
         spread / math.sqrt(len(ratios)),
@@ -120,30 +120,25 @@ def _by_weights(problem: Problem, q: Particles, draws: Weighted) -> _Finding | N
     is_precise = all(error.is_precise(_RESAMPLING_NOISE) for error in errors.values())
     if is_settled and is_light and is_precise:
         return _Finding(evidence, "resample")
-    return _Finding(evidence) if q.count > 1 or _is_right(evidence, errors) else None
+    return _Finding(evidence) if q.count > 1 or evidence.vouches_for(errors) else None
 
 
 def _by_chains(
-    problem: Problem, q: Particles, budget: Budget, correct: Callable[[], Correction | None]
+    problem: Problem, q: Particles, budget: Budget, correct: Callable[[], CheckedResponse | None]
 ) -> _Finding:
     """Chains from the fit; and unless those find it right, from its correction."""
     evidence = coupling.measure(problem, Response.none(q), budget)
-    if _is_right(evidence, evidence.fit):
+    if evidence.vouches_for(evidence.fit):
         return _Finding(evidence)
     found = correct()
     second = found.evidence if found else None
     if found and second and second.is_reliable and second.corrected:
-        is_right = _is_right(second, second.corrected) and not len(found.response.failed)
-        return _Finding(second, "correct" if is_right else None)
+        return _Finding(second, "correct" if found.is_right() else None)
     return _Finding(evidence._replace(is_reliable=evidence.is_reliable and second is None))
 
 
 def _is_within(errors: Errors, limits: Limits) -> bool:
     return all(error.is_within(limits) for error in errors.values())
-
-
-def _is_right(evidence: Evidence, errors: Errors) -> bool:
-    return evidence.is_reliable and evidence.is_complete and _is_within(errors, SMALL)
 
 
 def _site_error(evidence: Evidence | None, name: str) -> SiteError:
@@ -175,6 +170,9 @@ def _worst_in_words(evidence: Evidence | None) -> str:
     errors = evidence.fit if evidence else {}
     name = max(errors, key=lambda name: errors[name].excess(SMALL), default=None)
     if name is None or errors[name].excess(SMALL) <= 1:
+        unknown = [name for name, error in errors.items() if math.isinf(error.bound[1])]
+        if unknown:
+            return f"The errors of {unknown[0]!r} are unknown: see whether it is NaN in some draws."
         return "Its errors could not be measured well enough to vouch for it."
     if evidence and not evidence.is_reliable:
         return f"The posterior is far from it, most of all in {name!r}."

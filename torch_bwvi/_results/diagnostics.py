@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import html
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
+
+from .summary import as_html
 
 #: Importance weights with a tail shape below this have a finite variance.
 LIGHT_TAIL = 0.5
@@ -76,7 +77,7 @@ class Diagnostics:
         ])  # fmt: skip
 
     def _repr_html_(self) -> str:
-        return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
+        return as_html(repr(self))
 
 
 def _size(error: SiteError) -> float:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..families import Particles, interaction
 from ..methods._base import Problem
+from .diagnostics import EVEN_SHARE
 
 #: Pareto smoothing is unreliable above this shape.
 MAX_PARETO_K = 0.7
@@ -41,7 +42,11 @@ class Weighted(NamedTuple):
 
     @property
     def ess(self) -> float:
-        return float(1 / self.log_weights.softmax(0).square().sum())
+        return _ess(self.log_weights)
+
+
+def _ess(log_weights: Tensor) -> float:
+    return float(1 / log_weights.softmax(0).square().sum())
 
 
 def _most_draws(problem: Problem) -> int:
@@ -83,10 +88,8 @@ def weighted_draws(
     return Weighted(torch.cat(kept), log_ratios, *_smoothed(log_ratios))
 
 
-def resampled(
-    problem: Problem, q: Particles, n: int, move: Move | None
-) -> tuple[Iterator[Tensor], float]:
-    """``n`` draws in chunks, and the tail shape of the weights by which they were chosen.
+def resampled(problem: Problem, q: Particles, n: int, move: Move | None) -> Iterator[Tensor] | None:
+    """``n`` draws in chunks; or None if the weights' tail is too heavy to choose them by.
 
     The pool is never held: it is drawn a second time, from the same random numbers.
     """
@@ -94,6 +97,8 @@ def resampled(
     count = max(min(max(most, 10 * min(n, most)), int(_POOL_ENTRIES / q.dim)), n, _FIRST_DRAWS)
     state = generator.get_state()
     log_weights, pareto_k = _smoothed(torch.cat([x for _, x in _ratios(problem, q, count, move)]))
+    if not pareto_k <= MAX_PARETO_K and _ess(log_weights) < EVEN_SHARE * count:
+        return None
     chosen = torch.multinomial(log_weights.softmax(0), n, replacement=True, generator=generator)
     generator.set_state(state)
     found, done = (
@@ -104,7 +109,7 @@ def resampled(
         here = (chosen >= done) & (chosen < done + len(drawn))
         points = drawn[chosen[here] - done]
         found[here], done = (move(points) if move else points).to(found), done + len(drawn)
-    return iter(found.split(max(1, 2**22 // q.dim))), pareto_k
+    return iter(found.split(max(1, 2**22 // q.dim)))
 
 
 def _smooth(log_ratios: Tensor) -> tuple[Tensor, float]:

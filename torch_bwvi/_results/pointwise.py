@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -20,6 +19,9 @@ _CHUNK_ENTRIES = 2**24
 #: ArviZ's LOO holds about this many arrays of the table's size at once.
 _COPIES = 4
 _CPU = torch.device("cpu")
+
+#: Whether a table is wanted, or of which sites.
+Sites = bool | Sequence[str]
 
 
 class Points(NamedTuple):
@@ -53,81 +55,103 @@ class Points(NamedTuple):
         return table if seen.all() else table.where(seen, math.nan)
 
 
-@dataclass(frozen=True)
 class Tables:
-    """What was asked for of one fit, which is known to fit in memory."""
+    """What was asked for of ``count`` draws like the ``two``, or a refusal.
 
-    points: dict[str, Points]
-    _makers: dict[str, Callable[[Draws], dict[str, Tensor]]]
-    _chunk: int
+    Attributes:
+        data: By site.
+        groups: By ArviZ's group, the points of each of its arrays.
+        is_one_array: Whether the arrays of log likelihoods are to be put end to end.
+    """
 
-    def observed(self) -> dict[str, Tensor]:
-        return {name: x.values(x.data.value[None])[0] for name, x in self.points.items()}
-
-    def at(self, draws: Draws) -> dict[str, dict[str, Tensor]]:
-        """By ArviZ's group and by site, from draws ``[chains, draws, ...]``, in the same shape."""
-        shape = next(iter(draws.values())).shape[:2]
-        flat, count = {name: x.flatten(0, 1) for name, x in draws.items()}, shape.numel()
-        groups: dict[str, dict[str, Tensor]] = {group: {} for group in self._makers}
-        for start in range(0, count, self._chunk):
-            span = slice(start, start + self._chunk)
-            for group, make in self._makers.items():
-                found, tables = make({name: x[span] for name, x in flat.items()}), groups[group]
-                for name, points in self.points.items():
-                    select = points.select if group == "log_likelihood" else points.values
-                    part = select(found[name])
-                    if name not in tables:
-                        tables[name] = part.new_empty(*shape, *part.shape[1:])
-                    tables[name].view(count, *part.shape[1:])[span] = part
-        return groups
-
-
-class Source(NamedTuple):
-    """What a fit keeps for its tables."""
-
-    target: Target
-    likelihood: Likelihood | None
-
-    def tables(
-        self, two: Draws, count: int, log_likelihood: bool, posterior_predictive: bool
-    ) -> Tables:
-        """For ``count`` draws like these two, or a refusal."""
-        likelihood = self._require_likelihood()
-        points = {name: Points.of(data) for name, data in likelihood.observed(two).items()}
-        data = [x.data for x in points.values()]
-        makers: dict[str, Callable[[Draws], dict[str, Tensor]]] = {}
-        entries = 0
+    def __init__(
+        self, target: Target, two: Draws, count: int, log_likelihood: Sites, predicts: bool
+    ) -> None:
+        likelihood, self._rows = _likelihood_of(target), target.density.plate_rows
+        names = None if isinstance(log_likelihood, bool | None) else _read_names(log_likelihood)
+        self.data, self.is_one_array = self._points(likelihood.observed(two)), names is not None
+        self.groups: dict[str, dict[str, Points]] = {}
+        self._makers = {
+            "log_likelihood": likelihood.log_probs,
+            "posterior_predictive": likelihood.replicates,
+        }
         if log_likelihood:
-            makers["log_likelihood"] = likelihood.log_probs
-            entries += sum(x.value.shape[: len(x.plates)].numel() for x in data)
-        if posterior_predictive:
-            makers["posterior_predictive"] = likelihood.replicates
-            entries += sum(x.value.numel() for x in data)
+            self.groups["log_likelihood"] = self._points(likelihood.points(names))
+        if predicts:
+            self.groups["posterior_predictive"] = self.data
+        if not all(self.groups.values()):
+            raise Refusal(
+                "The model observes no data, so it has no pointwise likelihood or predictions. "
+                "Pass the data as obs= of pyro.sample."
+            )
+        entries = sum(x.data.value.numel() for own in self.groups.values() for x in own.values())
         held = _COPIES * entries + sum(x[0].numel() for x in two.values())
         require_memory(
-            count * held * self.target.density.like.element_size(),
+            count * held * target.density.like.element_size(),
             _CPU,
             f"A table of {count:,} draws by {entries:,} entries, with the copies that ArviZ makes,",
             "Pass a smaller num_draws, or ask for one of log_likelihood and posterior_predictive",
         )
-        for name in (k for k, x in points.items() if log_likelihood and x.data.is_weighted):
-            warn(
-                f"The fit weighed site '{name}' by a scale, or took its rows for part of more. Its "
-                "log likelihood is of the rows given, without that scale, so LOO is not that of "
-                "the whole fit. Fit all the rows, with subsample_size if they are many."
-            )
-        return Tables(points, makers, max(1, _CHUNK_ENTRIES // (self.target.work + entries)))
+        for name, points in self.groups.get("log_likelihood", {}).items():
+            if points.data.is_part:
+                warn(
+                    f"The model has only some rows of the plate of site '{name}', so LOO is of "
+                    "those alone. For all of them, pass all, with subsample_size if they are many."
+                )
+        self._chunk = max(1, _CHUNK_ENTRIES // (target.work + entries))
 
-    def _require_likelihood(self) -> Likelihood:
-        needs = "log_likelihood and posterior_predictive need"
-        if self.likelihood is None:
-            raise Refusal(
-                f"{needs} the observed sites of a Pyro model, and this fit is of a plain log "
-                "density. Compute them from the draws, or write the model in Pyro."
-            )
-        if self.target.density.draws_randomly:
-            raise Refusal(
-                f"{needs} the same data and density in every run, and the model draws random "
-                "numbers of its own. Subsample with a plate's subsample_size, or fit all the data."
-            )
-        return self.likelihood
+    def observed(self) -> dict[str, Tensor]:
+        return {name: x.values(x.data.value[None])[0] for name, x in self.data.items()}
+
+    def at(self, group: str, draws: Draws) -> dict[str, Tensor]:
+        """A group's arrays, from draws ``[chains, draws, ...]``, in the same shape."""
+        shape, tables = next(iter(draws.values())).shape[:2], dict[str, Tensor]()
+        flat, count = {name: x.flatten(0, 1) for name, x in draws.items()}, shape.numel()
+        for start in range(0, count, self._chunk):
+            span = slice(start, start + self._chunk)
+            found = self._makers[group]({name: x[span] for name, x in flat.items()})
+            for name, points in self.groups[group].items():
+                select = points.select if group == "log_likelihood" else points.values
+                part = select(by_row(found[name], [None, *points.data.plates], self._rows))
+                if name not in tables:
+                    tables[name] = part.new_empty(*shape, *part.shape[1:])
+                tables[name].view(count, *part.shape[1:])[span] = part
+        return tables
+
+    def _points(self, sites: Mapping[str, Observed]) -> dict[str, Points]:
+        found = {}
+        for name, site in sites.items():
+            value, seen = (by_row(x, site.plates, self._rows) for x in site[:2])
+            found[name] = Points.of(site._replace(value=value, seen=seen))
+        return found
+
+
+def by_row(values: Tensor, plates: Sequence[str | None], rows: Mapping[str, Tensor]) -> Tensor:
+    """With the entries along each plate in the order of their ``rows``. ArviZ compares models by
+    position."""
+    for dim, plate in enumerate(plates):
+        if plate and plate in rows:
+            values = values.index_select(dim, rows[plate].argsort(stable=True).to(values.device))
+    return values
+
+
+def _read_names(given: object) -> list[str]:
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, Collection) or not all(isinstance(x, str) for x in names):
+        raise Refusal(f"log_likelihood must be True, False or a list of sites, but got {given!r}.")
+    return list(names)
+
+
+def _likelihood_of(target: Target) -> Likelihood:
+    needs = "log_likelihood and posterior_predictive need"
+    if (likelihood := target.density.likelihood()) is None:
+        raise Refusal(
+            f"{needs} the observed sites of a Pyro model, and this fit is of a plain log "
+            "density. Compute them from the draws, or write the model in Pyro."
+        )
+    if target.density.draws_randomly:
+        raise Refusal(
+            f"{needs} the same data and density in every run, and the model draws random "
+            "numbers of its own. Subsample with a plate's subsample_size, or fit all the data."
+        )
+    return likelihood

@@ -51,11 +51,6 @@ _MIN_RATIO = 0.5
 #: In a large model, directions whose variance grows by this factor are slow: Markov chains take
 #: many steps to cross them. At most this many are treated so.
 _SLOW_RATIO, _MAX_SLOW = 1.3, 16
-#: The mean of sqrt(1 + z^2), for a standard normal.
-_MEAN_BEND = 1.35453
-
-#: The best Gaussian when the log density gains some entries, each times a small strength.
-Pulled = Callable[[Tensor, Tensor], Particles]
 
 
 @dataclass(frozen=True)
@@ -75,8 +70,6 @@ class Response:
     #: How all latents move with one standard deviation of each coordinate, ``[G, d]``.
     before: Tensor
     after: Tensor
-    #: The shape that each entry is then given: the arguments of :func:`skewed`, ``[3, G]``.
-    shapes: Tensor
     #: For each slow coordinate, the step of ``q`` that raises it by a standard deviation.
     steps: Tensor
 
@@ -88,8 +81,7 @@ class Response:
         ratios, vectors = spectrum(inverse @ columns[:, entries] @ inverse.T)
         ratios, basis = ratios.flip(0), vectors.flip(1).T @ inverse
         loadings = basis @ old, basis @ columns / ratios.sqrt().unsqueeze(-1)
-        unchanged = ratios.new_zeros(3, len(ratios)), columns[:0]
-        return cls(q, entries, columns, failed, basis, ratios, *loadings, *unchanged)
+        return cls(q, entries, columns, failed, basis, ratios, *loadings, columns[:0])
 
     @classmethod
     def none(cls, q: Particles, failed: Tensor | None = None) -> Response:
@@ -107,19 +99,6 @@ class Response:
     def widen(self, points: Tensor) -> Tensor:
         """Give draws from ``q`` the response's covariance, by a linear map."""
         return points + self.coordinates(points - self.q.loc) @ (self.after - self.before)
-
-    def shape(self, points: Tensor, first: int = 0) -> Tensor:
-        """Give widened draws their shapes, by a rising map of each entry. The draws may be of the
-        latents from ``first`` on."""
-        own = (self.entries >= first) & (self.entries < first + points.shape[-1])
-        entries = self.entries[own]
-        loc, scales = self.q.loc[0, entries], self.after[:, entries].norm(dim=0)
-        z = skewed((points[..., entries - first] - loc) / scales, *self.shapes[:, own])
-        return points.index_copy(-1, entries - first, loc + scales * z)
-
-    def apply(self, points: Tensor) -> Tensor:
-        """Turn draws from ``q`` into corrected ones."""
-        return self.shape(self.widen(points))
 
     def tilted(self, coordinate: int, distance: float) -> Particles:
         """The best Gaussian when a slow coordinate is pulled a short distance."""
@@ -140,15 +119,7 @@ class Response:
         return Particles.of(self.q.loc[:, entries], Dense.from_tril(lower[None]))
 
 
-def skewed(z: Tensor, mean: Tensor, log_sd: Tensor, skew: Tensor) -> Tensor:
-    """Map standard normals to this mean and spread, with tails as 1 - skew to 1 + skew."""
-    bent = z + skew * ((1 + z.square()).sqrt() - _MEAN_BEND)
-    return mean + log_sd.exp() * bent / (1 + (2 - _MEAN_BEND**2) * skew.square()).sqrt()
-
-
-def respond(
-    problem: Problem, q: Particles, entries: Tensor, go_on: Callable[[], bool]
-) -> tuple[Response, Pulled]:
+def respond(problem: Problem, q: Particles, entries: Tensor, go_on: Callable[[], bool]) -> Response:
     """``go_on`` is called before each product, and may end the solve early."""
     target, family, objective = problem.target, q.covariance, Objective(problem)
     fewest = objective.nodes(q)
@@ -179,12 +150,8 @@ def respond(
     found = Response.of(q, entries[good], columns[good], entries[~good])
     slow = min(int((found.ratios > _SLOW_RATIO).sum()), _MAX_SLOW) if q.dim > SMALL_MODEL else 0
     slow_tilts = (found.basis / found.ratios.sqrt().unsqueeze(-1))[:slow] @ tilts[good]
-
-    def pulled(some: Tensor, strengths: Tensor) -> Particles:
-        return displaced(q, solver.solve(strengths @ tilts[torch.isin(entries, some)]))
-
     steps = torch.stack(list(map(solver.solve, slow_tilts))) if slow else found.steps
-    return replace(found, steps=steps), pulled
+    return replace(found, steps=steps)
 
 
 def _screen(solver: _Krylov, basis: Tensor, generator: torch.Generator | None) -> list[bool]:

@@ -2,45 +2,51 @@
 
 from __future__ import annotations
 
-import copy
-import html
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._compile import Compiler, Mode
 from .._core.errors import ConvergenceWarning, Refusal, require_count, warn
-from .._core.numerics import narrow, own_autograd
+from .._core.numerics import own_autograd
 from .._core.randomness import draw_seed, new_generator
 from .._mcmc.run import Run, Settings
+from .._targets.density import Density
 from .._targets.target import Target
 from ..families import Particles, Posterior
 from ..methods._base import Problem
-from . import arviz, correction
+from . import arviz, correction, samples
 from .budget import Budget
 from .chains import Chains
-from .correction import Correction, doubts, quoted
+from .correction import CheckedResponse
 from .diagnosis import Status, diagnose
 from .diagnostics import Diagnostics
-from .importance import MAX_PARETO_K, resampled
-from .matching import matched
-from .pointwise import Source
+from .importance import resampled
+from .pointwise import Sites, Tables
 from .response import Response
-from .selection import chosen_entries, global_entries, sites_of
-from .summary import Summary, from_draws, from_marginals, require_levels
+from .samples import Samples, require_room
+from .selection import SMALL_MODEL, chosen_entries, global_entries, sites_of
+from .source import Source
+from .summary import Levels, Summary, as_html, from_draws, from_marginals, read_levels
 
-#: A summary takes this many draws,
+#: For sites without exact marginals, a summary takes this many draws,
 _SUMMARY_DRAWS = 10_000
-#: up to this many entries in all.
+#: up to this many entries in all,
 _SUMMARY_ENTRIES = 2e7
-#: Beyond that, sites with exact marginals take none, and the others this many.
+#: and beyond that this many.
 _FEWEST_DRAWS = 1000
+#: Bytes that a draw takes beside its latents: its component, its weight and their sorting.
+_DRAW_BYTES = 48
+#: The effective size of chains that stand in for a correction, in a small model and in a large one.
+#: In the first, five times the usual size takes little longer.
+_STAND_IN_ESS = 2000, 400
+#: The reasons that count as converged.
+AT_REST = ("converged", "plateau")
 #: After these, more steps would not help, and no check is needed to call the fit poor.
 _UNSOUND = ("diverged", "not_finite", "rounding", "discontinuous", "circular")
 
@@ -64,7 +70,8 @@ class Record(NamedTuple):
 class FitResult:
     """A fitted posterior, how the fit went, and ways to look at it.
 
-    It refers to the model and the data, so diagnose, correct and export it before you change them.
+    It keeps the values of the model's own parameters, and refers to the data. If those change, any
+    call that must run the model is refused.
 
     Attributes:
         posterior: A ``MultivariateNormal``, or a ``MixtureSameFamily`` of them, over the flat
@@ -73,9 +80,10 @@ class FitResult:
         covariance: The form that was taken: "dense", "sparse", "low_rank" or "diagonal".
         elbo: The evidence lower bound, on fresh draws.
         converged: Whether the fit met its tolerance, or reached a plateau of the ELBO as a network
-            does. ``message`` says which, and :meth:`diagnose` how good the fit is.
-        reason: Why it stopped: "converged", "max_steps", "max_seconds", "callback", "interrupted",
-            "noise", "diverged", "not_finite", "discontinuous", "circular", "rounding" or "biased".
+            does. ``reason`` says which, and :meth:`diagnose` how good the fit is.
+        reason: Why it stopped: "converged", "plateau", "max_steps", "max_seconds", "callback",
+            "interrupted", "noise", "diverged", "not_finite", "discontinuous", "circular",
+            "rounding" or "biased".
         message: The same in a sentence, with the remedy.
         num_steps: How many steps it took.
         num_evaluations: At how many points it evaluated the target.
@@ -89,17 +97,20 @@ class FitResult:
     ({'mu': slice(0, 1, None)}, torch.Size([5]), 'good')
     """
 
+    #: The chains that stand in where a correction fails.
+    _stand_in: Chains | None = None
+
     def __init__(
         self, q: Particles, target: Target, mixture: bool, record: Record, progress: bool
     ) -> None:
-        self._q, self._target, self._record, self._progress = q, target, record, progress
-        self._corrections: dict[tuple[int, ...], Correction] = {}
-        self._is_mixture, self._source = mixture, Source(target, target.density.likelihood())
+        self._q, self._record, self._progress = q, record, progress
+        self._corrections: dict[tuple[int, ...], CheckedResponse] = {}
+        self._is_mixture, self._source = mixture, Source.of(target, q)
         #: The response of some entries, where other processes hold part of the model.
         self._respond: Callable[[Tensor], Response] | None = None
         self.covariance = q.covariance.name
         self.elbo = record.elbo
-        self.converged = record.reason == "converged"
+        self.converged = record.reason in AT_REST
         self.reason, self.message = record.reason, record.message
         self.num_steps, self.history = len(record.history), record.history
         self.num_evaluations, self._num_calls = target.num_evaluations, target.num_calls
@@ -108,7 +119,7 @@ class FitResult:
 
     @cached_property
     def posterior(self) -> Posterior:
-        return self._q.to_distribution(self._target.density.like, self._is_mixture)
+        return self._q.to_distribution(self._density.like, self._is_mixture)
 
     def diagnose(self, num_draws: int | None = None) -> Diagnostics:
         """Measure how far the means, standard deviations and intervals are off, and say what to do.
@@ -122,6 +133,7 @@ class FitResult:
         """
         if num_draws is not None:
             num_draws = require_count("num_draws", num_draws, minimum=100)
+            require_room(num_draws, _DRAW_BYTES, self._q.loc.device, "num_draws")
         is_unsound, trouble = self.reason in _UNSOUND, None
         if not self.converged:
             trouble = f"Do not report it. {self.message}"
@@ -130,67 +142,66 @@ class FitResult:
         status = Status(trouble, is_unsound, is_split=self._respond is not None)
         entries = global_entries(self._q, self.slices)
 
-        def correct(limit: float) -> Correction | None:
-            return self._correction(entries, limit, progress=False) if len(entries) else None
+        def correct(limit: float) -> CheckedResponse | None:
+            return self._response(entries, limit, progress=False) if len(entries) else None
 
         with self._evaluating() as problem:
-            return diagnose(problem, self._q, status, self._budget, num_draws, correct)
+            return diagnose(problem, self._q, status, self._budget_for(problem), num_draws, correct)
 
-    def sample(
-        self, n: int, *, resample: bool = False, correct: Correct = False
-    ) -> dict[str, Tensor]:
-        """Draws by site, of shape ``[n, *site shape]``, constrained, with deterministic sites.
+    def sample(self, n: int, *, resample: bool = False, correct: Correct = False) -> Samples:
+        """Draws by site, of shape ``[n, *site shape]``, constrained.
+
+        The dict's items are the latent sites, so it can be given to ``Predictive``. A deterministic
+        site answers to its name, row for row with them, and is made when it is first asked for.
+
+        Each option is checked. Where that fails, the draws come from the chains of :meth:`mcmc`
+        instead, and a warning says so. Those are run once, and refused unless they converge.
 
         Args:
             n: How many draws.
             resample: Draw a larger pool, and resample it by Pareto-smoothed importance weights.
-                This moves the draws of a small model towards the true posterior. Some are then
-                repeated.
-            correct: Give the global latents their linear-response covariance, which mends error
-                bars that are too narrow. The other latents move with them. True covers every latent
-                of a model with up to 50, and else the small sites; a list of site names chooses
-                others. It is computed and checked once, and leaves the guide as it was. A warning
-                names the sites where it is not to be trusted.
+                This moves the draws of a small model to the true posterior. Some are then repeated.
+            correct: Give draws that can be reported. It first tries the linear-response covariance
+                of the global latents, which mends error bars that are too narrow; the other latents
+                move with them. That covers every latent of a model with up to 50, and else the
+                small sites. A list of site names chooses others, and only those are checked.
         """
-        n = require_count("n", n)
-        draws: dict[str, Tensor] = {}
-        done = 0
-        for chunk in self._draws(n, resample, correct, draw_seed()):
-            for name, values in chunk.items():
-                if name not in draws:
-                    draws[name] = values.new_empty(n, *values.shape[1:])
-                draws[name][done : done + len(values)] = values
-            done += len(values)
-        return draws
+        return self._sample(self._count("n", n), resample, correct)
 
     def summary(
         self,
-        quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+        quantiles: Levels = (0.05, 0.5, 0.95),
         *,
         resample: bool = False,
         correct: Correct = False,
     ) -> Summary:
         """Mean, standard deviation and quantiles by site. The options are those of :meth:`sample`.
 
-        It prints as a table, and ``summary[site]["mean"]`` is a tensor; so are "sd" and "5%". It
-        comes from 10,000 draws with a fixed seed. Past 2,000 latents, real, positive and interval
-        sites come from their exact marginals instead, and the others from 1,000 draws.
+        It prints as a table, and ``summary[site]["mean"]`` is a tensor; so are "sd" and "5%". Real,
+        positive and interval sites come from their exact marginals, unless they are resampled. The
+        others come from 10,000 draws with a fixed seed, or from 1,000 past 2,000 latents. An angle
+        has its circular mean, and its other figures are of the turn that is centred there.
         """
-        require_levels(quantiles)
-        q, density = self._q, self._target.density
-        count, exact = _SUMMARY_DRAWS, Summary()
-        if count * q.dim > _SUMMARY_ENTRIES:
-            count = _FEWEST_DRAWS
-            if correct and not resample:
-                response = self._corrected(correct)
-                exact = from_marginals(response.marginals, density, quantiles, response.shape)
-            elif not resample:
-                exact = from_marginals(q, density, quantiles)
-        names = [name for name in density.site_names if name not in exact]
-        if names:
-            chunks = self._draws(count, resample, correct, 0)
-            exact.update(from_draws(chunks, names, quantiles))
-        return Summary((name, exact[name]) for name in density.site_names if name in exact)
+        levels, q, density = read_levels(quantiles), self._q, self._density
+        count = _SUMMARY_DRAWS if _SUMMARY_DRAWS * q.dim <= _SUMMARY_ENTRIES else _FEWEST_DRAWS
+        found = self._points(count, resample, correct, 0)
+        if isinstance(found, Chains):
+            table = found.summary(levels)
+            table.remark("These figures are of the Markov chains.")
+            return table
+        marginals, chunks = found
+        exact = Summary() if marginals is None else from_marginals(marginals, density, levels)
+        names = [name for name in (*self.slices, *self._source.derived) if name not in exact]
+        runs_model = self._source.derived or density.has_moving_supports
+        target = self._source.checked() if runs_model else self._source.target
+        sites = samples.with_deterministic(target, chunks if names else [], 0)
+        drawn = from_draws(sites, names, levels, density.circular)
+        both = exact | drawn
+        table = Summary((name, both[name]) for name in density.site_names if name in both)
+        for remark in drawn._remarks:
+            table.remark(remark)
+            warn(remark)
+        return table
 
     def to_arviz(
         self,
@@ -198,7 +209,7 @@ class FitResult:
         *,
         resample: bool = False,
         correct: Correct = False,
-        log_likelihood: bool = False,
+        log_likelihood: Sites = False,
         posterior_predictive: bool = False,
         coords: arviz.Coords = None,
         dims: arviz.Dims = None,
@@ -208,6 +219,8 @@ class FitResult:
         Args:
             num_draws: How many. ``resample`` and ``correct`` are as in :meth:`sample`.
             log_likelihood: Add each data point's log likelihood, for ``az.loo`` and ``az.compare``.
+                True gives an array for each observed site, with the factors in its rows. A list of
+                observed sites and factors gives one array of those.
             posterior_predictive: Add new data for each draw, for predictive checks. Either option
                 also adds ``observed_data``. Masked points are left out of all three.
             coords: Labels by dimension. A plate's dimension has its name.
@@ -215,13 +228,14 @@ class FitResult:
         """
         # The released call goes on giving a DataTree wherever it did.
         library = arviz.library(not (log_likelihood or posterior_predictive or coords or dims))
-        count, tables = require_count("num_draws", num_draws), None
+        count, tables, density = require_count("num_draws", num_draws), None, self._density
         if log_likelihood or posterior_predictive:
-            two = self.sample(2)
-            tables = self._source.tables(two, count, log_likelihood, posterior_predictive)
-        draws = self.sample(count, resample=resample, correct=correct)
-        groups = {"posterior": {name: values[None] for name, values in draws.items()}}
-        return arviz.export(library, groups, self._target.density.plates, tables, coords, dims)
+            target, two = self._source.checked(), self.sample(2)
+            tables = Tables(target, two, count, log_likelihood, posterior_predictive)
+        draws = self._sample(self._count("num_draws", count), resample, correct).with_derived()
+        groups = {"posterior": {x: draws[x][None] for x in density.site_names if x in draws}}
+        plates = arviz.Plates(density.plates, density.plate_rows)
+        return arviz.export(library, groups, plates, tables, coords, dims)
 
     def mcmc(
         self,
@@ -246,24 +260,10 @@ class FitResult:
         Warns:
             ConvergenceWarning: If the chains have not converged.
         """
-        settings = Settings(min_ess, num_chains, max_seconds, progress, compile)
-        density = self._target.density
-        if self._respond is not None:
-            raise Refusal(
-                "mcmc needs all latents in one process, and this fit's groups are split among "
-                "ranks. Fit in one process, with subsample_size if the data are large."
-            )
-        if self.reason in ("circular", "rounding"):
-            raise Refusal(f"The fault that stopped the fit would mislead mcmc too. {self.message}")
-        with self._evaluating() as problem:
-            globals_ = global_entries(self._q, self.slices)
-            outcome = Run(problem.target, self._q, globals_, problem.generator, settings).finish()
-        if density.parameters:
-            note = "The model's own parameters were held at their fitted values."
-            outcome = outcome._replace(message=f"{outcome.message} {note}")
-        if not outcome.converged:
-            warn(outcome.message, ConvergenceWarning)
-        return Chains(outcome, self._q, self._source)
+        chains = self._chains(Settings(min_ess, num_chains, max_seconds, progress, compile))
+        if not chains.converged:
+            warn(chains.message, ConvergenceWarning)
+        return chains
 
     def __repr__(self) -> str:
         q = self._q
@@ -278,88 +278,123 @@ class FitResult:
         ])  # fmt: skip
 
     def _repr_html_(self) -> str:
-        return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
+        return as_html(repr(self))
+
+    @property
+    def _density(self) -> Density:
+        """For what needs no evaluation."""
+        return self._source.target.density
 
     @property
     def _constrained(self) -> set[str]:
-        return self._target.density.constrained
+        return self._density.constrained
 
     @contextmanager
     def _evaluating(self, seed: int | None = None) -> Iterator[Problem]:
         """A block in which all processes evaluate the model on all the data, at the same points."""
-        target = self._target
-        with target.together(), own_autograd():
-            target.use_all_data()
+        with self._source.target.together(), own_autograd():
+            target = self._source.checked()
             if target.density.is_noisy:
                 raise Refusal(
                     "This needs the exact density, and the model draws random numbers of its own. "
                     "Subsample with a plate's subsample_size, or fit again on all the data."
                 )
             seed = target.common(draw_seed() if seed is None else seed)
-            # A twin, since other threads may use this result too.
-            with (twin := copy.copy(target)).compiling(Compiler(self._record.compile and "auto")):
-                yield Problem(twin, new_generator(self._q.loc, seed))
+            with target.compiling(Compiler(self._record.compile and "auto")):
+                yield Problem(target, new_generator(self._q.loc, seed))
 
-    @cached_property
-    def _budget(self) -> Budget:
-        return Budget.after_fit(self._target, self._q, self._num_calls, self.num_evaluations)
+    def _budget_for(self, problem: Problem) -> Budget:
+        return Budget.after_fit(problem.target, self._q, self._num_calls, self.num_evaluations)
 
-    def _correction(self, entries: Tensor, limit: float, progress: bool) -> Correction | None:
-        """Computed once. None if its response takes more work than ``limit``."""
+    def _count(self, argument: str, value: object) -> int:
+        """Of draws that fit in memory."""
+        count, like = require_count(argument, value), self._density.like
+        copies = 1 + bool(self._source.derived)  # of the points, from which those are made
+        each = copies * len(like) * like.element_size() + _DRAW_BYTES
+        require_room(count, each, like.device, argument)
+        return count
+
+    def _chains(self, settings: Settings, seed: int | None = None) -> Chains:
+        if self._respond is not None:
+            raise Refusal(
+                "mcmc needs all latents in one process, and this fit's groups are split among "
+                "ranks. Fit in one process, with subsample_size if the data are large."
+            )
+        if self.reason in ("circular", "rounding"):
+            raise Refusal(f"The fault that stopped the fit would mislead mcmc too. {self.message}")
+        with self._evaluating(seed) as problem:
+            globals_ = global_entries(self._q, self.slices)
+            outcome = Run(problem.target, self._q, globals_, problem.generator, settings).finish()
+        if self._density.parameters:
+            note = "The model's own parameters were held at their fitted values."
+            outcome = outcome._replace(message=f"{outcome.message} {note}")
+        return Chains(outcome, self._q, self._source)
+
+    def _sample(self, n: int, resample: bool, correct: Correct) -> Samples:
+        found = self._points(n, resample, correct, seed := draw_seed())
+        if isinstance(found, Chains):
+            return found.get_samples(n)
+        return samples.of_points(self._source, found[1], n, seed)
+
+    def _points(
+        self, n: int, resample: bool, correct: Correct, seed: int
+    ) -> Chains | tuple[Particles | None, Iterator[Tensor]]:
+        """Particles with the marginals of the draws, if there are any, and the draws in chunks. Or
+        the chains that stand in for them."""
+        q, response = self._q, self._corrected(correct) if correct else None
+        if isinstance(response, Chains):
+            return response
+        if resample:
+            with self._evaluating(seed) as problem:
+                chunks = resampled(problem, q, n, response.widen if response else None)
+            if chunks is None:
+                return self._instead("The importance weights are too uneven for resample=True")
+            return None, chunks
+        drawn = (points for points, _ in q.draws(n, new_generator(q.loc, seed)))
+        return (response.marginals, map(response.widen, drawn)) if response else (q, drawn)
+
+    def _corrected(self, correct: Correct) -> Response | Chains:
+        entries = chosen_entries(self._q, self.slices, correct)
+        if not self.converged:
+            return self._instead("The fit has not converged")
+        if self._q.count > 1 or not len(entries):
+            return self._instead("A linear response needs one Gaussian with global latents")
+        if self._respond is not None:  # where no chain can check it
+            response = self._respond(entries)
+            return self._instead("The linear response fails") if len(response.failed) else response
+        found = self._response(entries, math.inf, self._progress)
+        assert found is not None
+        if found.is_right(None if correct is True else sites_of(self.slices, entries)):
+            return found.response
+        return self._instead("The linear response of correct= does not pass its check")
+
+    def _response(self, entries: Tensor, limit: float, progress: bool) -> CheckedResponse | None:
+        """Computed once. None if it takes more work than ``limit``."""
         key = tuple(entries.tolist())
-        if key not in self._corrections and self._respond is not None:
-            response = matched(self._respond(entries), self._target.density)
-            self._corrections[key] = Correction(response)
         if key not in self._corrections:
             with (
                 self._evaluating(0) as problem,
                 tqdm(desc="Correcting", disable=not progress) as bar,
             ):
-                found = correction.compute(
-                    problem, self._q, entries, self._budget, self.converged, limit, bar.update
-                )
+                budget = self._budget_for(problem)
+                found = correction.compute(problem, self._q, entries, budget, limit, bar.update)
             if found is None:
                 return None
             self._corrections[key] = found
         return self._corrections[key] if self._corrections[key].work < limit else None
 
-    def _corrected(self, correct: Correct) -> Response:
-        if self._q.count > 1:
-            raise Refusal(
-                "correct needs one Gaussian, and this fit is a mixture. Use resample=True, or "
-                "correct a fit of BuresWassersteinGuide."
-            )
-        entries = chosen_entries(self._q, self.slices, correct)
-        found = self._correction(entries, math.inf, self._progress)
-        assert found is not None
-        if not self.converged:
-            names = quoted(sites_of(self.slices, entries))
-            warn(
-                f"The fit has not converged, so the correction of {names} is not to be trusted. "
-                f"{self.message}"
-            )
-        for doubt in doubts(found, self.slices, is_for_all=correct is True):
-            warn(doubt)
-        return found.response
-
-    def _draws(
-        self, n: int, resample: bool, correct: Correct, seed: int
-    ) -> Iterator[dict[str, Tensor]]:
-        """Draws by site, a chunk at a time."""
-        q, density = self._q, self._target.density
-        response = self._corrected(correct) if correct else None
-        if resample:
-            with self._evaluating(seed) as problem:
-                chunks, pareto_k = resampled(problem, q, n, response.widen if response else None)
-            if not pareto_k <= MAX_PARETO_K:
-                warn(
-                    f"Pareto k is {pareto_k:.2f}, above {MAX_PARETO_K}, so resampling corrects "
-                    "these draws only in part. diagnose() says what to try."
-                )
-        else:
-            drawn = (points for points, _ in q.draws(n, new_generator(q.loc, seed)))
-            chunks = map(response.apply, drawn) if response else drawn
-        for points in chunks:
-            with torch.no_grad():
-                sites = density.sites(narrow(points, density.like))
-            yield sites
+    def _instead(self, cause: str) -> Chains:
+        if (chains := self._stand_in) is None:
+            size = _STAND_IN_ESS[self._q.dim > SMALL_MODEL]
+            settings = Settings(size, None, None, self._progress, self._record.compile and "auto")
+            try:
+                chains = self._chains(settings, 0)
+            except Refusal as refusal:
+                raise Refusal(f"{cause}, so the draws must come from mcmc. {refusal}") from None
+            if chains._was_interrupted:
+                raise KeyboardInterrupt
+            self._stand_in = chains
+        if not chains.converged:
+            raise Refusal(f"{cause}, so result.mcmc() was run in its place. {chains.message}")
+        warn(f"{cause}, so these draws come from Markov chains, as of result.mcmc().")
+        return chains

@@ -48,13 +48,7 @@ def sites_of(slices: Mapping[str, slice], entries: Tensor) -> list[str]:
 def chosen_entries(q: Particles, slices: Mapping[str, slice], correct: object) -> Tensor:
     """The entries that a user's ``correct`` names."""
     if correct is True:
-        entries = global_entries(q, slices)
-        if not len(entries):
-            raise Refusal(
-                "correct=True found no global latents: every site is large, and none of their "
-                f"entries touches most others. Name the sites to correct, from {list(slices)}."
-            )
-        return entries
+        return global_entries(q, slices)
     names = [correct] if isinstance(correct, str) else correct
     if not isinstance(names, Sequence) or not all(
         isinstance(x, str) and x in slices for x in names

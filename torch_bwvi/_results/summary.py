@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import html
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,13 @@ import torch
 from torch import Tensor
 
 from .._core.errors import Refusal
-from .._core.moments import Moments
-from .._core.numerics import narrow, widen
-from .._targets.density import Density
+from .._core.moments import Moments, nan_remark
+from .._core.numerics import has_float64, narrow, widen
+from .._targets.density import Density, in_one_turn
 from ..families import Particles
 from ..families.diagonal import Diagonal
 
-#: Gauss-Hermite points for the moments of a transformed marginal.
+#: Gauss-Hermite points for the moments of a site on an interval.
 _HERMITE_POINTS = 32
 #: Quantiles come from no more draws of a site than make this many entries,
 _KEPT_ENTRIES = 2**25
@@ -29,28 +30,40 @@ _EDGE_ROWS = 10
 #: Of the columns that are not in the units of the site.
 _FORMATS = {"r_hat": ".3f", "ess_bulk": ".0f", "ess_tail": ".0f"}
 
+Levels = float | Sequence[float] | Tensor
+
 
 class Summary(dict[str, dict[str, Tensor]]):
     """``summary[site][column]`` is a tensor of the site's shape. It prints as a table."""
+
+    #: Sentences that are printed under it.
+    _remarks: tuple[str, ...] = ()
+
+    def remark(self, *sentences: str) -> None:
+        self._remarks += tuple(filter(None, sentences))
 
     def __repr__(self) -> str:
         rows = self._rows()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         aligns = ["<"] + [">"] * (len(widths) - 1)
-        return "\n".join(
+        lines = (
             "  ".join(f"{cell:{a}{w}}" for cell, a, w in zip(row, aligns, widths, strict=True))
             for row in rows
         )
+        return "\n".join([*lines, *self._remarks])
 
     def _repr_pretty_(self, printer: object, cycle: bool) -> None:
         printer.text(repr(self))  # type: ignore[attr-defined]
 
     def _repr_html_(self) -> str:
         def line(row: list[str], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(x)}</{tag}>" for x in row) + "</tr>"
+            # A notebook reads what lies between dollar signs as TeX, unless a tag parts them.
+            cells = (html.escape(x).replace("$", "<span>$</span>") for x in row)
+            return "<tr>" + "".join(f"<{tag}>{x}</{tag}>" for x in cells) + "</tr>"
 
         head, *body = self._rows()
-        return f"<table>{line(head, 'th')}{''.join(line(row, 'td') for row in body)}</table>"
+        table = f"<table>{line(head, 'th')}{''.join(line(row, 'td') for row in body)}</table>"
+        return table + "".join(map(as_html, self._remarks))
 
     def _rows(self) -> list[list[str]]:
         rows = [["", *next(iter(self.values()), {})]]
@@ -70,6 +83,10 @@ class Summary(dict[str, dict[str, Tensor]]):
         return rows
 
 
+def as_html(text: str) -> str:
+    return f'<pre style="white-space: pre-wrap">{html.escape(text)}</pre>'
+
+
 def _cells(columns: Iterable[str], numbers: list[float]) -> list[str]:
     """Format a row to three digits of its standard deviation, which comes second."""
     sd = numbers[1]
@@ -86,7 +103,10 @@ def _columns(
 
 
 def from_draws(
-    chunks: Iterable[dict[str, Tensor]], names: Sequence[str], levels: Sequence[float]
+    chunks: Iterable[dict[str, Tensor]],
+    names: Sequence[str],
+    levels: Sequence[float],
+    circular: Container[str],
 ) -> Summary:
     """Moments from all draws, and quantiles from as many as are kept."""
     kept: dict[str, list[Tensor]] = {}
@@ -99,55 +119,82 @@ def from_draws(
                 kept.setdefault(name, []).append(values.clone())
             moments[name] = Moments.of(values, moments.get(name))
         count += len(next(iter(chunk.values())))
-    return Summary(
-        (name, from_kept(moments[name], [torch.cat(parts)[:, None]], levels))
-        for name, parts in kept.items()
-    )
+    summary = Summary()
+    for name, parts in kept.items():
+        draws = torch.cat(parts)
+        flat = draws.reshape(len(draws), -1)
+        summary[name] = from_kept(moments[name], [flat], levels, name in circular)
+        summary.remark(nan_remark(name, [draws]))
+    return summary
 
 
 def from_kept(
-    moments: Moments, blocks: Iterable[Tensor], levels: Sequence[float]
+    moments: Moments, blocks: Iterable[Tensor], levels: Sequence[float], is_circular: bool
 ) -> dict[str, Tensor]:
-    """One site's columns, with quantiles from ``[draws, chains, ...]`` of its entries in turn."""
+    """One site's columns, with quantiles from ``[draws, entries]`` of its entries in turn.
+
+    An angle has its circular mean. Its other figures are of the turn that is centred there.
+    """
     parts = []
-    for block in blocks:
-        ordered = block.flatten(0, 1).sort(0).values
-        parts.append(ordered[[round(level * (len(ordered) - 1)) for level in levels]])
-    quantiles = torch.cat(parts, 1) if len(parts) > 1 else parts[0]
-    quantiles = quantiles.reshape(len(levels), *moments.origin.shape)
-    return _columns(moments.mean, moments.sd, quantiles, levels, quantiles)
+    for draws in blocks:
+        circle = []
+        if is_circular:
+            centre = draws.sin().mean(0).atan2(draws.cos().mean(0))
+            offsets = in_one_turn(draws - centre)
+            draws, circle = centre + offsets, [centre[None], offsets.square().mean(0).sqrt()[None]]
+        ordered = draws.sort(0).values
+        found = ordered[[round(level * (len(ordered) - 1)) for level in levels]]
+        last = ordered[-1]  # where sorting puts any NaN
+        parts.append(torch.cat([*circle, last.where(last.isnan(), found)]))
+    rows = torch.cat(parts, 1)
+    rows = rows.reshape(len(rows), *moments.origin.shape)
+    mean, sd, *quantiles = rows if is_circular else (moments.mean, moments.sd, *rows)
+    return _columns(mean, sd, quantiles, levels, rows)
 
 
-def require_levels(quantiles: Sequence[float]) -> None:
-    if not all(0 <= level <= 1 for level in quantiles):
-        raise Refusal(f"quantiles must lie between 0 and 1, but got {quantiles!r}.")
+def read_levels(quantiles: Levels) -> list[float]:
+    with suppress(TypeError, ValueError):
+        given = quantiles.tolist() if isinstance(quantiles, Tensor) else quantiles
+        levels = [float(x) for x in (given if np.iterable(given) else [given])]
+        if all(0 <= level <= 1 for level in levels):
+            return levels
+    raise Refusal(f"quantiles must be numbers between 0 and 1, but got {quantiles!r}.")
 
 
-def from_marginals(
-    q: Particles,
-    density: Density,
-    levels: Sequence[float],
-    shape: Callable[[Tensor, int], Tensor] = lambda x, first: x,
-) -> Summary:
-    """The sites that are monotone maps of their own entries, after a rising map ``shape`` of the
-    entries from a given one on."""
-    scales = q.scales
+def from_marginals(q: Particles, density: Density, levels: Sequence[float]) -> Summary:
+    """The sites that are monotone maps of their own entries."""
+    scales, like = q.scales, density.like
     wanted = q.loc.new_tensor(levels)
     marginals = Particles(q.loc, Diagonal.independent(scales), q.log_weights)
     both = marginals.marginal_quantiles(torch.cat([wanted, 1 - wanted]))
-    points, weights = map(q.loc.new_tensor, np.polynomial.hermite_e.hermegauss(_HERMITE_POINTS))
-    weights = (q.weights[:, None] * weights / weights.sum()).flatten()
     summary = Summary()
-    for name, transform in density.elementwise().items():
+    for name, (transform, support) in density.marginals().items():
         span = density.slices[name]
 
-        def mapped(x: Tensor, transform: Any = transform, first: int = span.start) -> Tensor:
-            return widen(transform(narrow(shape(x, first), density.like).flatten(0, -2)))
+        def mapped(x: Tensor, transform: Any = transform) -> Tensor:
+            return widen(transform(x if has_float64(like.device) else narrow(x, like)))
 
-        values = mapped(q.loc[:, None, span] + scales[:, None, span] * points[:, None])
-        mean = torch.tensordot(weights, values, 1)
-        sd = torch.tensordot(weights, (values - mean).square(), 1).sqrt()
+        loc = q.loc[:, span]
+        means, variances = _moments(mapped, support, loc, scales[:, span])
+        mean = torch.tensordot(q.weights, means, 1)
+        sd = torch.tensordot(q.weights, variances + (means - mean).square(), 1).sqrt()
         rising, falling = mapped(both[:, span]).unflatten(0, (2, len(levels)))
-        quantiles = rising.where(values[_HERMITE_POINTS - 1] >= values[0], falling)
-        summary[name] = _columns(mean, sd, quantiles, levels, density.like)
+        quantiles = rising.where(mapped(0 * loc[:1] + 1) >= mapped(0 * loc[:1]), falling)
+        summary[name] = _columns(mean, sd, quantiles, levels, like)
     return summary
+
+
+def _moments(
+    mapped: Callable[[Tensor], Tensor], support: str, loc: Tensor, scale: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The mean and the variance of a map of each normal."""
+    if support == "other":
+        points, weights = map(loc.new_tensor, np.polynomial.hermite_e.hermegauss(_HERMITE_POINTS))
+        values = mapped((loc + scale * points[:, None, None]).flatten(0, 1))
+        values, weights = values.unflatten(0, (len(points), -1)), weights / weights.sum()
+        mean = torch.tensordot(weights, values, 1)
+        return mean, torch.tensordot(weights, (values - mean).square(), 1)
+    if support == "half-line":  # where a log-normal has its mean, and how far on one sd more
+        loc, scale = loc + scale.square() / 2, scale.square().expm1().sqrt().log1p()
+    mean = mapped(loc)
+    return mean, (mapped(loc + scale) - mean).square()

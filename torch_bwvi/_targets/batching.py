@@ -18,11 +18,15 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from .._core.errors import at_users_line, first_line, ignoring
 from .._core.limits import check_time
+from .._core.numerics import is_same
+from .._core.randomness import host_rng_state, torch_rng
 from .density import Density
 from .graph import survey
 
 #: Of :func:`map_rows`. More would save no overhead, and take more memory.
 _ROWS_AT_ONCE = 256
+#: Calls that must agree. A coin that a generator of the model's own tosses passes once in 128.
+_REPEATS = 8
 
 T = TypeVar("T")
 
@@ -43,6 +47,8 @@ class Batching:
     name: str
     inside: bool = False
     fills: bool = False
+    #: vmap's. Only a density that does not depend on its random numbers may have "different".
+    randomness: str = "same"
 
     def values(self, density: Density, points: Tensor) -> Tensor:
         if self.inside:  # only this way has been checked
@@ -50,7 +56,7 @@ class Batching:
         if self.name == "vmap":
             log_prob = partial(_filling, density) if self.fills else density.log_prob
             with density.evaluating(), quiet_fallbacks():
-                return vmap(log_prob, randomness="same")(points)
+                return vmap(log_prob, randomness=self.randomness)(points)
         if self.name == "plate" and (values := density.batch_log_prob(points)) is not None:
             return values
         return torch.stack([_value_or_nan(density, point) for point in points])
@@ -78,6 +84,7 @@ class Batching:
 LOOP = Batching("loop")
 _BATCHED = (
     Batching("vmap"),
+    Batching("vmap", randomness="different"),
     Batching("vmap", inside=True),
     Batching("plate"),
     Batching("vmap", fills=True),
@@ -124,6 +131,18 @@ def map_rows(
     return tree_map(lambda *parts: torch.stack(parts), *found)
 
 
+def vmap_reaches_all_noise(function: Callable[[Tensor], Any], point: Tensor) -> bool:
+    """Whether vmap can give each row of ``function`` random numbers of its own. It cannot for those
+    of NumPy or Python, which show by moving their stream, or by a result that torch's seed does not
+    fix."""
+    before, seen = host_rng_state(), []
+    for _ in range(_REPEATS):
+        with torch_rng(point.device, 0), quiet_fallbacks():
+            seen.append(tree_leaves(vmap(function, randomness="different")(point[None])))
+    pairs = (pair for run in seen[1:] for pair in zip(seen[0], run, strict=True))
+    return before == host_rng_state() and all(is_same(*pair) for pair in pairs)
+
+
 def _value_or_nan(density: Density, point: Tensor) -> Tensor:
     check_time()
     try:
@@ -165,7 +184,9 @@ def choose(density: Density, points: Tensor, values: Tensor, grads: Tensor) -> t
     and why vmap does not. The values must also be differentiable in the density's parameters."""
     obstacles = []
     for way in _BATCHED:
-        if way.inside and density.parameters:
+        if (way.inside and density.parameters) or (
+            way.randomness != "same" and not density.generates
+        ):
             continue
         try:
             if way.name == "plate" and density.batch_log_prob(points) is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from .._compile import MANY_LOOKUPS, Compiler
 from .._core.errors import Refusal
-from .._core.numerics import choose, has_float64, is_usable, narrow, widen
+from .._core.numerics import choose, has_float64, is_same, is_usable, narrow, widen
 from .._core.randomness import new_generator, private_rng, randn, rng_state
 from ..families import Particles
 from . import batching
@@ -36,6 +37,10 @@ _MIN_JUMP = 0.25
 #: A chord is cut into this many pieces, and the worst piece again, this often. What is smooth has
 #: then shrunk a billionfold, and a jump not at all.
 _PIECES, _ZOOMS = 8, 4
+#: A density that is the same for this many seeds is taken not to depend on its random numbers.
+_SEEDS = 32
+#: Draws in which to find a fault that may show at one in a hundred.
+_FAULT_DRAWS = 256
 
 
 def open_target(density: Density, q: Particles, is_ours: bool = False) -> tuple[Target, Particles]:
@@ -45,6 +50,9 @@ def open_target(density: Density, q: Particles, is_ours: bool = False) -> tuple[
     lead = q.heaviest()
     with private_rng(density.like.device):
         reference, moved = _find_start(density, lead)
+        if density.draws_randomly and _ignores_its_noise(density, reference.points[0]):
+            density.draws_randomly, density.generates = False, True
+        density.circular = {x for x in density.circular if _is_periodic(density, reference, x)}
         if reference.graph.has_convolution and convolutions_are_rounded(density.like):
             density.widens_products = True
             reference = Reference.at(density, reference.points)
@@ -90,16 +98,58 @@ def _find_start(density: Density, q: Particles) -> tuple[Reference, bool]:
             raise Refusal(explanation)
         if finite:
             return found, radius > _SEARCH_RADII[0] or around is not q.loc
-        what = "gradient" if found.values[0].isfinite() else "value"
         trouble = (
             trouble
             or explanation
-            or (
-                f"The log density has no finite {what}. Look for NaN or infinite numbers in the "
-                "data, or give a start where it is finite (init, or init_loc_fn for a guide)."
-            )
+            or gradient_fault(density, found.values, found.grads)
+            or "The log density has no finite value. Look for NaN or infinite numbers in the data, "
+            "or give a start where it is finite (init, or init_loc_fn for a guide)."
         )
     raise Refusal(f"{trouble} ({len(radii) - 1} other starts were tried, and were no better.)")
+
+
+def _ignores_its_noise(density: Density, point: Tensor) -> bool:
+    """Whether only deterministic sites read the model's random numbers."""
+    twin, generator = copy.copy(density), new_generator(point, 0)
+    first = {name: x for name, x in twin.readings(point).items() if name not in twin.derived}
+    for _ in range(_SEEDS):
+        twin.refresh(generator)
+        found = twin.readings(point)
+        if not all(name in found and is_same(x, found[name]) for name, x in first.items()):
+            return False
+    return True
+
+
+def _is_periodic(density: Density, reference: Reference, name: str) -> bool:
+    """A model may also use an angle as a plain number, and it is then no angle."""
+    point, span = reference.points[:1].clone(), density.slices[name]
+    # Neighbours turn by different amounts, so that their differences change too.
+    point[0, span] += 2 * math.pi * (1 + torch.arange(len(point[0, span]), device=point.device) % 3)
+    with torch.no_grad():
+        change = batching.LOOP.values(density, point) - reference.values
+    size = 1 + reference.values.abs() + reference.grads[0, span].abs().sum()
+    return bool(change.abs() < 300 * torch.finfo(torch.float32).eps * size)
+
+
+def gradient_fault(density: Density, values: Tensor, grads: Tensor) -> str:
+    """Sentences on the sites whose gradient is not finite where the density is; or nothing."""
+    is_bad = (~grads.isfinite() & values.isfinite().unsqueeze(-1)).flatten(0, -2).any(0).cpu()
+    names = [repr(name) for name, span in density.slices.items() if is_bad[span].any()]
+    return (
+        f"The gradient in {', '.join(names[:_MAX_SITE_GROUPS])} is NaN or infinite where the "
+        "density itself is finite. Look for a power, a root, a norm or a logarithm of zero, also "
+        "in the branch of a torch.where that is not taken, and keep its argument off zero, as by "
+        ".clamp(min=1e-12)."
+    ) * bool(names)
+
+
+def gradient_fault_within(target: Target, q: Particles) -> str:
+    """:func:`gradient_fault`, if at draws of ``q`` that is more common than a density that is not
+    finite."""
+    values, grads = target.values_and_grads(q.sample(_FAULT_DRAWS, new_generator(q.loc, 0))[0])
+    is_lost = ~values.isfinite()
+    is_commoner = (~is_lost & ~grads.isfinite().all(-1)).sum() > is_lost.sum()
+    return gradient_fault(target.density, values, grads) * bool(is_commoner)
 
 
 def _calmed(target: Target, q: Particles) -> Particles:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -11,7 +12,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from .._compile import Gathering, is_recording
+from .._compile import Gathering, allow_noise, is_recording
 from .._core.errors import Refusal
 from .._core.randomness import draw_seed, private_rng
 from .likelihood import Likelihood
@@ -32,11 +33,21 @@ class Batch(NamedTuple):
     columns: Tensor | None = None
 
 
+class Marginal(NamedTuple):
+    """A site whose values are a monotone map of its own entries ``[n, size]``."""
+
+    transform: Callable[[Tensor], Tensor]
+    #: "real", "half-line" if the map is an exponential that may be shifted or mirrored, or "other".
+    support: str
+
+
 class Density(ABC):
     """A log density over flat vectors with the length, dtype and device of ``like``."""
 
     _switches: ClassVar[tuple[Switch, ...]] = TORCH_SWITCHES
     _runs_in_float64 = False
+    #: Whether it draws random numbers for its deterministic sites alone.
+    generates = False
 
     def __init__(self, like: Tensor) -> None:
         self.like = like
@@ -70,26 +81,67 @@ class Density(ABC):
         """The density at points ``[n, d]`` by a way other than vmap, if there is a right one."""
         return None
 
-    def sites(self, points: Tensor) -> dict[str, Tensor]:
-        """Points ``[n, d]`` in the user's terms."""
+    def sites(self, points: Tensor, seed: int = 0) -> dict[str, Tensor]:
+        """Points ``[n, d]`` in the user's terms, with deterministic sites. Any random numbers that
+        those draw follow from ``seed``, and are each point's own."""
+        return self.latents(points)
+
+    def latents(self, points: Tensor) -> dict[str, Tensor]:
+        """The latent sites alone."""
         return {"x": points}
 
+    @property
+    def has_moving_supports(self) -> bool:
+        """Whether :meth:`latents` must evaluate the model."""
+        return False
+
+    def wrapped(self, points: Tensor) -> Tensor:
+        """With all angles between -pi and pi."""
+        points = points.clone() if self.circular else points
+        for span in map(self.slices.__getitem__, self.circular):
+            points[..., span] = in_one_turn(points[..., span])
+        return points
+
+    def readings(self, point: Tensor) -> dict[str, Tensor]:
+        """By site, all that the model computes at one point, on the current batch."""
+        with torch.enable_grad(), self.evaluating():
+            value = self.log_prob(point := point.clone().requires_grad_())
+            slopes = torch.autograd.grad(value + 0 * point.sum(), point, retain_graph=True)
+        return {"x": torch.cat([value.reshape(1), *slopes]).detach()}
+
+    def as_fitted(self) -> Density:
+        """A twin that is held at the present values of the parameters, or at those at which this
+        one is held. It serves until the parameters next change."""
+        return copy.copy(self)
+
     def likelihood(self) -> Likelihood | None:
-        """Its data, if it can tell them from the prior, with its parameters as they are now."""
+        """Its data, if it can tell them from the prior."""
         return None
 
-    def transforms(self) -> dict[str, Callable[[Tensor], Tensor]]:
-        """For each constrained site, the map from its entries ``[n, size]`` to its values."""
+    def marginals(self) -> dict[str, Marginal]:
+        return {"x": Marginal(lambda x: x, "real")}
+
+    @property
+    def plate_rows(self) -> dict[str, Tensor]:
+        """For each plate whose entries are not its rows 0, 1, ..., the rows that they are."""
         return {}
 
-    def elementwise(self) -> dict[str, Callable[[Tensor], Tensor]]:
-        """For each site that is a monotone map of its own entries ``[n, size]``, that map."""
-        return {"x": lambda x: x}
+    def release_parameters(self) -> None:  # noqa: B027
+        """Take from them whatever would keep them from being pickled."""
+
+    @abstractmethod
+    def without_model(self) -> Density:
+        """A twin that can be pickled, whatever the model is. It refuses to be evaluated."""
 
     @property
     def site_names(self) -> list[str]:
         """The keys of :meth:`sites`, and perhaps more."""
         return list(self.slices)
+
+    @property
+    def derived(self) -> list[str]:
+        """Those that are not latent."""
+        return [name for name in self.site_names if name not in self.slices]
 
     @property
     def hyperparameters(self) -> list[int]:
@@ -142,8 +194,9 @@ class Density(ABC):
             self.held = frozenset()
 
     @contextmanager
-    def evaluating(self) -> Iterator[None]:
-        """Surround an evaluation: no validation, full precision, and fixed randomness."""
+    def evaluating(self, fresh: bool = False) -> Iterator[None]:
+        """Surround an evaluation: no validation, full precision, and fixed randomness, unless that
+        is to be ``fresh``."""
         with ExitStack() as stack:
             stack.enter_context(without_validation(self._switches))
             stack.enter_context(without_autocast(self.like.device))
@@ -153,8 +206,10 @@ class Density(ABC):
                 stack.enter_context(WideProducts())
             if self.gathers or is_recording():
                 stack.enter_context(Gathering(of_tables=self.gathers))
-            if self.draws_randomly:
+            if (self.draws_randomly or self.generates) and not fresh:
                 stack.enter_context(private_rng(self.like.device, self._seed))
+            if self.generates:
+                allow_noise()
             yield
 
 
@@ -176,6 +231,24 @@ class FunctionDensity(Density):
                 f"but returned {got}. Use torch operations, and .sum() the terms."
             )
         return value
+
+    def without_model(self) -> Density:
+        return FunctionDensity(missing_model, self.like)
+
+
+class MissingModel(Refusal):
+    pass
+
+
+def missing_model(*args: object) -> Tensor:
+    raise MissingModel(
+        "This needs the model, and the result was saved without it, since it could not be pickled. "
+        "Fit again. To be saved, a model must be defined at the top level of a module."
+    )
+
+
+def in_one_turn(angles: Tensor) -> Tensor:
+    return angles - 2 * math.pi * (angles / (2 * math.pi)).round()
 
 
 def site_of(slices: Mapping[str, slice], index: int) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -20,8 +20,8 @@ class Observed(NamedTuple):
     seen: Tensor
     #: The plate on each dimension that counts data points, or None. Any others lie within a point.
     plates: list[str | None]
-    #: Whether the fit weighed it by more than a minibatch's scale.
-    is_weighted: bool
+    #: Whether the model has only some of the rows of its plates.
+    is_part: bool
 
 
 class Likelihood(ABC):
@@ -32,8 +32,13 @@ class Likelihood(ABC):
         """Two different draws tell data from values that the model computes from its latents."""
 
     @abstractmethod
+    def points(self, names: Sequence[str] | None) -> dict[str, Observed]:
+        """Choose the sites of the likelihood, and give the arrays that they make. Only the shape
+        of their values has a meaning."""
+
+    @abstractmethod
     def log_probs(self, draws: Draws) -> dict[str, Tensor]:
-        """Of each data point given the others, ``[n, *points]``, without any scale."""
+        """For those arrays: of each data point given the others, ``[n, *points]``."""
 
     @abstractmethod
     def replicates(self, draws: Draws) -> dict[str, Tensor]:

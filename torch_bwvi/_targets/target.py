@@ -131,6 +131,12 @@ class Target:
         counted."""
         return self._evaluator.step(step, *args)
 
+    def with_density(self, density: Density) -> Target:
+        """A twin on a twin of the density, outside any block of :meth:`compiling`."""
+        twin = copy.copy(self)
+        twin.density, twin._compiled = density, None
+        return twin
+
     def in_float64(self) -> Target:
         """A twin with less rounding, at several times the cost. It may fail on any call."""
         twin = copy.copy(self)

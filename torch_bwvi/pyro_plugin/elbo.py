@@ -18,6 +18,7 @@ from torch import Tensor
 from .._core.errors import Refusal
 from .._core.numerics import choose, narrow, own_autograd
 from .._fitting.stepping import not_our_guide
+from .._targets.checks import gradient_fault
 from .._targets.target import Target
 from ..families import Nodes, Particles, interaction
 from ..methods._base import not_dense
@@ -38,7 +39,7 @@ from ._guide.base import ParticleGuide
 from ._guide.loss_targets import LossTargets
 from ._guide.meeting import Arguments
 from ._model.execution import Call
-from ._model.handlers import PYRO_LOCK, OuterHandlers
+from ._model.handlers import PYRO_LOCK, OuterHandlers, restoring
 
 #: A component that is this many nats worse than the best loses weight no faster for being worse.
 _MAX_EXCESS = 1e4
@@ -94,7 +95,8 @@ class BuresWassersteinELBO(ELBO):
     ) -> Tensor:
         """The loss as a scalar, whose first derivatives are those of the negative ELBO."""
         with PYRO_LOCK, own_autograd():
-            return self._loss(Call(model, args, kwargs).differentiable(), guide)
+            call = Call(model, args, kwargs).differentiable()
+            return restoring(partial(self._loss, call, guide), guide)
 
     def _loss(self, call: Call, guide: Any) -> Tensor:
         ours, outer = _find_ours(guide), OuterHandlers.active()
@@ -147,7 +149,8 @@ class BuresWassersteinELBO(ELBO):
 def _require_finite(target: Target, points: Tensor, finite: Tensor) -> None:
     if not finite.any():
         fault = target.density.explain(narrow(points[0, 0], target.density.like), finite=False)
-        raise Refusal(fault or "The log density has no finite gradient near the guide.")
+        fault = fault or gradient_fault(target.density, *target.values_and_grads(points[0, :1]))
+        raise Refusal(fault or "The log density is not finite near the guide.")
 
 
 def _log_density(target: Target, q: Particles, found: Probe) -> Tensor:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import pyro
@@ -96,6 +98,13 @@ class BuresWassersteinOptim(PyroOptim):
         self._stepper.load(state_dict)
         self._waiting = dict(state_dict["fallback"])
         self._fallback.optim_objs.clear()
+
+    def save(self, filename: str) -> None:
+        """Write the state. If that fails, a file that was there stays as it was."""
+        path = Path(filename).resolve()
+        with TemporaryDirectory(dir=path.parent) as folder:
+            torch.save(self.get_state(), draft := Path(folder, "state"))
+            draft.replace(path)
 
     def load(self, filename: str, map_location: Any = None) -> None:
         self.set_state(torch.load(filename, map_location=map_location, weights_only=True))

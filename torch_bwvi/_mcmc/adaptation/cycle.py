@@ -87,6 +87,8 @@ class Cycle:
             for _ in range(count):
                 before, (state, info) = state.points, move.step(state, tuning)
                 infos.append((info.acceptance, info.diverged & move.is_gradual))
+                if move.is_gradual:  # as some move of every cycle is
+                    energy = info.energy
                 if tuning:
                     self._jumps[move] += (state.points - before).square().mean(0) / count
         self._window = self._window.plus({"points": state.points, "grads": state.grads})
@@ -94,6 +96,7 @@ class Cycle:
         return state, {
             "lp": state.log_density,
             "acceptance_rate": acceptance.mean(0),
+            "energy": energy,
             "diverging": diverged.any(0),
             "moved": (state.points != first).any(-1),
         }

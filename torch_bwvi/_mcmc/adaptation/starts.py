@@ -42,7 +42,7 @@ def overdispersed(
         offsets = offsets.where(sound.unsqueeze(-1), offsets / 2)
     if not usable.any():
         raise Refusal(
-            "The log density is not finite anywhere near the fit, so chains cannot start. If the "
-            "data or the model's parameters have changed since, fit again."
+            "The log density or its gradient is not finite anywhere near the fit, so chains "
+            "cannot start. Mend the fault that the fit's message names, and fit again."
         )
     return state.where(usable, State(*(x[usable][:1] for x in state)))

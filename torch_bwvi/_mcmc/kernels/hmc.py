@@ -7,7 +7,7 @@ is limited by how far the posterior is from Gaussian, and not by its dimension.
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -66,7 +66,12 @@ def step(
     # In float32, whose generator is five times as quick.
     momentum = randn((len(step_sizes), metric.rank), step_sizes.float(), generator).to(step_sizes)
     found = trajectory(evaluate, state, metric, momentum, step_sizes, num_steps, run)
-    return run(metropolis, state, *found, uniform(step_sizes, generator))
+    return run(_test, state, momentum, *found, uniform(step_sizes, generator))
+
+
+def _test(state: State, momentum: Tensor, *others: Any) -> tuple[State, Info]:
+    state, info = metropolis(state, *others)
+    return state, info._replace(energy=info.energy + _kinetic(momentum))
 
 
 def trajectory(

@@ -39,6 +39,8 @@ class Info(NamedTuple):
     accepted: Tensor
     #: Whether the proposal ran away, or led to where the density is not finite.
     diverged: Tensor
+    #: The Hamiltonian at the step's start. A move without momentum has only the potential.
+    energy: Tensor
 
 
 def in_range(points: Tensor) -> Tensor:
@@ -60,7 +62,7 @@ def metropolis(
     log_ratio = proposal.log_density - state.log_density + correction
     acceptance = log_ratio.clamp(max=0).exp().nan_to_num(0.0).masked_fill(diverged, 0.0)
     accepted = level < acceptance
-    return proposal.where(accepted, state), Info(acceptance, accepted, diverged)
+    return proposal.where(accepted, state), Info(acceptance, accepted, diverged, -state.log_density)
 
 
 def uniform(like: Tensor, generator: torch.Generator) -> Tensor:

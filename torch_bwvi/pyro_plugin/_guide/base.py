@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, NoReturn
 
 import pyro
 import torch
@@ -19,11 +19,13 @@ from ..._core.numerics import diagonal, narrow
 from ..._fitting.driver import Options, Step
 from ..._fitting.forms import Request
 from ..._results.result import FitResult
+from ..._results.summary import Levels
 from ..._targets.precision import is_autocasting
 from ...families import Particles
 from ...methods import Whitened
 from ...methods._base import Method
 from .._model.execution import Call
+from .._model.handlers import PYRO_LOCK, restoring
 from .._model.layout import Layout
 from .._model.prototype import Prototype
 from .._model.tracing import InitFn
@@ -83,6 +85,7 @@ class ParticleGuide(GuideModule):
         callback: Callable[[Step], Any] | None = None,
         process_group: torch.distributed.ProcessGroup | None = None,
         compile: Mode = "auto",
+        **unknown: NoReturn,
     ) -> FitResult:
         """Fit the guide, and the model's own parameters, from where they are now.
 
@@ -94,8 +97,7 @@ class ParticleGuide(GuideModule):
             method: One of ``torch_bwvi.methods``. The default is ``Whitened()``.
             max_steps: A limit for ``Whitened``, and the exact count for the other methods. Left
                 out, the fit runs until it converges, for 5,000 steps at most.
-            max_seconds: Stop after this much time. A step that takes over half a second more is
-                given up.
+            max_seconds: Return after this much time, to within a tenth or one evaluation.
             progress: Whether to show a progress bar.
             callback: Called after each step with an object that has ``number``, ``elbo`` and
                 ``posterior``. It stops the fit by returning True.
@@ -108,12 +110,20 @@ class ParticleGuide(GuideModule):
         Warns:
             ConvergenceWarning: If the fit stops without converging.
         """
+        if unknown:
+            given = ", ".join(f'"{name}": ...' for name in unknown)
+            raise TypeError(
+                f"fit has no argument {next(iter(unknown))!r}. Pass the model's keyword arguments "
+                f"as model_kwargs={{{given}}}."
+            )
         method = Whitened() if method is None else method
         options = Options(
             method, self._request, max_steps, max_seconds, progress, callback, compile
         )
         call, setup = self._call(args, model_kwargs or {}), self._setup(method)
-        return fit_guide(setup, call, self._latent_name, options, process_group)
+        with PYRO_LOCK:
+            site = self._latent_name
+            return restoring(lambda: fit_guide(setup, call, site, options, process_group), self)
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Draw every latent site, and return the draws by name."""
@@ -154,9 +164,7 @@ class ParticleGuide(GuideModule):
         )
 
     @torch.no_grad()
-    def quantiles(
-        self, quantiles: Sequence[float] | Tensor, *args: Any, **kwargs: Any
-    ) -> dict[str, Tensor]:
+    def quantiles(self, quantiles: Levels, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Marginal quantiles by site, each of shape ``[len(quantiles), *site shape]``.
 
         They are exact for real, positive and interval sites, and from 10,000 draws for the rest.
@@ -178,8 +186,7 @@ class ParticleGuide(GuideModule):
         """Differentiable particles that later steps do not change."""
         if not self._view.leaves():
             self._ready(args, kwargs or {})
-        with poutine.block():
-            q = self._view.differentiable()[0]
+        q = restoring(poutine.block(self._view.differentiable), self)[0]
         return Particles(q.loc.clone(), q.covariance.map(Tensor.clone), q.log_weights)
 
     def __getattr__(self, name: str) -> Any:

@@ -24,7 +24,7 @@ from ...methods._conversion import convert
 from ...methods._model_parameters import assign_parameters, read_parameters
 from .._model.density import ModelDensity
 from .._model.execution import Call
-from .._model.handlers import PYRO_LOCK, OuterHandlers
+from .._model.handlers import OuterHandlers
 from .._model.layout import Layout
 from .._model.prototype import Prototype
 from .._model.shares import find_shares
@@ -36,7 +36,7 @@ from .setup import Setup
 def fit_guide(setup: Setup, call: Call, site: str, options: Options, group: Any) -> FitResult:
     """``site`` is the name of the guide's flat latent, by which outer handlers know it."""
     ranks = None if group is None else Ranks(group)
-    with PYRO_LOCK, ranks.together() if ranks else nullcontext():
+    with ranks.together() if ranks else nullcontext():
         outer = OuterHandlers.active()
         weight = 1 / outer.entropy_weight(site)
         with own_autograd(), poutine.block():

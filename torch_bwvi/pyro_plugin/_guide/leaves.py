@@ -16,10 +16,11 @@ from ..._core.errors import Refusal
 from ..._core.formats import require_format
 from ..._core.numerics import narrow, own_autograd
 from ...families import FAMILIES, Family
+from .._model.handlers import restoring
 from .._model.layout import Layout
 from . import store
 from .backward_log import BackwardLog
-from .saved import PATTERN, SUFFIX, Expected, Form, form_among
+from .saved import PATTERN, STATE_DICT, SUFFIX, Expected, Form, Shapes, form_among, require_sites
 
 #: A dense factor is ``scale[..., None] * scale_tril``, as in AutoMultivariateNormal. All other
 #: parameters are unconstrained.
@@ -65,22 +66,29 @@ class Leaves:
     def sync(self) -> None:
         """Enter the parameters in the store, or take over those that were loaded into it."""
         if store.uses_store() and self._guide._pyro_params:
-            with poutine.block():
-                self.declare()
+            restoring(poutine.block(self.declare), self._guide)
 
-    def load(self, saved: Mapping[str, Tensor]) -> None:
-        """Check a state dict, and take it on with its form."""
+    @property
+    def loaded_sites(self) -> Shapes | None:
+        """Those of a state dict that was loaded before the guide had seen its model."""
+        return self._guide._loaded_sites if self.layout is None else None
+
+    def load(self, saved: Mapping[str, Tensor], sites: Shapes | None) -> None:
+        """Check a state dict, which may say for which ``sites`` it is, and take it on with its
+        form."""
         require_format(saved.get("format_version"), "state dict")
         found = {name.removesuffix(SUFFIX): value.detach() for name, value in saved.items()}
         if "loc" not in found:
             return
         self.sync()
+        if self.layout is not None and found["loc"].dim():
+            require_sites(sites, found["loc"].shape[-1], self.layout)
         like = (self.leaves() or [found["loc"]])[0]
-        expected = self._expected(like.shape[-1], "the state dict")
+        expected = self._expected(like.shape[-1], STATE_DICT)
         form, values = expected.check(form_among(found), found)
         if not all(value.isfinite().all() for value in saved.values()):
             raise Refusal("The state dict holds NaN or infinite numbers. Load an earlier one.")
-        self._guide._watch = None
+        self._guide._watch, self._guide._loaded_sites = None, sites
         self._set(values, form, like)
 
     def follow_store(self) -> None:

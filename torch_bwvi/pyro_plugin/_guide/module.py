@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,12 +14,13 @@ from torch import Tensor
 from ..._core.errors import Refusal
 from ..._core.formats import FORMAT_VERSION, require_format
 from ..._fitting.forms import Request
+from .._model.handlers import restoring
 from .._model.layout import Layout, map_tensors
 from .gradients import GuideGradients
 from .meeting import Watch
 from .plates import other_plates
 from .portable import Portable
-from .saved import PATTERN, Form
+from .saved import PATTERN, Form, Shapes, shapes_of
 
 
 class GuideModule(AutoContinuous):
@@ -32,6 +34,7 @@ class GuideModule(AutoContinuous):
     # Guides of format 1 were pickled without these.
     _request, _form, _plate_maker = Request(), Form(), Portable(None)
     _tried_float64 = False
+    _loaded_sites: Shapes | None = None
     #: The parameters that our loss last saw in the whole model.
     _seen_names: tuple[str, ...] = ()
     #: None while the state, which was set from outside, has not been brought into the guide's form.
@@ -52,6 +55,9 @@ class GuideModule(AutoContinuous):
     @property
     def _view(self) -> GuideGradients:
         return GuideGradients(self)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return restoring(partial(super().__call__, *args, **kwargs), self)
 
     def _set_layout(self, layout: Layout) -> None:
         """Keep the layout, and the same in the attributes that Pyro reads."""
@@ -87,18 +93,21 @@ class GuideModule(AutoContinuous):
         super()._save_to_state_dict(destination, prefix, *args, **kwargs)
         if self._form.saved is not None and not torch.jit.is_tracing():
             destination[prefix + PATTERN] = self._form.saved.clone()
+        sites = self._loaded_sites if self._layout is None else shapes_of(self._layout)
+        # Beside the keys, where torch keeps each module's version.
+        getattr(destination, "_metadata", {}).get(prefix[:-1], {})["sites"] = sites
 
     def _load_from_state_dict(
-        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
+        self, state_dict: Any, prefix: str, local_metadata: Any, *args: Any, **kwargs: Any
     ) -> None:
         saved = {k[len(prefix) :]: v for k, v in state_dict.items() if k.startswith(prefix)}
         if saved:
-            self._view.load(saved)
+            self._view.load(saved, local_metadata.get("sites"))
             state_dict.pop(prefix + PATTERN, None)
             state_dict[prefix + "format_version"] = torch.full_like(
                 self.format_version, FORMAT_VERSION
             )
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, *args, **kwargs)
 
     def __getstate__(self) -> dict[str, Any]:
         """Unlike AutoGuide's, this leaves the live guide its model."""

@@ -9,6 +9,7 @@ each rank's curvature from linear response: plain message passing would creep.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from ..._core.errors import ConvergenceWarning, Refusal, warn
 from ..._core.numerics import eye, from_spectrum, narrow, spectrum
 from ..._fitting.driver import Options, Run
 from ..._results.response import Response, respond
-from ..._results.result import FitResult
+from ..._results.result import AT_REST, FitResult
 from ..._results.selection import SMALL_MODEL
 from ..._targets.shards import Ranks
 from ...families import Particles
@@ -28,6 +29,7 @@ from ...families.distribution import LOG_SQRT_2PI
 from ...families.sparse import groups
 from ...methods._base import Problem
 from .._model.density import ModelDensity
+from .._model.messages import Message
 from .._model.shares import find_shares
 
 #: Rounds end when no rank's Gaussian over the globals is more nats than this, for each global, from
@@ -70,8 +72,9 @@ def fit_own_groups(
     _require_partition(ranks, problem, len(entries))
     (mean,) = ranks.from_first([q.loc[0, entries]])
     q = _with_globals(q, mean, _covariance(q))
-    density.share = find_shares(density, narrow(q.loc[0], density.like), ranks)
-    density.weight /= ranks.size
+    density.share = partial(
+        _part, find_shares(density, narrow(q.loc[0], density.like), ranks), ranks.size
+    )
     cavity = _Cavity(mean, 0 * mean, torch.diag(0 * mean))
     history: list[float] = []
     for _ in range(_MAX_ROUNDS):
@@ -85,11 +88,12 @@ def fit_own_groups(
         own = record.elbo - cavity.expected(mean, covariance) - entropy * (1 - 1 / ranks.size)
         (elbo,) = ranks.sum([own])
         is_paused = record.reason == "max_steps" and left > _ROUND_STEPS
-        outcomes = ranks.gather(("converged" if is_paused else record.reason, record.message))
+        own_reason = "converged" if is_paused or record.reason in AT_REST else record.reason
+        outcomes = ranks.gather((own_reason, record.message))
         reason, message = next((x for x in outcomes if x[0] != "converged"), outcomes[0])
         response = None
-        if record.reason == "converged":
-            response, _ = respond(problem, q, entries, lambda: not options.is_late())
+        if record.reason in AT_REST:
+            response = respond(problem, q, entries, lambda: not options.is_late())
         q, cavity, total, gap = _exchange(ranks, q, cavity, response)
         if reason != "converged" or not ranks.anywhere(
             is_paused or gap > _AGREEMENT * len(entries)
@@ -106,6 +110,11 @@ def fit_own_groups(
     result = FitResult(q, problem.target, False, record, options.progress)
     result._respond = partial(_whole_response, q, response, total)
     return q, result
+
+
+def _part(share: Callable[[Message], float], ranks: int, site: Message) -> float:
+    """The ranks' parts add up to the density, where their shares have it for their mean."""
+    return share(site) / ranks
 
 
 def _exchange(

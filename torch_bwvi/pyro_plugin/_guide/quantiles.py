@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ..._core.errors import Refusal
 from ..._core.numerics import narrow
 from ..._core.randomness import new_generator
+from ..._results.summary import Levels, read_levels
 from ...families import Particles
 from .._model.layout import Layout
 
@@ -30,11 +30,9 @@ def median(q: Particles, layout: Layout, constrain: Constrain) -> dict[str, Tens
 
 
 def quantiles(
-    q: Particles, layout: Layout, constrain: Constrain, levels: Sequence[float] | Tensor
+    q: Particles, layout: Layout, constrain: Constrain, levels: Levels
 ) -> dict[str, Tensor]:
-    wanted = torch.as_tensor(levels, dtype=q.loc.dtype, device=q.loc.device)
-    if wanted.dim() != 1 or not ((wanted >= 0) & (wanted <= 1)).all():
-        raise Refusal(f"quantiles must be a list of numbers between 0 and 1, but got {levels!r}.")
+    wanted = q.loc.new_tensor(read_levels(levels))
     both = narrow(q.marginal_quantiles(torch.cat([wanted, 1 - wanted])), layout.start)
     result, draws = {}, None
     for site, free in layout.unpack(both):

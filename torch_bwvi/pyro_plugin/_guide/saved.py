@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -10,12 +11,20 @@ from torch import Tensor
 
 from ..._core.errors import Refusal
 from ...families import FAMILIES, Dense, Family
+from .._model.layout import Layout
 
 SUFFIX = "_unconstrained"
 #: The name under which a state dict holds a family's structure. A loaded param store may, too.
 PATTERN = "pattern"
 WEIGHTS = ("logits", "baseline")
 ALL_NAMES = ("loc", *(x for kind in FAMILIES.values() for x in kind.PARAMETERS), *WEIGHTS, PATTERN)
+STATE_DICT = "the state dict"
+_CLEAR = "pyro.clear_param_store() empties the store."
+#: A message lists this many sites at most.
+_NAMED = 8
+
+#: Of the latent sites, in their order.
+Shapes = dict[str, list[int]]
 
 
 class Form(NamedTuple):
@@ -73,9 +82,38 @@ class Expected(NamedTuple):
     ) -> Tensor:
         if name not in found or shape not in (None, found[name].shape):
             got = f"shape {tuple(found[name].shape)}" if name in found else "none"
+            remedy = "Load it into a guide that is made as the one that saved it was."
             raise Refusal(
                 f"The guide needs '{name}'{f' of shape {shape}' * bool(shape)}, but {self.source} "
-                f"has {got}. It is for another model or number of components; "
-                "pyro.clear_param_store() empties the store."
+                f"has {got}. It is for another model or number of components. "
+                + (remedy if self.source == STATE_DICT else _CLEAR)
             )
         return found[name]
+
+
+def require_sites(saved: Shapes | None, size: int, layout: Layout) -> None:
+    """Refuse a state of ``size`` latents that was loaded for other sites. An older or a rebuilt
+    state dict does not say which it is for. A site may have been renamed."""
+    now = shapes_of(layout)
+    common = [name for name in saved or () if name in now]
+    if saved and (other := [x for x in common if math.prod(saved[x]) != math.prod(now[x])]):
+        name = other[0]
+        cause = f"site '{name}' has the shape {tuple(now[name])}, and had {tuple(saved[name])}"
+    elif saved and common != [name for name in now if name in saved]:
+        cause = f"its sites come in the order {list(now)[:_NAMED]}, and not {list(saved)[:_NAMED]}"
+    elif size == layout.dim:
+        return
+    elif saved and (odd := sorted(saved.keys() ^ now.keys())):
+        cause = f"site '{odd[0]}' is {'new' if odd[0] in now else 'gone'}"
+    else:
+        largest = sorted(now, key=lambda name: -math.prod(now[name]))[:_NAMED]
+        sites = ", ".join(f"'{name}' {tuple(now[name])}" for name in largest)
+        cause = f"it has {layout.dim:,} latents, in {sites}, and not {size:,}"
+    raise Refusal(
+        f"The state that was loaded is not for this model: {cause}. Make a new guide, and fit it "
+        "without loading that state."
+    )
+
+
+def shapes_of(layout: Layout) -> Shapes:
+    return {name: list(site.shape) for name, site in layout.sites.items()}

@@ -24,6 +24,7 @@ from .._model.prototype import Prototype, make_prototype
 from . import group_start
 from .initialization import Start, draw_in
 from .parameters import GuideParameters
+from .saved import require_sites
 
 #: Under SVI a rank cannot grow freely, so a model with no sparsity stays dense up to this size.
 _MAX_DENSE_SVI_DIM = 6000
@@ -62,12 +63,8 @@ class Setup:
         layout, count = prototype.layout, self.start.components
         if known is not None:
             _require_same_sites(known, layout)
-        if like is not None and like.shape[-1] != layout.dim:
-            raise Refusal(
-                f"The model has {layout.dim:,} latents, but what was loaded has "
-                f"{like.shape[-1]:,}. It is for another model; pyro.clear_param_store() "
-                "empties the store."
-            )
+        if like is not None:
+            require_sites(self.parameters.loaded_sites, like.shape[-1], layout)
         if layout.group_plate is not None and (
             count > 1 or self.request.covariance not in ("auto", "sparse")
         ):

@@ -5,32 +5,38 @@ from __future__ import annotations
 import copy
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
+from functools import cached_property, partial
 
 import pyro
 import pyro.distributions as dist
 import torch
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
+from torch.distributions import Distribution
 
 from ..._compile import unrecorded
-from ..._core.numerics import has_float64
-from ..._core.randomness import draw_seed
+from ..._core.numerics import has_float64, is_same
+from ..._core.randomness import draw_seed, private_rng
 from ..._targets import batching
-from ..._targets.density import Batch, Density
+from ..._targets.density import Batch, Density, Marginal, missing_model
 from ..._targets.likelihood import Likelihood
 from . import log_probs, minibatches
 from .data_checks import explain, outside_support
 from .enumeration import Enumerate, sum_out
 from .execution import SWITCHES, Call, Execution
+from .fitted import FittedParameters, Substituting
 from .handlers import PYRO_LOCK, OuterHandlers
 from .layout import Layout
 from .likelihood import ModelLikelihood
-from .messages import Message, innermost, unmasked
+from .messages import Message, innermost, is_deterministic, unmasked
 
 _PARTICLE_PLATE = "_bwvi_particles"
 _ANGLES = (dist.VonMises, dist.SineBivariateVonMises, dist.SineSkewed)
+
+_ValuesAndJacobians = tuple[dict[str, Tensor], dict[str, Tensor]]
 
 
 class ModelDensity(Density):
@@ -41,6 +47,8 @@ class ModelDensity(Density):
     """
 
     _switches = SWITCHES
+    _fitted: FittedParameters | None = None
+    _moved: Sequence[tuple[Tensor, Tensor]] = ()
 
     def __init__(
         self, call: Call, layout: Layout, given: Mapping[str, Tensor] | None = None
@@ -49,9 +57,7 @@ class ModelDensity(Density):
         self.call, self.layout, self.given = call, layout, dict(given or {})
         self.slices = {name: site.span for name, site in layout.sites.items()}
         self.constrained = {name for name, site in layout.sites.items() if not site.is_real}
-        self.circular = {
-            n for n, s in layout.sites.items() if isinstance(innermost(s.prior), _ANGLES)
-        }
+        self.circular = {name for name, site in layout.sites.items() if _is_angle(site.prior)}
         self.plates = layout.plates
         self.has_groups = layout.group_plate is not None
         self.outer = OuterHandlers()
@@ -105,8 +111,8 @@ class ModelDensity(Density):
                     )
                 self.call()
 
-        execution = Execution(layout, point, given, self._seed, self.outer, self.held)
-        return execution.run(call, latents_only)
+        run = Execution(layout, point, given, self._seed, self.outer, self.held, self._fitted)
+        return run.run(call, self.call.model, latents_only)
 
     def batch_log_prob(self, points: Tensor) -> Tensor | None:
         """By a particle plate. A model not written for one can broadcast wrongly and not fail, and
@@ -126,57 +132,115 @@ class ModelDensity(Density):
     def site_names(self) -> list[str]:
         return [x for x in self.plates if x in self.slices or x in self.layout.deterministic]
 
-    def transforms(self) -> dict[str, Callable[[Tensor], Tensor]]:
-        return {name: x.constrain for name, x in self.layout.sites.items() if not x.is_real}
+    @property
+    def plate_rows(self) -> dict[str, Tensor]:
+        passed = ((plate, rows.cpu().long()) for plate, rows in self.layout.passed_rows)
+        return {plate: x for plate, x in passed if len(x) and (x[0] or (x.diff() != 1).any())}
 
-    def elementwise(self) -> dict[str, Callable[[Tensor], Tensor]]:
+    @property
+    def has_moving_supports(self) -> bool:
+        return self.layout.has_moving_latents
+
+    def marginals(self) -> dict[str, Marginal]:
         return {
-            name: site.constrain
+            name: Marginal(
+                site.constrain,
+                "real" if site.is_real else "half-line" if site.is_on_half_line else "other",
+            )
             for name, site in self.layout.sites.items()
-            if site.is_elementwise and name not in self.layout.moving
+            if site.is_elementwise and name not in self.layout.moving | self.circular
         }
 
-    def sites(self, points: Tensor) -> dict[str, Tensor]:
+    def latents(self, points: Tensor) -> dict[str, Tensor]:
+        return self._sites(points, 0, deterministic=False)
+
+    def sites(self, points: Tensor, seed: int = 0) -> dict[str, Tensor]:
+        return self._sites(points, seed, bool(self.layout.deterministic))
+
+    def _sites(self, points: Tensor, seed: int, deterministic: bool) -> dict[str, Tensor]:
         layout = self.layout
         found = {site.name: site.transform(free) for site, free in layout.unpack(points)}
-        if layout.deterministic or layout.has_moving_latents:
-            live = self._over_all_rows(points)
+        if deterministic or layout.has_moving_latents:
+            with PYRO_LOCK, private_rng(points.device, seed):
+                live = self._over_all_rows(points, deterministic)
             found.update({k: v for k, v in live.items() if k not in found or k in layout.moving})
         return {name: found[name] for name in self.site_names if name in found}
 
-    def _over_all_rows(self, points: Tensor) -> dict[str, Tensor]:
-        """Deterministic sites, put together from the batches of their plates. A site that changes
-        with the batch and lies in no plate has no one value, and is left out."""
-        before = self._rows
+    def _over_all_rows(self, points: Tensor, deterministic: bool) -> dict[str, Tensor]:
+        """Sites, put together from the batches of their plates. A site that changes with the batch
+        and lies in no plate has no one value, and is left out."""
 
         def batch(rows: dict[str, Tensor]) -> dict[str, Tensor]:
             self._rows = rows
-            return self.constrain(points, deterministic=True)[0]
+            one = partial(self._values_at, deterministic=deterministic, fresh=True)
+            is_batched = len(points) > 1 and self._has_batched_noise
+            return batching.map_rows(one, points, is_batched, "different")[0]
 
+        before = self._rows
         whole, unsteady = minibatches.put_together(self._minibatches, batch, self.plates)
+        if unsteady:  # a random site also changes when the batch does not
+            first, second = batch(self._rows), batch(self._rows)
+            unsteady = {name for name in unsteady if is_same(first[name], second[name])}
         self._rows = before
         return {name: values for name, values in whole.items() if name not in unsteady}
 
-    def constrain(
-        self, points: Tensor, deterministic: bool = False
-    ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        """Values and log Jacobians by site at points ``[n, d]``, on the model's live supports."""
+    @cached_property
+    def _has_batched_noise(self) -> bool:
+        one = partial(self._values_at, deterministic=True, fresh=True)
+        with private_rng(self.like.device):
+            return batching.attempt(lambda: batching.vmap_reaches_all_noise(one, self.like))
+
+    def constrain(self, points: Tensor) -> _ValuesAndJacobians:
+        """Of the latent sites at points ``[n, d]``, on the model's live supports."""
+        is_batched = len(points) > 1 and not torch.jit.is_tracing()
+        return batching.map_rows(self._values_at, points, is_batched)
+
+    def _values_at(
+        self, point: Tensor, deterministic: bool = False, fresh: bool = False
+    ) -> _ValuesAndJacobians:
         shapes = {name: site.shape for name, site in self.layout.sites.items()}
         shapes.update(self.layout.deterministic if deterministic else {})
+        with self.evaluating(fresh):
+            run = self.run(point, latents_only=not deterministic)
+        values = {name: site["value"] for name, site in run.sites.items()}
+        # A value that has gained a dimension depends on an enumerated latent, and is left out.
+        return {k: v for k, v in values.items() if v.shape == shapes.get(k)}, run.log_jacobians
 
-        def one(point: Tensor) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-            with self.evaluating():
-                run = self.run(point, latents_only=not deterministic)
-            values = {name: site["value"] for name, site in run.sites.items()}
-            # A value that has gained a dimension depends on an enumerated latent, and is left out.
-            return {k: v for k, v in values.items() if v.shape == shapes.get(k)}, run.log_jacobians
+    @torch.no_grad()
+    def readings(self, point: Tensor) -> dict[str, Tensor]:
+        found = {}
+        with self.evaluating():
+            for name, site in self.run(point).sites.items():
+                if not is_deterministic(site):
+                    if not self._is_left_out(site):
+                        found[name] = scale_and_mask(self._log_prob(site), site["scale"])
+                elif site["value"].shape == self.layout.deterministic.get(name):
+                    found[name] = site["value"].clone()
+        return found
 
-        return batching.map_rows(one, points, len(points) > 1 and not torch.jit.is_tracing())
+    def as_fitted(self) -> ModelDensity:
+        twin = copy.copy(self)
+        twin._fitted = self._fitted or FittedParameters(
+            self.layout.parameter_names, self.parameters
+        )
+        twin._moved = twin._fitted.moved()
+        return twin
+
+    def release_parameters(self) -> None:
+        for pair in self._fitted.values if self._fitted else ():
+            for leaf in pair:
+                vars(leaf).pop("unconstrained", None)  # a weak reference, which Pyro sets again
+
+    def without_model(self) -> ModelDensity:
+        sites = {name: site.with_support_only() for name, site in self.layout.sites.items()}
+        bare = ModelDensity(Call(missing_model, (), {}), replace(self.layout, sites=sites))
+        bare.circular = self.circular
+        return bare
 
     def likelihood(self) -> Likelihood:
-        leaves = list(self.parameters)
+        evaluating = partial(self.evaluating, fresh=True)
         return ModelLikelihood(
-            self.call, self.layout, self.outer, self.evaluating, self.weight, leaves
+            self.call, self.layout, self.outer, evaluating, self.weight, self._fitted
         )
 
     @property
@@ -220,8 +284,9 @@ class ModelDensity(Density):
         return None
 
     @contextmanager
-    def evaluating(self) -> Iterator[None]:
-        with PYRO_LOCK, super().evaluating():
+    def evaluating(self, fresh: bool = False) -> Iterator[None]:
+        old_values = Substituting(self._moved) if self._moved else nullcontext()
+        with PYRO_LOCK, super().evaluating(fresh), old_values:
             yield
 
     def _terms(self, point: Tensor) -> list[Tensor]:
@@ -233,9 +298,7 @@ class ModelDensity(Density):
         ]
         coupled: list[tuple[Message, Tensor]] = []
         for site in run.sites.values():
-            if site["name"] not in self.layout.enumerated and (
-                site["mask"] is False or getattr(site["fn"], "_mask", None) is False
-            ):
+            if self._is_left_out(site):
                 continue
             if self.share is not None:
                 site = {**site, "scale": site["scale"] * self.share(site)}
@@ -258,6 +321,10 @@ class ModelDensity(Density):
             sums.append(summed.to(dtype or point.dtype))
         # A prior made of Python numbers lies on the CPU, wherever the data are.
         return [x.to(point.device) for x in sums] or [0 * point.sum(-1)]
+
+    def _is_left_out(self, site: Message) -> bool:
+        is_masked = site["mask"] is False or getattr(site["fn"], "_mask", None) is False
+        return is_masked and site["name"] not in self.layout.enumerated
 
     def _log_prob(self, site: Message) -> Tensor:
         fn, name = site["fn"], site["name"]
@@ -282,6 +349,11 @@ class ModelDensity(Density):
             if not (((batched[:, row] - alone).abs() <= slack) | ~alone.isfinite()).all():
                 return False
         return True
+
+
+def _is_angle(prior: Distribution) -> bool:
+    prior = innermost(prior)
+    return isinstance(innermost(getattr(prior, "component_distribution", prior)), _ANGLES)
 
 
 def _sum_by_particle(term: Tensor, count: int, depth: int, dtype: torch.dtype | None) -> Tensor:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import torch
 from pyro.distributions.util import scale_and_mask
@@ -17,7 +17,8 @@ from torch import Tensor
 from ..._core.errors import Refusal
 from ..._core.numerics import has_float64
 from . import log_einsum
-from .messages import Message, is_data, is_enumerated, unmasked
+from .messages import Message, is_enumerated, unmasked
+from .terms import rows_of
 
 
 class _PlainLogRing(LogRing):
@@ -65,8 +66,12 @@ def sum_out(sites: list[Message], log_probs: list[Tensor], keep_plate: str | Non
     return scales[0] * contract_to_tensor(tree, enumerated, kept, ring=_PlainLogRing())
 
 
-def leave_one_out(sites: Iterable[Message], nesting: int) -> dict[str, Tensor]:
-    """For the data that depend on enumerated latents, each point's log density given all others.
+def leave_one_out(
+    sites: Iterable[Message], nesting: int, arrays: Mapping[str, str]
+) -> dict[str, Tensor]:
+    """For the sites that depend on enumerated latents, each point's log density given all others.
+    Sites that have the same entry in ``arrays`` are left out together: the first gets their joint
+    density, and the others zero.
 
     With ``f(z)`` a point's density, the slope of the log marginal in ``log f(z)`` is the posterior
     probability of ``z``. Divided by ``f(z)``, that sums to one over what is wanted. In a mixture it
@@ -76,25 +81,48 @@ def leave_one_out(sites: Iterable[Message], nesting: int) -> dict[str, Tensor]:
     def values_of(term: Tensor) -> list[int]:
         return list(range(term.dim() - nesting))
 
-    coupled, terms = [], []
+    coupled: dict[str, tuple[Message, Tensor]] = {}
+    found, firsts = {}, dict[str, str]()
     for site in sites:
-        fn = site["fn"]
+        fn, name = site["fn"], site["name"]
         if is_enumerated(site):
             term = unmasked(fn).log_prob(site["value"])
         else:
             term = fn.log_prob(site["value"], *site["args"], **site["kwargs"])
             term = scale_and_mask(term, mask=site["mask"])
         if term.dim() > nesting:
-            term = term.double() if has_float64(term.device) else term
-            if is_data(site):
-                # A probability that underflows would drop its z from the sum.
-                depth = math.log(torch.finfo(term.dtype).tiny) / 2
-                term = term.maximum(term.amax(values_of(term), keepdim=True) + depth)
-            coupled.append({**site, "scale": 1.0})
-            terms.append(term)
-    shares = torch.func.grad(lambda x: sum_out(coupled, x, None))(terms)
-    return {
-        site["name"]: -(share.log() - term).logsumexp(values_of(term))
-        for site, share, term in zip(coupled, shares, terms, strict=True)
-        if is_data(site)
-    }
+            own = {**site, "scale": 1.0}, term.double() if has_float64(term.device) else term
+            first = firsts.setdefault(arrays[name], name) if name in arrays else name
+            coupled[first] = own if first == name else _together(coupled[first], own)
+            found[name] = term.new_zeros(())
+    for name in firsts.values():
+        site, term = coupled[name]
+        # A probability that underflows would drop its z from the sum.
+        depth = math.log(torch.finfo(term.dtype).tiny) / 2
+        coupled[name] = site, term.maximum(term.amax(values_of(term), keepdim=True) + depth)
+    messages, terms = [x[0] for x in coupled.values()], [x[1] for x in coupled.values()]
+    shares = torch.func.grad(lambda x: sum_out(messages, x, None))(terms)
+    for name, share, term in zip(coupled, shares, terms, strict=True):
+        if name in arrays:
+            found[name] = -(share.log() - term).logsumexp(values_of(term))
+    return found
+
+
+def _together(*parts: tuple[Message, Tensor]) -> tuple[Message, Tensor]:
+    """Two sites in the same plates, as one."""
+    (site, first), (other, second) = parts
+    own, others = (
+        {
+            dim: z
+            for dim, z in x["infer"]["_dim_to_id"].items()
+            if -dim <= y.dim() and y.shape[dim] > 1
+        }
+        for x, y in parts
+    )
+    if rows_of(site) != rows_of(other) or any(others.get(k, z) != z for k, z in own.items()):
+        raise Refusal(
+            f"Sites '{site['name']}' and '{other['name']}' depend on enumerated latents in other "
+            "plates or at distant steps, so they cannot be left out together. Name one of them in "
+            "log_likelihood, or add them up in one site."
+        )
+    return {**site, "infer": {**site["infer"], "_dim_to_id": own | others}}, first + second

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import pyro
@@ -15,7 +16,8 @@ from torch.utils._pytree import tree_map_only
 from ..._core.errors import Refusal
 from ..._targets.validation import TORCH_SWITCHES
 from . import minibatches
-from .handlers import OuterHandlers
+from .fitted import FittedParameters
+from .handlers import OuterHandlers, restoring
 from .layout import Layout, Site, bijection, tensors_in
 from .messages import Message, is_deterministic, subsampled_frames
 
@@ -72,6 +74,7 @@ class Execution(Messenger):
         given: Values of other sites, minibatch indices included.
         seed: Fixes the minibatch of any other plate that draws one.
         held: Latent sites that are taken as constants.
+        parameters: These answer for the param store.
     """
 
     def __init__(
@@ -82,11 +85,12 @@ class Execution(Messenger):
         seed: int,
         outer: OuterHandlers,
         held: frozenset[str] = frozenset(),
+        parameters: FittedParameters | None = None,
     ) -> None:
         super().__init__()
         #: The rows that the model passed to its plates, where others were given.
         self.own_rows: dict[str, Tensor] = {}
-        self._seed, self._outer = seed, outer
+        self._seed, self._outer, self._parameters = seed, outer, parameters
         self.sites: dict[str, Message] = {}
         self.log_jacobians: dict[str, Tensor] = {}
         self._layout, self._given = layout, given
@@ -98,19 +102,22 @@ class Execution(Messenger):
         self._latents_only = False
         self._placed: set[str] = set()
 
-    def run(self, call: Callable[[], Any], latents_only: bool = False) -> Execution:
+    def run(self, call: Callable[[], Any], model: Any, latents_only: bool = False) -> Execution:
         self._latents_only = latents_only
-        try:
-            with self:
+
+        def handled() -> None:
+            with suppress(_AllPlaced), self:
                 call()
-        except _AllPlaced:
-            pass
+
+        restoring(handled, model)
         for name in self._free.keys() - self._placed:
             raise Refusal(f"The model no longer has the latent site '{name}'. {_SAME_LATENTS}")
         return self
 
     def _process_message(self, msg: Message) -> None:
         if msg["type"] == "param":
+            if self._parameters is not None and msg["value"] is None:
+                msg["value"] = self._parameters.get(msg["name"])
             return
         msg["stop"] = True
         if msg["type"] != "sample":

@@ -1,9 +1,11 @@
-"""Effect handlers that surround a fit or a loss, such as a scale or a mask."""
+"""Pyro's stack of effect handlers: those that surround a fit or a loss, such as a scale or a mask,
+and putting it back after an error."""
 
 from __future__ import annotations
 
 import threading
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import pyro.distributions as dist
 import torch
@@ -11,15 +13,45 @@ from pyro.poutine.block_messenger import BlockMessenger
 from pyro.poutine.indep_messenger import IndepMessenger
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.reparam_messenger import ReparamMessenger
-from pyro.poutine.runtime import _PYRO_STACK
+from pyro.poutine.runtime import _DIM_ALLOCATOR, _PYRO_STACK
 from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
 
+from ..._core.atomic import all_at_once
 from ..._core.errors import Refusal
+from .blocks import modules_of
 from .messages import Message
 
 #: Pyro has one handler stack and one param store for all threads, so fits take turns.
 PYRO_LOCK = threading.RLock()
+
+T = TypeVar("T")
+
+
+def restoring(call: Callable[[], T], owner: Any = None) -> T:
+    """Make a call. If it raises, put back Pyro's handlers, its plates' dimensions, and the count of
+    calls into ``owner`` if that is a ``PyroModule``.
+
+    Pyro's own clean-up misses a Ctrl-C that falls while a block is entered or left. So would a
+    context manager of ours.
+    """
+    stack, dims = list(_PYRO_STACK), list(_DIM_ALLOCATOR._stack)
+    contexts = (vars(module).get("_pyro_context") for module in modules_of(owner))
+    depths = [(context, context.active) for context in contexts if context is not None]
+
+    def restore() -> None:
+        _PYRO_STACK[:], _DIM_ALLOCATOR._stack[:] = stack, dims
+        for context, depth in depths:
+            while context.active > depth:
+                context.__exit__(None, None, None)
+            if not depth:
+                context.cache.clear()
+
+    try:
+        return call()
+    except BaseException:
+        all_at_once(restore)
+        raise
 
 
 class OuterHandlers(NamedTuple):

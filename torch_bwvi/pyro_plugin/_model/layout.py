@@ -101,6 +101,11 @@ class Site:
             transform = transform.base_transform
         return transform.domain.event_dim == 0
 
+    @property
+    def is_on_half_line(self) -> bool:
+        kinds = constraints.greater_than, constraints.greater_than_eq, constraints.less_than
+        return isinstance(self._scalar_support, kinds)
+
     def pack(self, free: Tensor) -> Tensor:
         """Unconstrained values as the site's part of the flat vector."""
         flat = free.reshape(*free.shape[: free.dim() - len(self.free_shape)], -1)
@@ -124,6 +129,11 @@ class Site:
             return None
         shape = self.unused.shape + (1,) * self.free_event_dim
         return self.unused.reshape(shape).expand(self.free_shape)
+
+    def with_support_only(self) -> Site:
+        prior = self.prior
+        bare = dist.ImproperUniform(prior.support, prior.batch_shape, prior.event_shape)
+        return replace(self, prior=bare)
 
     def resized(self, groups: int, first: int) -> Site:
         """With this many groups, and from entry ``first`` on. The prior keeps only its support."""
@@ -190,6 +200,8 @@ class Layout:
     own_groups: OwnGroups | None = None
     #: The plates whose rows the model has on the CPU, while its latents lie elsewhere.
     host_plates: frozenset[str] = frozenset()
+    #: The plates to which the model passes rows, each with those.
+    passed_rows: tuple[tuple[str, Tensor], ...] = ()
 
     @property
     def group_plate(self) -> str | None:

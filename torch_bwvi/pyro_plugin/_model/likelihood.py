@@ -1,29 +1,41 @@
-"""A Pyro model's observed sites over all rows, at given values of its latents."""
+"""A Pyro model's observed sites and factors over all rows, at given values of its latents."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Iterator, Mapping
+import math
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import pyro
 import pyro.distributions as dist
 import torch
+from pyro.distributions.util import scale_and_mask
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.distributions import Distribution, Independent
 
 from ..._core.errors import Refusal
+from ..._core.numerics import is_same
 from ..._targets import batching
 from ..._targets.likelihood import Draws, Likelihood, Observed
 from . import minibatches
 from .enumeration import Enumerate, leave_one_out
 from .execution import Call, Execution
+from .fitted import FittedParameters
 from .handlers import OuterHandlers
 from .layout import Layout
-from .messages import WRAPPERS, Message, innermost, is_data, is_enumerated, subsampled_frames
+from .messages import (
+    WRAPPERS,
+    Message,
+    innermost,
+    is_data,
+    is_enumerated,
+    is_factor,
+    subsampled_frames,
+)
+from .terms import Term, arrays, rows_of
 
 _Sites = Mapping[str, Message]
 
@@ -42,14 +54,16 @@ class ModelLikelihood(Likelihood):
     evaluating: Callable[[], AbstractContextManager[None]]
     #: The factor that the fit put on the whole density.
     weight: float
-    #: The model's own parameters.
-    leaves: list[Tensor]
+    parameters: FittedParameters | None
 
     def __post_init__(self) -> None:
-        self._fitted = [x.detach().clone() for x in self._parameters()]
         # What :meth:`observed` finds: the sites' plates, and the user's names for the data.
         self._plates: dict[str, list[str | None]] = {}
         self._names: dict[str, str] = {}
+        self._terms: dict[str, Term] = {}
+        self._points: dict[str, Observed] = {}
+        # What :meth:`points` finds: the sites that add up to each array.
+        self._arrays: dict[str, list[str]] = {}
 
     def observed(self, draws: Draws) -> dict[str, Observed]:
         if not minibatches.can_sweep(self.layout.minibatches):
@@ -57,64 +71,82 @@ class ModelLikelihood(Likelihood):
                 "The model's subsampled plates have too many combinations of batches to cover all "
                 "rows. Use a larger subsample_size, or subsample one plate."
             )
-        weighted: set[str] = set()
+        messages: dict[str, Message] = {}
 
         def describe(sites: _Sites, part: Callable[[Message], Tensor]) -> dict[str, Tensor]:
             found = {}
             for name, site in sites.items():
-                if is_data(site):
+                messages[name] = site
+                if is_data(site) or is_factor(site):
                     shape = self._shape(site)
                     found[name] = part(site).expand(shape).clone()
                     self._plates[name] = _point_plates(site, shape)
-                    weighted.update([] if self._is_plain(site) else [name])
             return found
 
-        values, unsteady = self._sweep(draws, partial(describe, part=lambda x: x["value"]), False)
+        values, unsteady = self._sweep(draws, partial(describe, part=_value), False)
         seen, _ = self._sweep(draws, partial(describe, part=self._seen), False)
-        self._require_fitted_parameters()
-        names = [k for k, x in values.items() if torch.allclose(x[0], x[-1], 0, 0, equal_nan=True)]
-        for name in unsteady.intersection(names):
-            raise Refusal(
-                f"The data of site '{name}' change with the minibatch, and it lies outside the "
-                "subsampled plate. Observe it inside `with pyro.plate(...)`."
-            )
-        masks = {name: _common(name, seen[name]) for name in names}
-        self._names = {k: _shown(k, self.layout.plates) for k in names if masks[k].any()}
-        if not self._names:
-            raise Refusal(
-                "The model observes no data, so it has no pointwise likelihood or predictions. "
-                "Pass the data as obs= of pyro.sample; pyro.factor does not count."
-            )
-        return {
-            shown: Observed(values[k][0], masks[k], self._plates[k], k in weighted)
-            for k, shown in self._names.items()
-        }
+        for name, site in self.layout.sites.items():
+            self._terms[name] = Term("latent", rows_of(messages[name]), site.shape)
+        for name, value in values.items():
+            site, plates = messages[name], self._plates[name]
+            is_fixed = is_same(value[0], value[-1])
+            kind = "factor" if is_factor(site) else "data" if is_fixed else "computed"
+            if kind == "data" and name in unsteady:
+                raise Refusal(
+                    f"The data of site '{name}' change with the minibatch, and it lies outside the "
+                    "subsampled plate. Observe it inside `with pyro.plate(...)`."
+                )
+            mask = _common(name, seen[name]) if kind == "data" else seen[name].any(0)
+            if mask.any():
+                self._names[name] = shown = _shown(name, self.layout.plates)
+                self._terms[shown] = Term(kind, rows_of(site), value.shape[1 : 1 + len(plates)])
+                self._points[shown] = Observed(value[0], mask, plates, self._is_part(site))
+        return {name: x for name, x in self._points.items() if self._terms[name].kind == "data"}
+
+    def points(self, names: Sequence[str] | None) -> dict[str, Observed]:
+        self._arrays, found = arrays(self._terms, names), {}
+        for array, sites in self._arrays.items():
+            counts = [
+                self._points[x].seen.reshape(*self._terms[x].shape, -1).sum(-1) for x in sites
+            ]
+            seen = _added(counts, 0) > 0
+            found[array] = self._points[sites[0]]._replace(value=seen, seen=seen)
+        return found
 
     def log_probs(self, draws: Draws) -> dict[str, Tensor]:
-        found, _ = self._sweep(draws, self._log_probs)
-        return {shown: found[name] for name, shown in self._names.items()}
+        found, unsteady = self._sweep(draws, self._log_probs)
+        for name in unsteady:
+            raise Refusal(
+                f"Site '{name}' changes with the minibatch, and lies outside the subsampled plate. "
+                "Put it inside `with pyro.plate(...)`."
+            )
+        found = {self._names[name]: x for name, x in found.items()}
+        return {k: _added([found[x] for x in sites], 1) for k, sites in self._arrays.items()}
 
     def replicates(self, draws: Draws) -> dict[str, Tensor]:
         found, _ = self._sweep(draws, self._replicates, enumerates=False)
-        return {shown: found[name] for name, shown in self._names.items()}
-
-    def _data(self, sites: _Sites) -> list[tuple[str, Message]]:
-        return [(name, site) for name, site in sites.items() if name in self._names]
+        return {self._names[name]: x for name, x in found.items()}
 
     def _log_probs(self, sites: _Sites) -> dict[str, Tensor]:
-        found = {
-            name: _points(site).log_prob(site["value"], *site["args"], **site["kwargs"])
-            for name, site in self._data(sites)
-        }
+        homes = {site: array for array, own in self._arrays.items() for site in own}
+        homes = {name: homes[shown] for name, shown in self._names.items() if shown in homes}
+        summed, found = {}, {}
         if self.layout.enumerated:
-            summed = leave_one_out(sites.values(), self.layout.nesting)
-            found = {name: summed.get(name, x).to(x.dtype) for name, x in found.items()}
-        shapes = {k: self._shape(site)[: len(self._plates[k])] for k, site in self._data(sites)}
-        return {name: _conform(found[name], shape) for name, shape in shapes.items()}
+            summed = leave_one_out(sites.values(), self.layout.nesting, homes)
+        for name in homes:
+            site = sites[name]
+            term = _points(site).log_prob(site["value"], *site["args"], **site["kwargs"])
+            term = summed.get(name, scale_and_mask(term, mask=site["mask"])).to(term.dtype)
+            shape = self._shape(site)[: len(self._plates[name])]
+            found[name] = _conform(term * self._scale(site), shape)
+        return found
 
     def _replicates(self, sites: _Sites) -> dict[str, Tensor]:
         found = {}
-        for name, site in self._data(sites):
+        for name, shown in self._names.items():
+            if self._terms[shown].kind != "data":
+                continue
+            site = sites[name]
             fn, shape = innermost(site["fn"]), self._shape(site)
             batch_shape = shape[: len(shape) - len(fn.event_shape)]
             try:
@@ -146,8 +178,9 @@ class ModelLikelihood(Likelihood):
 
         def one(rows: Mapping[str, Tensor], latents: Draws) -> dict[str, Tensor]:
             with self.evaluating():
-                run = Execution(bare, like[:0], {**latents, **rows}, 0, self.outer).run(call)
-                return read(run.sites)
+                given = {**latents, **rows}
+                run = Execution(bare, like[:0], given, 0, self.outer, parameters=self.parameters)
+                return read(run.run(call, self.call.model).sites)
 
         def batch(rows: Mapping[str, Tensor]) -> dict[str, Tensor]:
             latents = {name: draws[name] for name in layout.sites}
@@ -163,38 +196,46 @@ class ModelLikelihood(Likelihood):
     def _shape(self, site: Message) -> torch.Size:
         """Of the site's data, as its plates and its distribution broadcast them."""
         fn, value = site["fn"], site["value"]
+        if is_factor(site):
+            return _batch_shape(site, torch.Size() if self.layout.enumerated else fn.batch_shape)
         own = value.shape[: value.dim() - len(fn.event_shape)]
         # With enumeration, every other batch dimension must be a plate.
         batch = own if self.layout.enumerated else torch.broadcast_shapes(own, fn.batch_shape)
         return torch.broadcast_shapes(_batch_shape(site, batch) + fn.event_shape, value.shape)
 
     def _seen(self, site: Message) -> Tensor:
-        value = site["value"]
+        value = _value(site)
         seen = ~value.isnan()  # NanMaskedNormal takes NaN for missing
         for mask, event_dim in _masks(site):
+            event_dim -= is_factor(site)
             seen = seen & torch.as_tensor(mask, device=value.device)[(..., *[None] * event_dim)]
         while seen.dim() > len(self._shape(site)):  # the values of enumerated latents
-            seen = _common(site["name"], seen)
+            seen = seen.any(0) if is_factor(site) else _common(site["name"], seen)
         return seen
 
-    def _is_plain(self, site: Message) -> bool:
-        scale = self.weight * site["scale"]
+    def _scale(self, site: Message) -> Tensor | float:
+        """The weight that the fit gave each row, apart from standing in for other rows."""
+        shares = (frame.size / frame.full_size for frame in subsampled_frames(site))
+        return self.weight * site["scale"] * math.prod(shares)
+
+    def _is_part(self, site: Message) -> bool:
         drawn = {plate.plate for plate in self.layout.minibatches}
-        for frame in subsampled_frames(site):
-            scale = scale * (frame.size / frame.full_size if frame.name in drawn else 1)
-        return bool((torch.as_tensor(scale - 1, device="cpu").abs() < 1e-6).all())
+        return any(frame.name not in drawn for frame in subsampled_frames(site))
 
-    def _parameters(self) -> list[Tensor]:
-        store = pyro.get_param_store()
-        return [*self.leaves, *(store[x] for x in self.layout.parameter_names if x in store)]
 
-    def _require_fitted_parameters(self) -> None:
-        now = self._parameters()
-        if len(now) != len(self._fitted) or not all(map(torch.equal, now, self._fitted)):
-            raise Refusal(
-                "The model's own parameters have changed since this fit, as they do when the param "
-                "store is cleared. Call to_arviz before that, or fit again."
-            )
+def _value(site: Message) -> Tensor:
+    """A factor has none."""
+    return site["value"].new_zeros(()) if is_factor(site) else site["value"]
+
+
+def _added(parts: Sequence[Tensor], lead: int) -> Tensor:
+    """In the shape of the first. A factor may have several entries in one row.
+    The ``lead`` dimensions are not of the points."""
+    dims = list(range(lead))
+    total, *others = (x.movedim(dims, [i - lead for i in dims]) for x in parts)
+    for part in others:
+        total = total + part.sum_to_size(total.shape)
+    return total.movedim([i - lead for i in dims], dims)
 
 
 def _shown(name: str, sites: Container[str]) -> str:
@@ -234,7 +275,8 @@ def _points(site: Message) -> Distribution:
 
 
 def _point_plates(site: Message, shape: torch.Size) -> list[str | None]:
-    names: list[str | None] = [None] * (len(shape) - len(_points(site).event_shape))
+    event_dim = 0 if is_factor(site) else len(_points(site).event_shape)
+    names: list[str | None] = [None] * (len(shape) - event_dim)
     for frame in _frames(site):
         names[frame.dim] = frame.name
     return names

@@ -35,6 +35,10 @@ def is_data(site: Message) -> bool:
     return site["is_observed"] and not isinstance(innermost(site["fn"]), dist.Delta | dist.Unit)
 
 
+def is_factor(site: Message) -> bool:
+    return isinstance(innermost(site["fn"]), dist.Unit)
+
+
 def is_enumerated(site: Message) -> bool:
     return not site["is_observed"] and site["infer"].get("enumerate") == "parallel"
 

@@ -87,6 +87,8 @@ def _lay_out(run: FirstRun) -> Layout:
             continue
         _require_continuous(site)
         prior = map_tensors(site["fn"], Tensor.detach)
+        if _bounds(site):  # which may be the user's data, and be overwritten
+            prior = map_tensors(prior, Tensor.clone)
         free = bijection(prior.support).inv(site["value"].detach())
         if not (prior.support.check(site["value"]).all() and free.isfinite().all()):
             raise Refusal(
@@ -122,6 +124,7 @@ def _describe(run: FirstRun, sites: dict[str, Site], start: Tensor) -> Layout:
         minibatches=tuple(run.minibatches),
         sees_part=not drawn.issuperset(run.rows),
         host_plates=frozenset(run.host_plates if start.device.type != "cpu" else ()),
+        passed_rows=tuple(x for x in run.passed_rows.items() if x[0] not in drawn),
     )
 
 

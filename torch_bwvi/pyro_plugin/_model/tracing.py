@@ -19,6 +19,7 @@ from ..._targets.precision import without_autocast
 from ..._targets.validation import as_usual, without_validation
 from .blocks import is_inside_block
 from .execution import SWITCHES, Call
+from .handlers import restoring
 from .layout import Minibatch, bijection
 from .messages import Message, is_data, is_deterministic, is_latent
 from .start import init_near_prior
@@ -41,12 +42,17 @@ class FirstRun(Messenger):
         self.rows: dict[str, Tensor] = {}
         self.guide_rows: dict[str, Tensor] = {}
         self.model_rows: dict[str, Tensor] = {}
+        #: The rows that the model passes to a plate, be they all or some.
+        self.passed_rows: dict[str, Tensor] = {}
         #: The plates whose rows lie on the CPU.
         self.host_plates: set[str] = set()
         self._init_fn, self._dtype, self._device = init_fn, dtype, device
         self.in_block = False
 
     def run(self, call: Call) -> FirstRun:
+        return restoring(lambda: self._run(call), call.model)
+
+    def _run(self, call: Call) -> FirstRun:
         with without_validation(SWITCHES), without_autocast(self._device or torch.device("cpu")):
             with poutine.block(), self, InitMessenger(self._start):
                 if call.create_plates is not None:
@@ -95,6 +101,8 @@ class FirstRun(Messenger):
         name, size, batch_size = msg["name"], msg["fn"].size, msg["fn"].subsample_size
         if (device := torch.device(msg["fn"].device)).type == "cpu":
             self.host_plates.add(name)
+        if msg["value"] is not None:
+            self.passed_rows[name] = torch.as_tensor(msg["value"], device="cpu").clone()
         if msg["value"] is not None and len(msg["value"]) < size:
             self.model_rows[name] = msg["value"]
         if name in self.guide_rows:

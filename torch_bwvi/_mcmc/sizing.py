@@ -1,0 +1,53 @@
+"""How many chains a run takes, and how many of their draws it must keep."""
+
+from __future__ import annotations
+
+import math
+
+from .costs import Costs
+from .verdict import MAX_R_HAT
+
+#: Bounds on the number of chains, where it is left open.
+_FEWEST_CHAINS, _MOST_CHAINS = 4, 256
+#: Nor are there so many that each would need fewer effective draws than this for ``min_ess``. More
+#: would only dilute one that disagrees.
+_ESS_A_CHAIN = 30
+#: Iterations of a typical warm-up, and for an effective draw.
+_WARM_UP, _ITERATIONS_A_DRAW = 50, 3
+#: The diagnostics cost this many passes over the latents, for each gradient.
+_DIAGNOSTIC_PASSES = 15
+#: Thinning leaves this many draws for each effective one, since the least of many estimates of an
+#: effective size is well below the truth.
+_KEPT_A_DRAW = 2
+#: It leaves this many times what R-hat needs, since the draws that are left still correlate.
+_MARGIN = 1.25
+
+
+def best_count(costs: Costs, min_ess: int, dim: int) -> int:
+    """More chains share the fixed cost of each call, but each must be warmed up, and be long
+    enough for R-hat."""
+
+    def work(count: int) -> float:
+        for_r_hat = _length_for_r_hat(count, dim, _ITERATIONS_A_DRAW)
+        length = _ITERATIONS_A_DRAW * max(min_ess / count, for_r_hat)
+        return (_WARM_UP + length) * (costs.call(count) + _DIAGNOSTIC_PASSES * dim * count)
+
+    most = max(min(min_ess // _ESS_A_CHAIN, _MOST_CHAINS), _FEWEST_CHAINS)
+    return min(range(_FEWEST_CHAINS, most + 1), key=work)
+
+
+def fewest_kept(count: int, min_ess: int, dim: int) -> int:
+    """Iterations that thinning must leave. They are then all but independent."""
+    for_r_hat = _length_for_r_hat(count, dim, 1)
+    return math.ceil(max(_KEPT_A_DRAW * min_ess / count, _MARGIN * for_r_hat))
+
+
+def _length_for_r_hat(count: int, dim: int, iterations_a_draw: float) -> float:
+    """The effective draws of each chain at which the worst R-hat of ``dim`` entries passes.
+
+    Chains that mix perfectly have an R-hat of 1 + (x - 1 / iterations_a_draw) / those, where x is a
+    chi-square over its degrees of freedom. Its largest is by Wilson and Hilferty's cube root.
+    """
+    variance = 2 / (9 * (2 * count - 1))
+    largest = (1 - variance + math.sqrt(2 * math.log(2 * dim) * variance)) ** 3
+    return (largest - 1 / iterations_a_draw) / (MAX_R_HAT - 1)
