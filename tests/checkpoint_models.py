@@ -41,6 +41,14 @@ def constrained():
     pyro.sample("y", dist.Normal(x, 0.3).to_event(1), obs=torch.linspace(0, 20, 300).sin())
 
 
+def with_parameter(y):
+    level = pyro.param("level", torch.tensor(9.0), dist.constraints.positive)
+    with pyro.plate("data", len(y)):
+        z = pyro.sample("z", dist.Normal(level, 1.0))
+        pyro.deterministic("gap", z - level)
+        pyro.sample("y", dist.Normal(z, 1.0), obs=y)
+
+
 VERSION_2 = {
     "sparse": lambda: bw.BuresWassersteinGuide(chain),
     "sums": lambda: bw.BuresWassersteinGuide(constrained),

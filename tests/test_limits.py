@@ -2,11 +2,17 @@
 
 import itertools
 import subprocess
+import sys
 import time
+from functools import partial
 
 import numpy as np
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
+from pyro.nn import PyroModule, PyroSample
+from pyro.poutine.runtime import _DIM_ALLOCATOR, _PYRO_STACK
 from scipy import sparse
 
 import torch_bwvi as bw
@@ -14,7 +20,7 @@ from torch_bwvi._core import limits, memory
 from torch_bwvi.families.sparse import core, minimum_degree, ordering
 from torch_bwvi.methods.whitened import modes
 
-from .support import fit, scattered
+from .support import fit, scattered, unconverged
 
 
 def random_graph(size):
@@ -51,6 +57,84 @@ def test_a_long_phase_is_cut_at_max_seconds(module, name, monkeypatch):
         result = fit(games(300), start, covariance="sparse", max_seconds=600)
     assert not finished and result.reason == "max_seconds"
     assert result.posterior.variance.isfinite().all()
+
+
+@unconverged
+@pytest.mark.parametrize("call", ["fit", "mcmc"])
+def test_max_seconds_holds_within_a_tenth(call, monkeypatch):
+    """Each call of the model takes a second. A replay takes none, but cannot make the sites."""
+    now, seconds = [0.0], [0.0]
+
+    def model():
+        now[0] += seconds[0]
+        x = pyro.sample("x", dist.Gamma(1.0, 1.0).expand([9]).to_event(1))
+        pyro.deterministic("first", x[0] if x[0] > 0 else -x[0])
+
+    guide = bw.BuresWassersteinGuide(model)
+    run = partial(guide.fit, compile=False)
+    run = run if call == "fit" else partial(guide.fit(progress=False).mcmc, 10**5, 4)
+    monkeypatch.setattr(time, "monotonic", lambda: now[0])
+    seconds[0] = 1.0
+    found = run(max_seconds=300, progress=False)
+    assert "max_seconds" in found.message and 270 <= now[0] <= 330
+
+
+class Plated(PyroModule):
+    def __init__(self):
+        super().__init__()
+        self.mu = PyroSample(dist.Normal(0.0, 1.0))
+
+    def forward(self):
+        mu = self.mu
+        with pyro.plate("rows", 2, dim=-2), pyro.plate("columns", 3, dim=-1):
+            pyro.sample("y", dist.Normal(mu, 1.0), obs=torch.ones(2, 3))
+
+
+@unconverged
+@pytest.mark.parametrize("call", ["fit", "mcmc", "diagnose", "loss", "guide"])
+def test_ctrl_c_as_a_block_is_entered_or_left_changes_no_global_state(call):
+    model = Plated()
+    guide, loss = bw.BuresWassersteinGuide(model), bw.BuresWassersteinELBO()
+    result = guide.fit(progress=False)
+    run = {
+        "fit": lambda: guide.fit(max_steps=1, progress=False),
+        "mcmc": lambda: result.mcmc(progress=False),
+        "diagnose": result.diagnose,
+        "loss": lambda: loss.loss(model, guide),
+        "guide": guide,
+    }[call]
+
+    def state():
+        pyros = _PYRO_STACK, _DIM_ALLOCATOR._stack, *(x._pyro_context.cache for x in (model, guide))
+        torchs = torch._C._len_torch_function_stack(), torch._C._len_torch_dispatch_stack()
+        is_in_vmap = torch._C._are_functorch_transforms_active()
+        return (
+            *map(len, pyros),
+            model._pyro_context.active,
+            *torchs,
+            is_in_vmap,
+            dist.Normal._validate_args,
+        )
+
+    def trace(frame, event, _):
+        code = frame.f_code
+        is_block = code.co_name in ("__enter__", "__exit__") and "tqdm" not in code.co_filename
+        if is_block and event == "line" and next(lines) == chosen:
+            raise KeyboardInterrupt
+        return trace if is_block else None
+
+    before, tracer, kept = state(), sys.gettrace(), []
+    for chosen in range(0, 60) if call == "guide" else range(0, 900, 23):  # noqa: B007
+        lines = itertools.count()
+        sys.settrace(trace)
+        try:
+            run()
+        except KeyboardInterrupt as error:
+            kept.append(error)  # as a notebook does
+        finally:
+            sys.settrace(tracer)
+        assert state() == before and torch.is_grad_enabled()
+    assert kept and guide.fit(progress=False).converged
 
 
 def test_another_process_finds_the_same_order(monkeypatch):

@@ -165,6 +165,55 @@ def test_newer_formats_and_other_models_are_refused(tmp_path):
     assert kl(guide, before) < 1e-12
 
 
+@pytest.mark.parametrize(
+    ("sizes", "is_plain", "words"),
+    [
+        ((1, 11), False, r"site 'level' has the shape \(11,\), and had \(10,\)"),
+        ((2, 9), False, r"site 'first' has the shape \(2,\), and had \(1,\)"),
+        ((1, 11), True, r"12 latents, in 'level' \(11,\), 'first' \(1,\), and not 11"),
+    ],
+)
+def test_a_state_dict_for_other_shapes_names_the_site(sizes, is_plain, words):
+    def model(*sizes):
+        for name, size in zip(("first", "level"), sizes, strict=True):
+            pyro.sample(name, dist.Normal(0.0, 1.0).expand([size]).to_event(1))
+
+    old, new, called = (bw.BuresWassersteinGuide(model) for _ in range(3))
+    old(1, 10), called(*sizes)
+    state = through_a_file(old.state_dict())
+    new.load_state_dict(state := dict(state) if is_plain else state)
+    for call in (lambda: new.fit(*sizes), lambda: called.load_state_dict(state)):
+        with pytest.raises(ValueError, match=f"{words}. Make a new guide"):
+            call()
+    assert bw.BuresWassersteinGuide(model).fit(*sizes, progress=False).converged
+
+
+def test_a_save_that_fails_leaves_the_old_file(tmp_path, monkeypatch):
+    optim = bw.BuresWassersteinOptim(bw.BuresWassersteinGuide(regression))
+    optim.save(path := tmp_path / "optim.pt")
+    before = path.read_bytes()
+    monkeypatch.setattr(optim, "get_state", lambda: {"big": torch.ones(9), "bad": (x for x in ())})
+    with pytest.raises(TypeError):
+        optim.save(path)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+def test_a_result_and_chains_of_version_2_open(device):
+    """They were saved after a correction and a diagnosis, and the store is now empty."""
+    path = Path(__file__).parent / "checkpoints" / "version_2" / "result.pt"
+    result, chains = torch.load(path, map_location=device, weights_only=False)
+    gaps = torch.tensor([-0.5, 0, 0.5])
+    with pytest.warns(UserWarning, match="come from Markov chains"):
+        corrected = result.summary(correct=True)
+    for table in (result.summary(), corrected, chains.summary()):
+        close(table["gap"]["mean"], gaps, 0.1)
+    assert result.diagnose().verdict == "good" and not pyro.get_param_store().keys()
+    draws = chains.get_samples(9)
+    close(draws["z"] - draws["gap"], 5, 0.05)
+    assert "lp" in chains.to_arviz().sample_stats
+    assert "y" in result.to_arviz(5, log_likelihood=True).log_likelihood
+
+
 def fixture_model():
     """The model of the saved checkpoints. It must never change."""
     shift = pyro.param("shift", torch.tensor(0.0))

@@ -122,6 +122,7 @@ def test_a_network_ends_far_above_the_mean_field():
     low_rank = bw.BuresWassersteinGuide(model, covariance="low_rank").fit(progress=False)
     plain = pyro.infer.autoguide.AutoNormal(model)
     run_svi(model, plain, (), 1500, optim=pyro.optim.ClippedAdam({"lr": 0.05, "lrd": 0.998}))
+    assert low_rank.converged and low_rank.reason == "plateau"
     assert "to a plateau" in low_rank.message and "tolerance" in low_rank.message
     assert low_rank.converged and low_rank.elbo > 10 - pyro.infer.Trace_ELBO(300).loss(model, plain)
 

@@ -11,6 +11,7 @@ import torch
 from pyro.infer import Predictive
 
 import torch_bwvi as bw
+from torch_bwvi._core.limits import OutOfTime
 from torch_bwvi._mcmc import draws as storage
 from torch_bwvi._mcmc import run
 from torch_bwvi._mcmc.adaptation.cycle import Cycle
@@ -65,12 +66,12 @@ def test_predictive(schools):
 
 def test_the_summary_keeps_the_promise(schools):
     table, draws = schools.summary([0.5]), schools.get_samples()
-    assert schools.converged and list(table) == list(draws)
+    assert schools.converged and list(table) == [*draws, "theta"]
     for name, columns in table.items():
         close(columns["mean"], draws[name].mean(0), 1e-4)
         close(columns["50%"], draws[name].median(0).values, 0.03)
         assert columns["ess_bulk"].min() >= 1000 <= columns["ess_tail"].min()
-        assert columns["r_hat"].max() <= 1.05
+        assert columns["r_hat"].max() <= 1.01
     assert "16 chains" in repr(schools) and "<th>ess_tail</th>" in schools._repr_html_()
 
 
@@ -175,6 +176,44 @@ def test_a_time_limit_that_leaves_only_the_starts(normal):
     assert chains.summary()["x"]["r_hat"].isnan().all()
 
 
+@pytest.mark.parametrize(
+    ("iterations", "min_ess", "lacks", "remedy"),
+    [
+        (30, 20, "lacks an R-hat below 1.01.", "Raise max_seconds."),
+        (1500, 10**5, "lacks an effective sample size of 100,000.", "or lower min_ess."),
+        (0, 20, "the end of its warm-up.", "Raise max_seconds. These draws"),
+    ],
+)
+def test_a_run_that_is_cut_short_says_what_it_lacks(
+    normal, monkeypatch, iterations, min_ess, lacks, remedy
+):
+    def cut(count, _, *found):
+        if count >= iterations:
+            raise OutOfTime
+        return found
+
+    after_each_iteration(monkeypatch, cut)
+    with pytest.warns(bw.ConvergenceWarning):
+        message = normal.mcmc(min_ess, 16, max_seconds=999, progress=False).message
+    assert lacks in message and remedy in message
+
+
+@pytest.mark.parametrize("is_hard", [False, True])
+@unconverged
+def test_passing_figures_converge_unless_a_hard_run_is_too_short(normal, monkeypatch, is_hard):
+    def cut(count, _, *found):
+        if count > 1000:
+            raise OutOfTime
+        return found
+
+    after_each_iteration(monkeypatch, cut)
+    monkeypatch.setattr(run, "_FIRST_LOOK", 2000)
+    monkeypatch.setattr(Cycle, "hardness", float(is_hard))
+    chains = normal.mcmc(max_seconds=999, progress=False)
+    assert chains.converged != is_hard == ("more iterations" in chains.message)
+    assert "min_ess" not in chains.message
+
+
 def test_stuck_chains_are_reported(normal, small_budget, monkeypatch):
     def hold_the_first(_, before, state, stats):
         free = torch.arange(8) > 0
@@ -251,6 +290,6 @@ def test_a_tail_too_heavy_for_a_standard_deviation_is_said(monkeypatch):
     result = bw.BuresWassersteinGuide(model).fit(progress=False)
     chains = result.mcmc(progress=False)
     assert chains.converged and "variance of 'heavy'" in chains.message
-    monkeypatch.setattr("torch_bwvi._mcmc.run.inflated", lambda sites: "")
+    monkeypatch.setattr("torch_bwvi._mcmc.run.inflated", lambda *_: "")
     plain = result.mcmc(progress=False)
     assert 1.5 < len(chains.get_samples()["x"]) / len(plain.get_samples()["x"]) < 3

@@ -37,6 +37,14 @@ def test_diagnostics_agree_with_arviz(name):
     close(tail, arviz.ess(draws, method="tail", prob=(0.05, 0.95)), rtol=1e-3)
 
 
+def test_the_tail_size_agrees_with_arviz_at_odd_lengths():
+    arviz = pytest.importorskip("arviz_stats.base").array_stats
+    for length in (21, 33, 101):
+        draws = autoregression(0.5, draws=length, entries=30)
+        exact = arviz.ess(draws.T, method="tail", prob=(0.05, 0.95))
+        close(mixing(torch.tensor(draws)).ess_tail, exact, rtol=1e-4)
+
+
 def test_the_effective_size_of_an_autoregression():
     found = mixing(torch.tensor(autoregression(0.6, draws=4000, entries=20)))
     close(found.ess_bulk.mean(), 16_000 * 0.4 / 1.6, rtol=0.03)
@@ -50,7 +58,7 @@ def test_one_bad_entry_among_thousands_is_found_and_named():
     draws = autoregression(0, draws=200, entries=2000)
     draws[:, 0, 1234] += 3
     draws[..., 7] = 1  # a constant is no fault
-    worst = Monitor(100).look(kept(draws))
+    worst = Monitor(100, kept(draws)).look(kept(draws))
     assert worst.ess_entry == worst.r_hat_entry == "'x'[1234]" and worst.shortfall(100) > 2
 
 
@@ -68,4 +76,5 @@ def test_a_chain_that_lingers_in_a_tail_is_named():
     assert not inflated(kept(draws))
     draws[100:110, 3, 21] += 20
     assert inflated(kept(draws)) == "'x'[21]"
-    assert Monitor(400).look(kept(draws)).shortfall(400) < 1  # which the ranks do not show
+    worst = Monitor(400, kept(draws)).look(kept(draws))
+    assert worst.shortfall(400, 0.05) < 1  # which the ranks do not show

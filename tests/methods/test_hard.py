@@ -164,7 +164,7 @@ def test_max_seconds():
 
     with pytest.warns(bw.ConvergenceWarning, match="max_seconds"):
         result = fit(log_prob, torch.full((2,), 30.0), max_seconds=1e-3)
-    assert result.reason == "max_seconds" and result.num_steps == 1
+    assert result.reason == "max_seconds" and result.num_steps == 0
 
 
 @unconverged

@@ -151,6 +151,8 @@ def test_ctrl_c_leaves_the_last_good_state():
         result = fit(log_prob, torch.full((2,), 30.0), callback=seen.append)
     close(result.posterior.loc, seen[-1].posterior.loc)
     assert torch.distributions.Distribution._validate_args is True
+    with pytest.raises(ValueError, match="Ctrl-C.*fit again"):  # which also cut its last look short
+        result.diagnose()
 
 
 def test_progress_bar_shows_the_elbo(capsys):

@@ -306,3 +306,30 @@ def test_rounding_noise_is_not_taken_for_a_dropped_gradient(seed):
         return square(x) + 0.05 * torch.sin((1e5 + 977 * seed) * x.detach().sum())
 
     close(fit(log_prob, torch.ones(2)).posterior.loc, 0, 1e-3)
+
+
+def test_a_keyword_of_the_model_is_sent_to_model_kwargs():
+    with pytest.raises(TypeError, match='no argument .y.*model_kwargs={"y"'):
+        bw.BuresWassersteinGuide(lambda y=None: None).fit(y=torch.ones(1))
+
+
+@pytest.mark.parametrize("where", ["everywhere", "in part"])
+def test_a_nan_gradient_is_blamed_on_its_site_and_not_on_the_density(where):
+    def model():
+        mu, power = (pyro.sample(name, dist.Normal(0.0, 1.0)) for name in ("mu", "power"))
+        root = (
+            (0 * power).sqrt()
+            if where == "everywhere"
+            else torch.where(power > -1, (power + 1).sqrt(), 0)
+        )
+        pyro.sample("y", dist.Normal(mu + root, 9.0), obs=torch.zeros(()))
+
+    words = "The gradient in 'power' is NaN or infinite where the density itself is finite"
+    with (
+        pytest.raises(ValueError, match=words)
+        if where == "everywhere"
+        else pytest.warns(bw.ConvergenceWarning, match=words)
+    ):
+        assert (
+            bw.BuresWassersteinGuide(model).fit(max_steps=99, progress=False).reason == "not_finite"
+        )

@@ -9,6 +9,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+import xarray
 
 import torch_bwvi as bw
 
@@ -120,6 +121,42 @@ def test_thinned_chains_keep_their_tables_in_step():
     close(table, dist.Normal(beta @ x.T, 1.0).log_prob(y), 1e-4)
     joint = table.sum(-1) + dist.Normal(0.0, 10.0).log_prob(beta).sum(-1)
     close(data.sample_stats["lp"].values, joint, 1e-3)
+
+
+def test_what_has_converged_passes_the_checks_of_arviz():
+    chains = bw.BuresWassersteinGuide(eight_schools).fit(progress=False).mcmc(progress=False)
+    data = chains.to_arviz()
+    assert chains.converged and all(x.max() <= 1.01 for x in az.rhat(data).data_vars.values())
+    bfmi = az.bfmi(data)
+    assert 0.5 < (bfmi if isinstance(bfmi, np.ndarray) else bfmi["energy"].values).mean() < 1.5
+
+
+def test_the_energy_is_the_hamiltonian():
+    """In d dimensions of a standard normal it is a gamma of shape d, and its BFMI is one."""
+    chains = fit(lambda x: -x.square().sum() / 2, torch.ones(10)).mcmc(4000, progress=False)
+    energy = chains.to_arviz().sample_stats["energy"].values
+    close([energy.mean(), energy.var(), (np.diff(energy) ** 2).mean()], 10, rtol=0.1)
+
+
+@pytest.mark.parametrize("source", ["fit", "chains"])
+def test_awkward_names_and_truth_values_survive_a_file(source, tmp_path):
+    def model():
+        for mean, name in enumerate(["draw", "chain", "draw_", "north/level"]):
+            value = pyro.sample(name, dist.Normal(mean, 0.1))
+        with pyro.plate("north/rows", 2):
+            pyro.deterministic("is_high", value > torch.tensor([0.0, 3.0]))
+            pyro.sample("north/y", dist.Normal(value, 99.0), obs=torch.zeros(2))
+
+    data = export(source, model, coords={"north/rows": ["a", "b"]}, **BOTH)
+    assert len(az.summary(data)) == 6
+    pytest.importorskip("h5netcdf")
+    data.to_netcdf(path := str(tmp_path / "draws.nc"), engine="h5netcdf")
+    with xarray.open_dataset(path, group="posterior", engine="h5netcdf") as again:
+        means = again.mean(["chain", "draw"]).load()
+    close(
+        [float(means[x]) for x in ("draw__", "chain_", "draw_", "north.level")], [0, 1, 2, 3], 0.02
+    )
+    close(means["is_high"].sel({"north.rows": ["a", "b"]}).values, [1, 0.5], 0.04)
 
 
 def test_the_data_layer_alone_gives_a_tree(monkeypatch):

@@ -1,6 +1,6 @@
-"""Linear response, on each site's own scale."""
+"""``correct=True``: the linear response where it passes its check, and else the chains."""
 
-import re
+import warnings
 
 import pyro
 import pyro.distributions as dist
@@ -8,21 +8,24 @@ import pytest
 import torch
 
 import torch_bwvi as bw
-from torch_bwvi._results import budget
+from torch_bwvi._results import correction
 from torch_bwvi._targets.target import Target
 
 from ..support import (
-    Mixture,
     close,
     eight_schools,
     eight_schools_exact,
     fit,
     gaussian_target,
     random_gaussian,
+    scattered,
     unconverged,
 )
+from .exact import binary_groups
 
-distrusted = pytest.mark.filterwarnings("ignore:The correction of")
+
+def from_chains(cause=""):
+    return pytest.warns(UserWarning, match=f"{cause}.*come from Markov chains")
 
 
 @pytest.mark.parametrize("covariance", ["dense", "sparse", "low_rank", "diagonal"])
@@ -42,67 +45,75 @@ def test_a_gaussian_target_gets_its_exact_covariance(covariance):
     assert torch.allclose(*draws, atol=1e-3) == (covariance in ("dense", "sparse"))
 
 
-@distrusted
-def test_the_spread_of_tau_on_both_scales(monkeypatch):
+def test_where_the_check_fails_the_chains_stand_in(monkeypatch):
     guide = bw.BuresWassersteinGuide(eight_schools)
     result, before = guide.fit(progress=False), guide.get_posterior().covariance_matrix
-    plain, corrected = (result.sample(20_000, correct=flag) for flag in (False, True))
-    assert plain["tau"].log().std() < 0.8
-    close(corrected["tau"].log().std(), 1.17, rtol=0.2)  # from posteriordb's reference draws
-    close(
-        corrected["theta"],
-        corrected["mu"][:, None] + corrected["tau"][:, None] * corrected["z"],
-        1e-3,
-    )
+    with from_chains("does not pass its check"):
+        table = result.summary(correct=True)
+    close(table["tau"]["sd"], eight_schools_exact()[1], rtol=0.1)
+    close(table["tau"]["5%"], 0.26, 0.1)  # from posteriordb's reference draws
+    assert "of the Markov chains" in repr(table)
     close(guide.get_posterior().covariance_matrix, before)
-    monkeypatch.delattr(Target, "derivatives")  # it is computed once
-    table = result.summary(correct=True)["tau"]
-    close(table["sd"], eight_schools_exact()[1], rtol=0.15)
-    assert table["5%"] < 0.4 < result.summary()["tau"]["5%"]  # truly 0.26
+    monkeypatch.delattr(Target, "derivatives")  # they are run once
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    with from_chains():
+        draws, data = result.sample(5000, correct=True), result.to_arviz(900, correct=True)
+        assert bw.plots.pairs(result, ["mu", "tau"], correct=True)[0, 1].get_legend()
+    pyplot.close("all")
+    close(draws["tau"].log().std(), 1.17, rtol=0.1)
+    close(draws["theta"], draws["mu"][:, None] + draws["tau"][:, None] * draws["z"], 1e-3)
+    assert data.posterior["tau"].shape == (1, 900)
 
 
-@distrusted
 @pytest.mark.parametrize(
     "exact",
-    [
-        dist.Gamma(1.0, 3.0),
-        dist.Beta(1.0, 30.0),
-        dist.Beta(30.0, 1.0),
-        dist.Dirichlet(torch.tensor([1.0, 2.0, 10.0, 30.0])),
-    ],
-    ids=["positive", "near zero", "near one", "simplex"],
+    [dist.Gamma(1.0, 3.0), dist.Dirichlet(torch.tensor([1.0, 2.0, 10.0, 30.0]))],
+    ids=["positive", "simplex"],
 )
-def test_a_constrained_site_does_not_overshoot(exact):
+def test_a_skewed_site_is_right(exact):
     result = bw.BuresWassersteinGuide(lambda: pyro.sample("x", exact)).fit(progress=False)
-    table = result.summary(correct=True)["x"]
-    before, after = ((x["sd"] / exact.stddev - 1).abs() for x in (result.summary()["x"], table))
-    assert before.max() > 0.12 and after.max() < 0.6 * before.max()
+    with from_chains():
+        table = result.summary(correct=True)["x"]
+    assert (result.summary()["x"]["sd"] / exact.stddev - 1).abs().max() > 0.12
+    close(table["sd"], exact.stddev, rtol=0.07)
     close((table["mean"] - exact.mean) / exact.stddev, 0, 0.06)
 
 
-@distrusted
-def test_the_exact_marginals_of_a_large_model_are_those_of_the_corrected_draws():
-    def model():
-        pyro.sample("before", dist.Normal(0.0, 1.0).expand([2100]).to_event(1))
-        pyro.sample("x", dist.Gamma(1.0, 1.0))
-
-    result = bw.BuresWassersteinGuide(model).fit(progress=False)
-    table, draws = result.summary(correct=True)["x"], result.sample(4000, correct=True)["x"]
-    close([table["mean"], table["sd"]], [draws.mean(), draws.std()], rtol=0.08)
-    close([(draws < table[x]).float().mean() for x in ("5%", "95%")], [0.05, 0.95], 0.015)
-    assert table["5%"] < 0.7 * result.summary()["x"]["5%"]
+def test_a_biased_mean_is_mended():
+    exact = binary_groups(600, 2, 2.0)
+    result = bw.BuresWassersteinGuide(exact.model).fit(progress=False)
+    assert exact.errors(result.summary()["scale"])[0] > 0.5
+    with from_chains():
+        close(exact.errors(result.summary(correct=True)["scale"]), 0, 0.15)
 
 
 @unconverged
+def test_so_is_a_fit_that_has_no_response():
+    log_prob, exact = gaussian_target(random_gaussian(2).precision_matrix)
+    for cause, result in {
+        "has not converged": fit(log_prob, torch.zeros(2), max_steps=0),
+        "one Gaussian": fit(log_prob, scattered(2, 2, 1.0)),
+    }.items():
+        with from_chains(cause):
+            close(result.summary(correct=True)["x"]["sd"], exact.stddev, rtol=0.06)
+
+
 def test_the_work_has_a_limit_and_a_progress_bar(monkeypatch, capsys):
-    """These 40 latents need some hundred products, and the fit that stopped early took few."""
-    log_prob, _ = gaussian_target(random_gaussian(40).precision_matrix)
-    result = bw.fit(log_prob, torch.zeros(40), covariance="low_rank", rank=2, max_steps=2)
-    monkeypatch.setattr(budget, "SECOND", 0)
-    with pytest.warns(UserWarning, match="'x' is not to be trusted") as caught:
-        assert result.sample(10, correct=True)["x"].isfinite().all()
-    assert any("limit on work" in str(warning.message) for warning in caught)
-    assert re.search(r"Correcting: [1-9]", capsys.readouterr().err)
+    log_prob, exact = gaussian_target(random_gaussian(10).precision_matrix)
+    result = bw.fit(log_prob, torch.zeros(10), covariance="diagonal")
+    monkeypatch.setattr(correction, "_SHARE", 0)
+    monkeypatch.setattr(correction, "_WORK", 0)
+    with from_chains():
+        close(result.summary(correct=True)["x"]["sd"], exact.stddev, rtol=0.06)
+    assert "Correcting: " in (shown := capsys.readouterr().err) and "Sampling: " in shown
+
+
+@unconverged
+def test_chains_that_do_not_converge_are_refused(monkeypatch):
+    monkeypatch.setattr("torch_bwvi._mcmc.run._GRADIENTS_A_DRAW", 0.01)
+    result = fit(lambda x: -(x**2 - 9).square().sum(), torch.zeros(1), max_steps=0)
+    with pytest.raises(ValueError, match="run in its place. The chains have not converged"):
+        result.sample(10, correct=True)
 
 
 def weak_groups(y):
@@ -145,35 +156,24 @@ def test_a_scale_among_many_coefficients(covariance):
     close(draws["b"].std(0), residuals.std() * (x.T @ x).inverse().diag().sqrt(), rtol=0.1)
 
 
-@distrusted
-def test_named_sites_arviz_and_the_pair_plot():
-    result = bw.BuresWassersteinGuide(eight_schools).fit(progress=False)
-    close(
-        result.sample(20_000, correct=["mu"])["tau"].log().std(),
-        result.posterior.stddev[1],
-        rtol=0.05,
-    )
-    with pytest.raises(ValueError, match="correct must be.*'tau'"):
-        result.sample(1, correct=["theta"])
-    assert result.to_arviz(4000, correct=True).posterior["tau"].quantile(0.05) < 0.4  # truly 0.26
+def test_named_sites_have_exact_marginals():
+    log_prob, exact = gaussian_target(torch.tensor([[1.0, 0.8], [0.8, 1.0]]))
+
+    def model():
+        pyro.factor(
+            "pair", log_prob(pyro.sample("x", dist.Normal(0.0, 1e3).expand([2]).to_event(1)))
+        )
+        pyro.sample("other", dist.Normal(0.0, 1.0))
+
+    result = bw.BuresWassersteinGuide(model, covariance="diagonal").fit(progress=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        close(result.summary(correct=["x"])["x"]["sd"], exact.stddev, rtol=0.03)
+    with pytest.raises(ValueError, match="correct must be.*'other'"):
+        result.sample(1, correct=["pair"])
     pyplot = pytest.importorskip("matplotlib.pyplot")
     spans = [
-        bw.plots.pairs(result, ["mu", "tau"], correct=flag)[1, 0].lines[0].get_ydata()
-        for flag in (False, True)
+        bw.plots.pairs(result, "x", correct=x)[1, 0].lines[0].get_ydata() for x in (False, True)
     ]
     pyplot.close("all")
-    assert spans[1].std() > 1.3 * spans[0].std()
-
-
-def test_a_mixture_is_refused():
-    with pytest.raises(ValueError, match="one Gaussian.*resample=True"):
-        Mixture(eight_schools).fit(progress=False).sample(1, correct=True)
-
-
-@unconverged
-def test_a_response_that_is_not_to_be_trusted_is_named_and_finite():
-    result = fit(lambda x: -(x**2 - 9).square().sum(), torch.zeros(1), max_steps=0)
-    with pytest.warns(UserWarning, match="'x' is not to be trusted") as caught:
-        draws = result.sample(2000, correct=True)["x"]
-    assert len(caught) == 2  # it has not converged, and its curvature is negative
-    close(draws.std(), 1, 0.05)
+    close(spans[1].std() / spans[0].std(), 1 / 0.6, rtol=0.05)

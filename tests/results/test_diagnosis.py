@@ -12,6 +12,7 @@ import pytest
 import torch
 
 import torch_bwvi as bw
+from torch_bwvi.pyro_plugin._model.density import ModelDensity
 
 from ..support import Mixture, close, fit, unconverged
 from .exact import binary_groups, few_observations, normal_groups
@@ -58,11 +59,10 @@ def test_the_advice_gives_a_right_report_or_sends_to_the_chains(case, verdict, o
     close([exact.below(table["5%"]), exact.below(table["95%"])], [0.05, 0.95], 0.03)
 
 
-def test_the_bias_of_a_mean_is_measured_and_the_correction_warns_of_it():
+def test_the_bias_of_a_mean_is_measured():
     exact = binary_groups(3000, 2, 2.0)
     result = fitted(exact.model)
-    with pytest.warns(UserWarning, match=r"correction of 'scale'.* not to be trusted.*mcmc"):
-        mean, _ = exact.errors(result.summary(correct=True)["scale"])
+    mean, _ = exact.errors(result.summary()["scale"])
     assert mean > 1.2
     close(result.diagnose().sites["scale"].mean, mean, rtol=0.25)
 
@@ -113,8 +113,8 @@ def test_a_huge_deterministic_site_is_made_for_few_draws(monkeypatch):
         pyro.deterministic("wide", pyro.sample("x", dist.Gamma(1.0, 1.0)).expand(300_000))
 
     result, counts = fitted(model), []
-    density, sites = result._target.density, result._target.density.sites
-    monkeypatch.setattr(density, "sites", lambda x: counts.append(len(x)) or sites(x))
+    sites = ModelDensity.sites
+    monkeypatch.setattr(ModelDensity, "sites", lambda *x: counts.append(len(x[1])) or sites(*x))
     result.diagnose()
     assert max(counts) < 20 and sum(counts) < 500
 

@@ -41,8 +41,7 @@ def test_known_and_new_groups(source, option):
         torch.tensor([-4.0, 6.0]),
         torch.tensor([[-4.0, 0, 0, 1], [6, 1, 0, 0]]).double(),
     )
-    latents = {name: draws[name] for name in result.slices}
-    known = Predictive(model, latents)(new_x, torch.tensor([2, 0]), 3)["y"]
+    known = Predictive(model, draws)(new_x, torch.tensor([2, 0]), 3)["y"]
     close(known.mean(0), inputs @ exact.mean, 0.2)
     close(known.std(0), ((inputs @ exact.covariance_matrix * inputs).sum(1) + 1).sqrt(), rtol=0.07)
 

@@ -93,7 +93,7 @@ def test_log_evidence_of_skewed_conjugate_models(Guide):
     close(Guide(model).fit(progress=False).diagnose().log_evidence, exact, 0.02)
 
 
-@pytest.mark.filterwarnings("ignore:Pareto k")
+@pytest.mark.filterwarnings("ignore:The importance weights")
 def test_resampling_corrects_the_spread_of_tau():
     result, exact = (
         bw.BuresWassersteinGuide(eight_schools).fit(progress=False),
@@ -101,6 +101,13 @@ def test_resampling_corrects_the_spread_of_tau():
     )
     plain, smoothed = (result.sample(10_000, resample=flag)["tau"].std() for flag in (False, True))
     assert abs(smoothed - exact) < abs(plain - exact) / 2
+
+
+@unconverged
+def test_weights_that_are_too_uneven_give_way_to_the_chains():
+    result = fit(lambda x: -x.square().sum() / 200, torch.zeros(1), max_steps=0)
+    with pytest.warns(UserWarning, match="too uneven.*come from Markov chains"):
+        close(result.sample(2000, resample=True)["x"].std(), 10, rtol=0.07)
 
 
 def test_pareto_k_is_the_tail_index():
@@ -114,12 +121,7 @@ def test_pareto_k_is_the_tail_index():
 def test_draws_slices_and_summary(Guide):
     result = Guide(eight_schools).fit(progress=False)
     draws = result.sample(7)
-    assert {name: x.shape[1:] for name, x in draws.items()} == {
-        "mu": (),
-        "tau": (),
-        "z": (8,),
-        "theta": (8,),
-    }
+    assert {name: x.shape for name, x in draws.items()} == {"mu": (7,), "tau": (7,), "z": (7, 8)}
     close(draws["theta"], draws["mu"][:, None] + draws["tau"][:, None] * draws["z"], 1e-5)
     assert result.slices == {"mu": slice(0, 1), "tau": slice(1, 2), "z": slice(2, 10)}
     assert "theta[7]" in str(result.summary()) and "<td>tau</td>" in result.summary()._repr_html_()

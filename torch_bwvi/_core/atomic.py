@@ -1,8 +1,25 @@
-"""Changes of stored state that Ctrl-C cannot leave half done."""
+"""Changes of stored state, and of torch's own, that Ctrl-C cannot leave half done."""
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_C: Any = torch._C
+#: How deep each of torch's stacks is, and how to take its top off: its two kinds of mode, and the
+#: transforms of ``torch.func``.
+_STACKS = (
+    (_C._len_torch_function_stack, _C._pop_torch_function_stack),
+    (_C._len_torch_dispatch_stack, lambda: _C._pop_torch_dispatch_stack(None)),
+    (_C._functorch.get_dynamic_layer_stack_depth, _C._functorch.pop_dynamic_layer_stack),
+)
 
 
 def all_at_once(change: Callable[[], object]) -> None:
@@ -12,3 +29,23 @@ def all_at_once(change: Callable[[], object]) -> None:
     except KeyboardInterrupt:
         change()
         raise
+
+
+def interruptible(function: Callable[P, T]) -> Callable[P, T]:
+    """After Ctrl-C, close the ``with`` blocks that it caught as they were entered or left."""
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        depths, has_grad = [depth() for depth, _ in _STACKS], torch.is_grad_enabled()
+        try:
+            return function(*args, **kwargs)
+        except KeyboardInterrupt as error:
+            # A block that is a generator closes once no frame holds it. A notebook keeps them all.
+            traceback.clear_frames(error.__traceback__)
+            for (depth, pop), before in zip(_STACKS, depths, strict=True):
+                while depth() > before:
+                    pop()
+            torch.set_grad_enabled(has_grad)
+            raise
+
+    return call

@@ -14,6 +14,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._compile import Compiler, Mode, require_mode
+from .._core.atomic import interruptible
 from .._core.errors import (
     ConvergenceWarning,
     Refusal,
@@ -195,6 +196,7 @@ class Run:
         self.has_form = True
         return replace(problem, recheck=chooser.recheck, may_be_dense=request.may_be_dense(self.q))
 
+    @interruptible
     def _loop(self, bar: tqdm[Any]) -> str:
         options, method, limit = self._options, self._options.method, self._options.max_steps
         problem = self._problem if self.has_form else self._choose_form(bar)
@@ -259,6 +261,7 @@ class Run:
             elbo = best.elbo
         return elbo
 
+    @interruptible
     def _conclude(self, reason: str) -> tuple[Outcome, float]:
         problem = self._problem
         problem.target.use_all_data()

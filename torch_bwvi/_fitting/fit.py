@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import MixtureSameFamily, MultivariateNormal
 
 from .._compile import Mode
+from .._core.atomic import interruptible
 from .._core.errors import Refusal
 from .._core.numerics import diagonal, own_autograd, widen
 from .._core.randomness import draw_seed, new_generator, randn
@@ -29,6 +30,7 @@ from .forms import Request
 _NARROWEST = 0.027
 
 
+@interruptible
 def fit(
     log_prob: Callable[[Tensor], Tensor],
     init: Tensor | Posterior,

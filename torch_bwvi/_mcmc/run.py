@@ -14,6 +14,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._compile import Compiler, Mode, require_mode
+from .._core.atomic import interruptible
 from .._core.errors import require_count, require_field, require_positive
 from .._core.limits import OutOfTime, check_time, seconds_left, time_limit
 from .._core.memory import require_memory
@@ -216,6 +217,7 @@ class Run:
 
             attempt(widen)
 
+    @interruptible
     def _loop(self) -> tuple[str, Worst]:
         self._widen_if_rounded()
         target, q, generator, settings = self._target, self._q, self._generator, self._settings

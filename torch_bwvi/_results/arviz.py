@@ -163,7 +163,8 @@ def _legal_names(groups: Collection[_Group]) -> _Names:
 
 
 def _numpy(x: Tensor) -> np.ndarray:
-    return x.detach().cpu().numpy()
+    """ArviZ 1.x cannot summarise truth values, so those become zeros and ones."""
+    return (x.to(torch.int8) if x.dtype == torch.bool else x).detach().cpu().numpy()
 
 
 def _axes(

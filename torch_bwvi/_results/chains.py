@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core.atomic import interruptible
 from .._core.errors import Refusal, require_count
 from .._core.numerics import narrow
 from .._mcmc.convergence import Mixing
@@ -107,6 +108,7 @@ class Chains:
         summary.remark(*partly_nan(self._draws))
         return summary
 
+    @interruptible
     def to_arviz(
         self,
         num_draws: int | None = None,

@@ -12,6 +12,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._compile import Compiler, Mode
+from .._core.atomic import interruptible
 from .._core.errors import ConvergenceWarning, Refusal, require_count, warn
 from .._core.numerics import own_autograd
 from .._core.randomness import draw_seed, new_generator
@@ -105,7 +106,8 @@ class FitResult:
     ) -> None:
         self._q, self._record, self._progress = q, record, progress
         self._corrections: dict[tuple[int, ...], CheckedResponse] = {}
-        self._is_mixture, self._source = mixture, Source.of(target, q)
+        self._is_mixture = mixture
+        self._source = Source.of(target, q, record.reason == "interrupted")
         #: The response of some entries, where other processes hold part of the model.
         self._respond: Callable[[Tensor], Response] | None = None
         self.covariance = q.covariance.name
@@ -121,6 +123,7 @@ class FitResult:
     def posterior(self) -> Posterior:
         return self._q.to_distribution(self._density.like, self._is_mixture)
 
+    @interruptible
     def diagnose(self, num_draws: int | None = None) -> Diagnostics:
         """Measure how far the means, standard deviations and intervals are off, and say what to do.
 
@@ -148,6 +151,7 @@ class FitResult:
         with self._evaluating() as problem:
             return diagnose(problem, self._q, status, self._budget_for(problem), num_draws, correct)
 
+    @interruptible
     def sample(self, n: int, *, resample: bool = False, correct: Correct = False) -> Samples:
         """Draws by site, of shape ``[n, *site shape]``, constrained.
 
@@ -168,6 +172,7 @@ class FitResult:
         """
         return self._sample(self._count("n", n), resample, correct)
 
+    @interruptible
     def summary(
         self,
         quantiles: Levels = (0.05, 0.5, 0.95),
@@ -203,6 +208,7 @@ class FitResult:
             warn(remark)
         return table
 
+    @interruptible
     def to_arviz(
         self,
         num_draws: int = 1000,
@@ -314,6 +320,7 @@ class FitResult:
         require_room(count, each, like.device, argument)
         return count
 
+    @interruptible
     def _chains(self, settings: Settings, seed: int | None = None) -> Chains:
         if self._respond is not None:
             raise Refusal(
@@ -353,6 +360,7 @@ class FitResult:
         drawn = (points for points, _ in q.draws(n, new_generator(q.loc, seed)))
         return (response.marginals, map(response.widen, drawn)) if response else (q, drawn)
 
+    @interruptible
     def _corrected(self, correct: Correct) -> Response | Chains:
         entries = chosen_entries(self._q, self.slices, correct)
         if not self.converged:

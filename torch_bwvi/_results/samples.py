@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core.atomic import interruptible
 from .._core.errors import Refusal, warn
 from .._core.memory import require_memory
 from .._core.moments import nan_remark
@@ -98,6 +99,7 @@ def of_points(source: Source, chunks: Iterable[Tensor], count: int, seed: int) -
         with torch.no_grad():
             done = _fill(latents, density.latents(points), done, count)
 
+    @interruptible
     def make(wanted: str) -> Sites:
         found, done = Sites(), 0
         for sites in with_deterministic(source.checked(), kept, seed):

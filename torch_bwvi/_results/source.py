@@ -79,13 +79,16 @@ def _gap(first: Tensor, second: Tensor) -> float:
 class Source:
     """``target`` answers what needs no evaluation. For all else, there is :meth:`checked`."""
 
+    #: Whether a second Ctrl-C kept the fingerprint from being taken.
+    _is_unknown = False
+
     def __init__(self, target: Target, fingerprint: Fingerprint | None = None) -> None:
         density = target.density.as_fitted()
         density.use_all_data()
         self.target, self._fingerprint = target.with_density(density), fingerprint
 
     @classmethod
-    def of(cls, target: Target, q: Particles) -> Source:
+    def of(cls, target: Target, q: Particles, was_interrupted: bool) -> Source:
         """At the end of a fit."""
         source, lead = cls(target), q.heaviest()
         density = source.target.density
@@ -94,6 +97,11 @@ class Source:
             try:
                 point = narrow(lead.loc[0] + share * offset, density.like)
                 return cls(source.target, Fingerprint.at(density, point))
+            except KeyboardInterrupt:
+                if not was_interrupted:
+                    raise
+                source._is_unknown = True
+                break
             except Exception as error:
                 if not is_numerical(error):
                     raise
@@ -107,6 +115,8 @@ class Source:
 
     def checked(self) -> Target:
         """A twin of the target for one call, on all the data and at the fitted parameters."""
+        if self._is_unknown:
+            raise Refusal("This needs the model, and Ctrl-C came too soon for it. Call fit again.")
         density = self.target.density.as_fitted()
         try:
             changed = self._fingerprint.changed(density) if self._fingerprint else []

@@ -111,6 +111,8 @@ def _find_start(density: Density, q: Particles) -> tuple[Reference, bool]:
 def _ignores_its_noise(density: Density, point: Tensor) -> bool:
     """Whether only deterministic sites read the model's random numbers."""
     twin, generator = copy.copy(density), new_generator(point, 0)
+    twin.use_all_data()  # whose first batch is always the same
+    next(twin.batches())
     first = {name: x for name, x in twin.readings(point).items() if name not in twin.derived}
     for _ in range(_SEEDS):
         twin.refresh(generator)

@@ -15,6 +15,8 @@ from typing import Any
 
 from torch.distributions import Distribution
 
+from .._core.atomic import all_at_once
+
 Switch = tuple[Any, str]  # an object, and the name of its attribute
 
 # A distribution that was made beforehand can carry its own switch, so the check itself is one too.
@@ -99,5 +101,5 @@ def without_validation(switches: Sequence[Switch] = TORCH_SWITCHES) -> Iterator[
         yield
         leave()
     except BaseException:  # not `finally`, which Ctrl-C could itself cut short
-        leave()
+        all_at_once(leave)
         raise

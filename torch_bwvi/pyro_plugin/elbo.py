@@ -15,6 +15,7 @@ from pyro.infer.autoguide import AutoGuideList
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from .._core.atomic import interruptible
 from .._core.errors import Refusal
 from .._core.numerics import choose, narrow, own_autograd
 from .._fitting.stepping import not_our_guide
@@ -90,6 +91,7 @@ class BuresWassersteinELBO(ELBO):
         loss.backward()
         return float(loss.detach())
 
+    @interruptible
     def differentiable_loss(
         self, model: Callable[..., Any], guide: Any, *args: Any, **kwargs: Any
     ) -> Tensor:

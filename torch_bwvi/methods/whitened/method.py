@@ -36,7 +36,7 @@ class Whitened(OneEvaluation):
         tolerance: Stop when less ELBO than this, in nats, is left to gain. Left out, it is
             ``0.002 sqrt(d) + d / 50,000`` for ``d`` latents, and looser for mixtures, for random
             targets and for posteriors that are far from Gaussian. Where noise hides so small a
-            gain, as in a network, the fit ends on a plateau of the ELBO, and its message says so.
+            gain, as in a network, the fit ends on a plateau of the ELBO, and its reason says so.
     """
 
     _adaptive = True

@@ -13,6 +13,7 @@ from pyro.infer.autoguide import AutoGuide
 from torch import Tensor
 
 from ..._compile import Mode
+from ..._core.atomic import interruptible
 from ..._core.errors import warn
 from ..._core.formats import FORMAT_VERSION
 from ..._core.numerics import diagonal, narrow
@@ -74,6 +75,7 @@ class ParticleGuide(GuideModule):
         self._layout = None
         self._arguments = Portable(None)  # kept only where supports need the model to be run
 
+    @interruptible
     def fit(
         self,
         *args: Any,
@@ -125,6 +127,7 @@ class ParticleGuide(GuideModule):
             site = self._latent_name
             return restoring(lambda: fit_guide(setup, call, site, options, process_group), self)
 
+    @interruptible
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
         """Draw every latent site, and return the draws by name."""
         layout = meeting.before_draw(self, arguments := Arguments(args, kwargs))

@@ -233,7 +233,8 @@ class ModelDensity(Density):
 
     def without_model(self) -> ModelDensity:
         sites = {name: site.with_support_only() for name, site in self.layout.sites.items()}
-        bare = ModelDensity(Call(missing_model, (), {}), replace(self.layout, sites=sites))
+        layout = replace(self.layout, sites=sites, deterministic={})
+        bare = ModelDensity(Call(missing_model, (), {}), layout)
         bare.circular = self.circular
         return bare
 
