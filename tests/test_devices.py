@@ -83,7 +83,7 @@ def test_pointwise_tables_make_no_tensor_without_a_device():
     assert data.log_likelihood["y"].shape == data.posterior_predictive["y"].shape == (1, 5, 9)
 
 
-@pytest.mark.filterwarnings("ignore:The correction of")
+@pytest.mark.filterwarnings("ignore:The linear response")
 def test_the_checked_correction_makes_no_tensor_without_a_device():
     y = 1.3 * torch.randn(100)
 

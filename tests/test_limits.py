@@ -73,10 +73,11 @@ def test_max_seconds_holds_within_a_tenth(call, monkeypatch):
     guide = bw.BuresWassersteinGuide(model)
     run = partial(guide.fit, compile=False)
     run = run if call == "fit" else partial(guide.fit(progress=False).mcmc, 10**5, 4)
+    began = time.monotonic()
     monkeypatch.setattr(time, "monotonic", lambda: now[0])
-    seconds[0] = 1.0
+    now[0], seconds[0] = began, 1.0
     found = run(max_seconds=300, progress=False)
-    assert "max_seconds" in found.message and 270 <= now[0] <= 330
+    assert "max_seconds" in found.message and 270 <= now[0] - began <= 330
 
 
 class Plated(PyroModule):

@@ -288,8 +288,10 @@ def test_a_tail_too_heavy_for_a_standard_deviation_is_said(monkeypatch):
         pyro.deterministic("heavy", x**-8)
 
     result = bw.BuresWassersteinGuide(model).fit(progress=False)
+    pyro.set_rng_seed(0)
     chains = result.mcmc(progress=False)
     assert chains.converged and "variance of 'heavy'" in chains.message
     monkeypatch.setattr("torch_bwvi._mcmc.run.inflated", lambda *_: "")
+    pyro.set_rng_seed(0)
     plain = result.mcmc(progress=False)
     assert 1.5 < len(chains.get_samples()["x"]) / len(plain.get_samples()["x"]) < 3

@@ -55,7 +55,7 @@ def kept(draws):
 
 
 def test_one_bad_entry_among_thousands_is_found_and_named():
-    draws = autoregression(0, draws=200, entries=2000)
+    draws = autoregression(0, draws=1000, entries=2000)
     draws[:, 0, 1234] += 3
     draws[..., 7] = 1  # a constant is no fault
     worst = Monitor(100, kept(draws)).look(kept(draws))

@@ -39,8 +39,15 @@ def interruptible(function: Callable[P, T]) -> Callable[P, T]:
         depths, has_grad = [depth() for depth, _ in _STACKS], torch.is_grad_enabled()
         try:
             return function(*args, **kwargs)
-        except KeyboardInterrupt as error:
+        except BaseException as error:
+            # A block that is half left may raise an error of its own, over the interrupt.
+            cause: BaseException | None = error
+            while cause is not None and not isinstance(cause, KeyboardInterrupt):
+                cause = cause.__context__
+            if cause is None:
+                raise
             # A block that is a generator closes once no frame holds it. A notebook keeps them all.
+            traceback.clear_frames(cause.__traceback__)
             traceback.clear_frames(error.__traceback__)
             for (depth, pop), before in zip(_STACKS, depths, strict=True):
                 while depth() > before:

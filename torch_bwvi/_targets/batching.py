@@ -16,6 +16,7 @@ from torch.func import grad_and_value, vmap
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
+from .._core.atomic import interruptible
 from .._core.errors import at_users_line, first_line, ignoring
 from .._core.limits import check_time
 from .._core.numerics import is_same
@@ -174,7 +175,7 @@ def agree(candidate: Tensor, reference: Tensor, like: Tensor) -> bool:
 def attempt(check: Callable[[], bool]) -> bool:
     """Run a check that may fail in any way."""
     try:
-        return check()
+        return interruptible(check)()
     except Exception:
         return False
 

@@ -15,7 +15,7 @@ from .._core.numerics import choose, has_float64, is_same, is_usable, narrow, wi
 from .._core.randomness import new_generator, private_rng, randn, rng_state
 from ..families import Particles
 from . import batching
-from .density import Density
+from .density import Density, in_one_turn
 from .precision import convolutions_are_rounded, products_are_rounded
 from .target import Reference, Target
 
@@ -124,13 +124,14 @@ def _ignores_its_noise(density: Density, point: Tensor) -> bool:
 
 def _is_periodic(density: Density, reference: Reference, name: str) -> bool:
     """A model may also use an angle as a plain number, and it is then no angle."""
-    point, span = reference.points[:1].clone(), density.slices[name]
+    points, span = reference.points[:1].repeat(2, 1), density.slices[name]
+    points[:, span] = in_one_turn(points[:, span])
     # Neighbours turn by different amounts, so that their differences change too.
-    point[0, span] += 2 * math.pi * (1 + torch.arange(len(point[0, span]), device=point.device) % 3)
-    with torch.no_grad():
-        change = batching.LOOP.values(density, point) - reference.values
-    size = 1 + reference.values.abs() + reference.grads[0, span].abs().sum()
-    return bool(change.abs() < 300 * torch.finfo(torch.float32).eps * size)
+    turns = 1 + torch.arange(span.stop - span.start, device=points.device) % 3
+    points[1, span] += 2 * math.pi * turns
+    values, grads = batching.LOOP.values_and_grads(density, points)
+    size = 1 + values[0].abs() + grads[0, span].abs().sum()
+    return bool(values.diff().abs() < 300 * torch.finfo(torch.float32).eps * size)
 
 
 def gradient_fault(density: Density, values: Tensor, grads: Tensor) -> str:

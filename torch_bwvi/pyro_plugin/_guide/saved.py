@@ -110,8 +110,8 @@ def require_sites(saved: Shapes | None, size: int, layout: Layout) -> None:
         sites = ", ".join(f"'{name}' {tuple(now[name])}" for name in largest)
         cause = f"it has {layout.dim:,} latents, in {sites}, and not {size:,}"
     raise Refusal(
-        f"The state that was loaded is for another model than this: {cause}. Make a new guide, and "
-        "fit it without loading that state."
+        f"The state dict that was loaded is for another model than this: {cause}. Make a new "
+        "guide, and fit it without loading that."
     )
 
 
