@@ -59,6 +59,8 @@ _FINISHING = 4
 _PATIENCE = 0.1
 #: No more work is counted on than this many times what has been done. Early diagnostics are noisy.
 _FORESIGHT = 10
+#: Once a last look seems to need this share of max_seconds, one is timed.
+_TIMED_SHARE = 0.03
 #: Where float32 rounds the log density by more nats than this, the model is run in float64. Less
 #: only lowers the acceptance by a few percent.
 _MAX_ROUNDING = 0.1
@@ -132,7 +134,7 @@ class Run:
         self._inflated, self._was_doubled = "", False
         #: The iterations that a hard posterior needs, whatever the diagnostics say.
         self._fewest = 0
-        self._flushing = Pace()
+        self._flushing, self._timed_share = Pace(), _TIMED_SHARE
 
     def finish(self) -> Outcome:
         with self._target.compiling(self._compiler):
@@ -303,11 +305,11 @@ class Run:
 
     def _advance(self, cycle: Cycle, count: int, tuning: bool) -> None:
         for _ in range(count):
+            self._keep_time()
             self._state, stats = cycle.step(self._state, tuning)
             self._spent += cycle.cost
             self._record(stats)
             self._bar.update()
-            self._keep_time()
         extent = self._state.points.abs().amax(0)
         if extent.max() > RUNAWAY / 100:
             raise _RanAway(
@@ -330,6 +332,10 @@ class Run:
             return
         rows = len(self._draws.sites.rows) + len(self._draws.pending)
         look = self._monitor.seconds(rows * self._count)
+        if look > self._timed_share * self._settings.max_seconds and rows >= _FIRST_LOOK:
+            self._draws, self._timed_share = self._flushed(self._draws), math.inf
+            self._monitor.look(self._draws.sites, may_look_at_all=False)
+            return
         waiting = self._draws.waiting + self._earlier.waiting
         if seconds_left() < look + 2 * self._flushing.seconds(waiting):
             self._draws, self._earlier = self._flushed(self._draws), self._flushed(self._earlier)

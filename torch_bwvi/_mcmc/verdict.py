@@ -37,6 +37,8 @@ _WATCHED = 96
 _WORST = 32
 #: Until a look has been timed, it is taken to need this many seconds for each number.
 _LOOK_SECONDS = 2e-7
+#: A longer one is up to this many times as slow for each, since it leaves the CPU's cache.
+_SLOWER = 1.5
 
 
 class Worst(NamedTuple):
@@ -62,14 +64,19 @@ class Monitor:
         self._shapes = shapes = {name: x.shape[1:] for name, x in first.rows[0].items()}
         self._entries = sum(shape.numel() for shape in shapes.values())
         self._watched = _spread_over(shapes) if self._entries > _WATCHED else {}
+        self._last: tuple[Thinned, Worst] | None = None
         #: By flattened site, if the last look was at all entries.
         self.whole: dict[str, Mixing] | None = None
 
     def seconds(self, draws: int) -> float:
         """Of a look at the watched entries of so many draws."""
-        return self._pace.seconds(draws * (sum(map(len, self._watched.values())) or self._entries))
+        numbers = draws * (sum(map(len, self._watched.values())) or self._entries)
+        return _SLOWER * self._pace.seconds(numbers)
 
     def look(self, sites: Thinned, may_look_at_all: bool = True) -> Worst:
+        if self._last and self._last[0] is sites and not may_look_at_all:
+            return self._last[1]
+        self._last = None
         self.whole, shapes, watched = None, self._shapes, self._watched
         draws = len(sites.rows) * len(next(iter(sites.rows[0].values())))
         if watched:
@@ -78,7 +85,7 @@ class Monitor:
                 found = torch.stack(mixing(torch.cat(parts, -1)))
             columns = found.split([x.shape[-1] for x in parts], 1)
             some = {name: Mixing(*x) for name, x in zip(watched, columns, strict=True)}
-            worst = _worst(some, shapes, watched)
+            self._last = sites, (worst := _worst(some, shapes, watched))
             if worst.shortfall(self._min_ess) > 1 or not may_look_at_all:
                 return worst
         with self._pace.timing(0 if watched else draws * self._entries):
@@ -89,7 +96,8 @@ class Monitor:
             if (need > 1).any():
                 known = self._watched.get(name, index[:0])
                 self._watched[name] = torch.cat([known, index[need > 1]]).unique()
-        return _worst(whole, shapes, {})
+        self._last = sites, _worst(whole, shapes, {})
+        return self._last[1]
 
 
 def of_sites(sites: Thinned) -> dict[str, Mixing]:
