@@ -85,8 +85,8 @@ def test_loss_and_gradient_are_those_of_the_true_elbo(Loss, float64):
         close(a, b, 0.04)
 
 
-def test_a_loss_that_cannot_train_weights_says_so():
-    with pytest.warns(UserWarning, match="weights no gradient"):
+def test_a_loss_that_cannot_train_weights_is_refused():
+    with pytest.raises(ValueError, match="weights no gradient"):
         run_svi(two_modes, Mixture(two_modes), (), 1, TraceGraph_ELBO())
 
 

@@ -89,6 +89,17 @@ def test_named_sites_in_other_plates_are_put_end_to_end():
         export(apart, ["time", "prior"])
 
 
+def test_new_data_beside_a_factor_are_said_to_lack_it():
+    def model():
+        rate, time, _ = begin()
+        with pyro.plate("rows", 6):
+            pyro.sample("time", dist.Exponential(rate), obs=time)
+            pyro.factor("truncated", 0.05 * rate)
+
+    with pytest.warns(UserWarning, match="'time' are drawn from its own distribution"):
+        export(model, posterior_predictive=True)
+
+
 def test_the_turns_of_a_loop_are_rows():
     rows = [f"time_{i}" if event else f"censored_{i}" for i, event in enumerate(EVENT)]
     data = export(looped, [*rows, "censored_0"])

@@ -16,9 +16,9 @@ from tqdm.auto import tqdm
 from .._compile import Compiler, Mode, require_mode
 from .._core.atomic import interruptible
 from .._core.errors import require_count, require_field, require_positive
-from .._core.limits import OutOfTime, check_time, seconds_left, time_limit
+from .._core.limits import OutOfTime, check_time, time_limit
 from .._core.memory import require_memory
-from .._core.numerics import has_float64, narrow
+from .._core.numerics import has_float64
 from .._core.randomness import draw_seed
 from .._targets.batching import attempt
 from .._targets.checks import gradient_fault_within
@@ -32,12 +32,12 @@ from .adaptation.cycle import Cycle
 from .adaptation.scales import carrying_structure
 from .adaptation.starts import overdispersed
 from .adaptation.warm_up import warm_up
+from .collection import Collection
 from .convergence import Mixing
 from .costs import Costs
 from .draws import Draws
 from .kernels.state import State
-from .pace import Pace
-from .verdict import ROUGH_R_HAT, Monitor, Worst, explain, fault, inflated, partly_nan, shows_a_neck
+from .verdict import ROUGH_R_HAT, Worst, explain, fault, inflated, partly_nan, shows_a_neck
 
 #: Iterations before the first look at the diagnostics, which are too noisy on fewer.
 _FIRST_LOOK = 50
@@ -59,8 +59,6 @@ _FINISHING = 4
 _PATIENCE = 0.1
 #: No more work is counted on than this many times what has been done. Early diagnostics are noisy.
 _FORESIGHT = 10
-#: Once a last look seems to need this share of max_seconds, one is timed.
-_TIMED_SHARE = 0.03
 #: Where float32 rounds the log density by more nats than this, the model is run in float64. Less
 #: only lowers the acceptance by a few percent.
 _MAX_ROUNDING = 0.1
@@ -119,22 +117,18 @@ class Run:
         self._globals, self._generator = globals_, generator
         self._settings, self._costs = settings, Costs.of(target, q.dim)
         self._count = settings.num_chains or sizing.best_count(self._costs, settings.min_ess, q.dim)
-        fewest = sizing.fewest_kept(self._count, settings.min_ess, q.dim)
+        self._fewest_kept = sizing.fewest_kept(self._count, settings.min_ess, q.dim)
         require_memory(
-            2 * fewest * self._count * q.dim * self._density.like.element_size(),
+            2 * self._fewest_kept * self._count * q.dim * self._density.like.element_size(),
             self._density.like.device,
             f"The draws of {q.dim:,} latents",
-            "Lower min_ess or num_chains",
+            "Lower min_ess or num_chains if they are above their defaults. R-hat needs the rest, "
+            "so otherwise report the fit, or take a machine with more memory",
         )
-        self._no_draws = Draws.none(fewest)
-        #: The draws of this phase, and those to fall back on if it is cut short.
-        self._draws = self._earlier = self._no_draws
         self._spent, self._spent_before, self._lapses = 0.0, 0.0, 0
-        self._moves, self._is_warm, self._was_warm = "none", False, False
-        self._inflated, self._was_doubled = "", False
+        self._moves, self._inflated, self._was_doubled = "none", "", False
         #: The iterations that a hard posterior needs, whatever the diagnostics say.
         self._fewest = 0
-        self._flushing, self._timed_share = Pace(), _TIMED_SHARE
 
     def finish(self) -> Outcome:
         with self._target.compiling(self._compiler):
@@ -172,24 +166,25 @@ class Run:
                 "tail: report its quantiles, and not its standard deviation."
             )
         remarks += partly_nan(self._draws)
-        remarks += ["These draws are from the warm-up."] * (not self._is_warm)
+        remarks += ["These draws are from the warm-up."] * (not self._kept.is_warm)
         message, route = " ".join(remarks) + self._compiler.advice, self._target.describe()
-        return Outcome(self._draws, reason, message, self._moves, route, self._monitor.whole)
+        return Outcome(self._draws, reason, message, self._moves, route, self._kept.monitor.whole)
 
     def _cut_short(self) -> tuple[Worst, list[str]]:
         """Settle on the draws that there are. Gives their figures, and what else they lack."""
-        if self._earlier.length > 2 * self._draws.length:
-            self._draws, self._is_warm = self._earlier, self._was_warm
-        self._draws = self._flushed(self._draws)
-        worst = self._monitor.look(self._draws.sites, may_look_at_all=False)
-        if not self._is_warm:
+        worst = self._kept.last_look()
+        if not self._kept.is_warm:
             return worst, ["the end of its warm-up"]
         if (missing := self._needed() - self._draws.length) > 0:
             return worst, [f"{missing:,} more iterations, to reach a hard posterior's tails"]
-        is_whole = self._monitor.whole and self._target.can_stop_alone
+        is_whole = self._kept.monitor.whole and self._target.can_stop_alone
         is_checked = is_whole and self._compiler.lapses == self._lapses
         passes = worst.shortfall(self._settings.min_ess) <= 1
         return worst, ["its last check, of all entries"] * (passes and not is_checked)
+
+    @property
+    def _draws(self) -> Draws:
+        return self._kept.draws
 
     def _needed(self) -> int:
         return self._fewest * (1 + shows_a_neck(self._draws))
@@ -201,9 +196,9 @@ class Run:
         lp = self._state.log_density
         never = torch.zeros_like(lp, dtype=torch.bool)
         stats = {"lp": lp, "acceptance_rate": torch.ones_like(lp), "energy": -lp}
-        self._record({**stats, "diverging": never, "moved": ~never})
-        self._draws = self._flushed(self._draws)
-        self._monitor = Monitor(self._settings.min_ess, self._draws.sites)
+        stats.update(diverging=never, moved=~never)
+        sizes = self._fewest_kept, self._settings.min_ess, self._generator.initial_seed()
+        self._kept = Collection(self._density, self._state.points, stats, *sizes)
 
     def _widen_if_rounded(self) -> None:
         like, state = self._density.like, self._state
@@ -235,7 +230,7 @@ class Run:
         for number in range(_MAX_WARM_UPS):
             self._bar.set_postfix_str("warming up", refresh=False)
             warm_up(cycle, partial(self._advance, cycle, tuning=True), number, gradient)
-            self._begin_phase(is_warm=True)
+            self._kept.begin_phase(is_warm=True)
             self._bar.set_postfix_str("", refresh=False)
             self._moves = cycle.describe()
             length = max(_FIRST_LOOK, settings.min_ess // self._count)
@@ -267,7 +262,7 @@ class Run:
                 self._expect(max((shortfall - 1) * length, fewest - length) * cycle.cost)
                 length = int(length * min(max(1.05 * shortfall, _LEAST_GROWTH), _MOST_GROWTH))
             cycle.reconsider(length * rough * self._count * cycle.cost / settings.min_ess)
-            self._begin_phase(is_warm=False)
+            self._kept.begin_phase(is_warm=False)
             self._expect(self._spent)
         raise AssertionError("the last warm-up is followed by no other")
 
@@ -282,7 +277,7 @@ class Run:
         known, self._lapses = self._lapses, self._compiler.lapses
         if is_new := self._target.anywhere(self._lapses > known):
             self._state = State.at(self._evaluate, self._state.points)
-            self._draws = self._no_draws
+            self._kept.drop_phase()
         return is_new
 
     def _is_doubled_for_a_tail(self) -> bool:
@@ -298,17 +293,15 @@ class Run:
     def _find_inflated(self) -> str:
         return inflated(self._draws.sites, self._density.circular)
 
-    def _begin_phase(self, is_warm: bool) -> None:
-        if self._is_warm or not self._earlier.length:
-            self._earlier, self._was_warm = self._draws, self._is_warm
-        self._draws, self._is_warm = self._no_draws, is_warm
-
     def _advance(self, cycle: Cycle, count: int, tuning: bool) -> None:
         for _ in range(count):
-            self._keep_time()
+            check_time()
+            limit = self._settings.max_seconds
+            if limit and not self._kept.has_time(limit) and self._target.can_stop_alone:
+                raise OutOfTime
             self._state, stats = cycle.step(self._state, tuning)
             self._spent += cycle.cost
-            self._record(stats)
+            self._kept.add(self._state.points, stats)
             self._bar.update()
         extent = self._state.points.abs().amax(0)
         if extent.max() > RUNAWAY / 100:
@@ -316,37 +309,10 @@ class Run:
                 f"site {name_entry(self._density.slices, int(extent.argmax()))} runs away"
             )
 
-    def _record(self, stats: dict[str, Tensor]) -> None:
-        self._draws = self._draws.plus(narrow(self._state.points, self._density.like), stats)
-        if self._draws.is_due:
-            self._draws = self._flushed(self._draws)
-
-    def _flushed(self, draws: Draws) -> Draws:
-        with self._flushing.timing(draws.waiting):
-            return draws.flushed(self._density, self._generator.initial_seed())
-
-    def _keep_time(self) -> None:
-        """Stop so early that the pending draws' sites and a last look still fit in max_seconds."""
-        check_time()
-        if self._settings.max_seconds is None:
-            return
-        rows = len(self._draws.sites.rows) + len(self._draws.pending)
-        look = self._monitor.seconds(rows * self._count)
-        if look > self._timed_share * self._settings.max_seconds and rows >= _FIRST_LOOK:
-            self._draws, self._timed_share = self._flushed(self._draws), math.inf
-            self._monitor.look(self._draws.sites, may_look_at_all=False)
-            return
-        waiting = self._draws.waiting + self._earlier.waiting
-        if seconds_left() < look + 2 * self._flushing.seconds(waiting):
-            self._draws, self._earlier = self._flushed(self._draws), self._flushed(self._earlier)
-            if seconds_left() < look and self._target.can_stop_alone:
-                raise OutOfTime
-
     def _look(self) -> tuple[Worst, float, float]:
         """The worst diagnostics; and how many times as long the run must be in all processes, to
         converge and to mix roughly."""
-        self._draws = self._flushed(self._draws)
-        worst = self._monitor.look(self._draws.sites)
+        worst = self._kept.look()
         self._bar.set_postfix_str(f"least ESS {worst.ess:,.0f}, worst R-hat {worst.r_hat:.3f}")
 
         def common(shortfall: float) -> float:

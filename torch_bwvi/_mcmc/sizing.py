@@ -19,8 +19,6 @@ _DIAGNOSTIC_PASSES = 15
 #: Thinning leaves this many draws for each effective one, since the least of many estimates of an
 #: effective size is well below the truth.
 _KEPT_A_DRAW = 2
-#: It leaves this many times what R-hat needs, since the draws that are left still correlate.
-_MARGIN = 1.25
 
 
 def best_count(costs: Costs, min_ess: int, dim: int) -> int:
@@ -39,7 +37,7 @@ def best_count(costs: Costs, min_ess: int, dim: int) -> int:
 def fewest_kept(count: int, min_ess: int, dim: int) -> int:
     """Iterations that thinning must leave. They are then all but independent."""
     for_r_hat = _length_for_r_hat(count, dim, 1)
-    return math.ceil(max(_KEPT_A_DRAW * min_ess / count, _MARGIN * for_r_hat))
+    return math.ceil(max(_KEPT_A_DRAW * min_ess / count, for_r_hat))
 
 
 def _length_for_r_hat(count: int, dim: int, iterations_a_draw: float) -> float:

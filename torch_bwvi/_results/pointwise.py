@@ -98,6 +98,11 @@ class Tables:
                     f"The model has only some rows of the plate of site '{name}', so LOO is of "
                     "those alone. For all of them, pass all, with subsample_size if they are many."
                 )
+        for name in (k for k, x in self.data.items() if predicts and x.data.has_factor):
+            warn(
+                f"The new data of site '{name}' are drawn from its own distribution. If the factor "
+                "in its plate censors or truncates it, do the same to them before a check."
+            )
         self._chunk = max(1, _CHUNK_ENTRIES // (target.work + entries))
 
     def observed(self) -> dict[str, Tensor]:

@@ -238,7 +238,7 @@ class FitResult:
         if log_likelihood or posterior_predictive:
             target, two = self._source.checked(), self.sample(2)
             tables = Tables(target, two, count, log_likelihood, posterior_predictive)
-        draws = self._sample(self._count("num_draws", count), resample, correct).with_derived()
+        draws = self._sample(self._count("num_draws", count), resample, correct)._with_derived()
         groups = {"posterior": {x: draws[x][None] for x in density.site_names if x in draws}}
         plates = arviz.Plates(density.plates, density.plate_rows)
         return arviz.export(library, groups, plates, tables, coords, dims)

@@ -29,6 +29,7 @@ class Samples(dict[str, Tensor]):
     """A dict of the latent sites, which also answers to the names of the deterministic ones.
 
     Those are no items, since ``Predictive`` would take their values at the old inputs for given.
+    Saved draws name this class, so it must not move.
     """
 
     def __init__(self, latents: Any = (), derived: Mapping[str, Tensor] | None = None) -> None:
@@ -41,7 +42,7 @@ class Samples(dict[str, Tensor]):
     def get(self, name: str, default: Any = None) -> Any:
         return self[name] if name in self or name in [*self._derived] else default
 
-    def with_derived(self) -> Sites:
+    def _with_derived(self) -> Sites:
         """All sites, as a plain dict."""
         found = dict(self)
         for name in self._derived:

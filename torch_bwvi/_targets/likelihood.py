@@ -22,6 +22,8 @@ class Observed(NamedTuple):
     plates: list[str | None]
     #: Whether the model has only some of the rows of its plates.
     is_part: bool
+    #: Whether a factor lies in its rows, which may censor or truncate it.
+    has_factor: bool = False
 
 
 class Likelihood(ABC):

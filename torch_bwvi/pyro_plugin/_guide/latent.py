@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.distributions.kl import register_kl
 
-from ..._core.errors import warn
+from ..._core.errors import Refusal
 from ..._targets.precision import without_autocast
 from ...families import Particles, interaction
 from ...families.distribution import LOG_SQRT_2PI
@@ -147,11 +147,10 @@ class _Reinforced(torch.autograd.Function):
             return None, by_score, None, None
         ctx.log.add(weight.numel(), weight)
         if by_score is None:
-            warn(
-                "This loss gives the mixture's weights no gradient, so they stay as they are. Use "
-                "BuresWassersteinELBO, Trace_ELBO or TraceEnum_ELBO, or learn_weights=False."
+            raise Refusal(
+                "This loss gives the mixture's weights no gradient. Use BuresWassersteinELBO, "
+                "Trace_ELBO or TraceEnum_ELBO, or learn_weights=False."
             )
-            return weight, None, torch.zeros_like(ctx.baseline), None
         reward = -by_score / weight - (ctx.log_q if by_entropy is not None else 0)
         usual, known = ctx.baseline.clone()
         reward = reward.where(reward.isfinite(), usual - _MAX_ADVANTAGE)

@@ -101,7 +101,12 @@ class ModelLikelihood(Likelihood):
                 self._names[name] = shown = _shown(name, self.layout.plates)
                 self._terms[shown] = Term(kind, rows_of(site), value.shape[1 : 1 + len(plates)])
                 self._points[shown] = Observed(value[0], mask, plates, self._is_part(site))
-        return {name: x for name, x in self._points.items() if self._terms[name].kind == "data"}
+        factors = {x.rows for x in self._terms.values() if x.kind == "factor" and x.rows}
+        return {
+            name: self._points[name]._replace(has_factor=term.rows in factors)
+            for name, term in self._terms.items()
+            if term.kind == "data"
+        }
 
     def points(self, names: Sequence[str] | None) -> dict[str, Observed]:
         self._arrays, found = arrays(self._terms, names), {}
