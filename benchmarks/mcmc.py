@@ -80,7 +80,8 @@ def ours(options, name, seed, size):
     start = cpu_seconds()
     chains = bw.BuresWassersteinGuide(model).fit(progress=False).mcmc(size, progress=False)
     seconds, draws = cpu_seconds() - start, chains.get_samples(group_by_chain=True)
-    ess = chains.converged * least_ess({k: x.cpu() for k, x in draws.items()})
+    # What R-hat adds beyond the size counts for nothing, since the others are scaled to that size.
+    ess = chains.converged * min(least_ess({k: x.cpu() for k, x in draws.items()}), size)
     return ess / seconds, ess / (seconds - sum(spent))
 
 
