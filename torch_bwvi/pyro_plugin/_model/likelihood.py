@@ -221,7 +221,9 @@ class ModelLikelihood(Likelihood):
     def _scale(self, site: Message) -> Tensor | float:
         """The weight that the fit gave each row, apart from standing in for other rows."""
         shares = (frame.size / frame.full_size for frame in subsampled_frames(site))
-        return self.weight * site["scale"] * math.prod(shares)
+        scale = self.weight * site["scale"] * math.prod(shares)
+        # A rank may also scale its shard up to the whole by one number.
+        return min(scale, 1.0) if self.call.is_shard and not getattr(scale, "ndim", 0) else scale
 
     def _is_part(self, site: Message) -> bool:
         drawn = {plate.plate for plate in self.layout.minibatches}
