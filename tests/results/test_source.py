@@ -89,6 +89,27 @@ def test_a_plain_density_is_guarded_and_rounding_is_no_change():
             call()
 
 
+def test_ctrl_c_in_the_last_call_of_a_fit_loses_nothing():
+    calls, y = [0, None], torch.tensor(Y)
+
+    def model():
+        calls[0] += 1
+        if calls[0] == calls[1]:
+            raise KeyboardInterrupt
+        located(y)
+
+    for _ in range(2):  # the first fit counts the calls
+        pyro.clear_param_store()
+        pyro.set_rng_seed(0)
+        result = fitted(model)
+        counted, calls[:] = calls[1], [0, calls[0]]
+    assert result.converged and calls[1] == counted + 1
+    calls[1] = None
+    y += 1
+    with pytest.raises(ValueError, match="changed since the fit"):
+        result.diagnose()
+
+
 def test_bounds_from_the_data_stay_those_of_the_fit():
     cap = torch.tensor(2.0)
     result = fitted(lambda: pyro.sample("x", dist.Uniform(0 * cap, cap)))

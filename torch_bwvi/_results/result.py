@@ -106,8 +106,7 @@ class FitResult:
     ) -> None:
         self._q, self._record, self._progress = q, record, progress
         self._corrections: dict[tuple[int, ...], CheckedResponse] = {}
-        self._is_mixture = mixture
-        self._source = Source.of(target, q, record.reason == "interrupted")
+        self._is_mixture, self._source = mixture, Source.of(target, q)
         #: The response of some entries, where other processes hold part of the model.
         self._respond: Callable[[Tensor], Response] | None = None
         self.covariance = q.covariance.name

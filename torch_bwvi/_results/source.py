@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.atomic import interruptible
 from .._core.errors import Refusal, first_line
 from .._core.limits import seconds_left
 from .._core.numerics import narrow, own_autograd, widen
@@ -37,6 +38,7 @@ class Fingerprint(NamedTuple):
     sums: Mapping[str, Tensor]
 
     @classmethod
+    @interruptible
     def at(cls, density: Density, point: Tensor, batches: int | None = None) -> Fingerprint:
         """Of so many batches. Left out, of all, or of as many as the time limit allows."""
         sums: dict[str, Tensor] = {}
@@ -79,7 +81,7 @@ def _gap(first: Tensor, second: Tensor) -> float:
 class Source:
     """``target`` answers what needs no evaluation. For all else, there is :meth:`checked`."""
 
-    #: Whether a second Ctrl-C kept the fingerprint from being taken.
+    #: Whether repeated Ctrl-C kept the fingerprint from being taken.
     _is_unknown = False
 
     def __init__(self, target: Target, fingerprint: Fingerprint | None = None) -> None:
@@ -88,20 +90,17 @@ class Source:
         self.target, self._fingerprint = target.with_density(density), fingerprint
 
     @classmethod
-    def of(cls, target: Target, q: Particles, was_interrupted: bool) -> Source:
-        """At the end of a fit."""
-        source, lead = cls(target), q.heaviest()
+    def of(cls, target: Target, q: Particles) -> Source:
+        """At the end of a fit, whose result a Ctrl-C here must not lose."""
+        source, lead, batches = cls(target), q.heaviest(), None
         density = source.target.density
         offset = lead.sample(1, new_generator(q.loc, 0))[0][0] - lead.loc[0]
         for share in (1.0, 0.01):  # the model may fail at a draw
             try:
                 point = narrow(lead.loc[0] + share * offset, density.like)
-                return cls(source.target, Fingerprint.at(density, point))
+                return cls(source.target, Fingerprint.at(density, point, batches))
             except KeyboardInterrupt:
-                if not was_interrupted:
-                    raise
-                source._is_unknown = True
-                break
+                source._is_unknown, batches = True, 1
             except Exception as error:
                 if not is_numerical(error):
                     raise
