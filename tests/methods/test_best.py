@@ -10,7 +10,7 @@ from torch_bwvi.methods.whitened import averaging, controller, newton
 from torch_bwvi.methods.whitened.state import Phase
 
 from ..mixed_models import MixedModel, Term
-from ..support import close, unconverged
+from ..support import close, mixture, unconverged
 from .test_everyday import fitted
 
 
@@ -37,6 +37,27 @@ def test_averaging_goes_back(monkeypatch):
     result = fitted(bent_valley())[1]
     assert result.converged and sum(elbo < expected.elbo - 20 for elbo in calls) == 1
     close(result.elbo, expected.elbo, 0.3)
+
+
+def test_a_mixture_goes_back_for_a_mode_that_it_lost(monkeypatch):
+    advance, lost = averaging._advance, []
+
+    def losing(objective, memory, *args):
+        memory, report = advance(objective, memory, *args)
+        q = memory.iterate
+        if q.count > 1 and memory.window.before is not None and not lost:
+            lost.append(q)
+            memory = replace(memory, iterate=replace(q, loc=q.loc.abs()))  # costs log 2
+        return memory, report
+
+    def two_wells(x):
+        return -2 * (x.abs() - 4).square().sum(-1)
+
+    monkeypatch.setattr(averaging, "_advance", losing)
+    start = mixture([0.5, 0.5], [[-3.0], [3.0]], 1.0)
+    result = bw.fit(two_wells, start, learn_weights=False, progress=False)
+    assert result.converged and lost
+    close((result.posterior.sample((4000,)) < 0).double().mean(), 0.5, 0.04)
 
 
 def test_newton_goes_back(monkeypatch):

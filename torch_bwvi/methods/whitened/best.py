@@ -23,7 +23,7 @@ class Best(NamedTuple):
     def beats(self, problem: Problem, q: Particles, elbo: float) -> bool:
         """Whether it is clearly better than ``q``. The estimate ``elbo`` of that comes from other
         nodes, so it only raises the suspicion. Both are then scored on the same draws."""
-        slack = BEST.slack + BEST.noises * self.noise
+        slack = (BEST.slack if q.count == 1 else BEST.mixture_slack) + BEST.noises * self.noise
         if elbo > self.elbo - slack:
             return False
         half = randn((q.count, BEST.pairs, q.dim), q.loc, problem.generator)

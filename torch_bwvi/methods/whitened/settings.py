@@ -37,6 +37,8 @@ class _Tolerance(NamedTuple):
 class _Best(NamedTuple):
     #: A phase goes back to the best state when it has lost this, which one wild node seldom costs,
     slack: float = 5.0
+    #: or a mixture this, which is all that it pays for leaving a mode with a fifth of the mass,
+    mixture_slack: float = 0.2
     #: and this many times what its steps' noise loses on average,
     noises: float = 3.0
     #: and this many standard errors
