@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import torch_bwvi as bw
+from torch_bwvi._mcmc.kernels import hmc
 from torch_bwvi._results import correction
 from torch_bwvi._targets.target import Target
 
@@ -154,6 +155,21 @@ def test_a_scale_among_many_coefficients(covariance):
     residuals = y - x @ torch.linalg.lstsq(x, y).solution
     close(draws["scale"].log().std(), exact_log_scale(residuals)[1], rtol=0.1)
     close(draws["b"].std(0), residuals.std() * (x.T @ x).inverse().diag().sqrt(), rtol=0.1)
+
+
+def test_a_small_error_in_the_energy_does_not_spoil_a_large_check(monkeypatch):
+    trajectory = hmc.trajectory
+
+    def rougher(*args):
+        end, kinetic, diverged = trajectory(*args)
+        return end, kinetic - (torch.arange(len(kinetic)) % 6 == 0).to(kinetic), diverged
+
+    y = 2**0.5 * torch.randn(20_000)
+    result = bw.BuresWassersteinGuide(weak_groups).fit(y, progress=False)
+    monkeypatch.setattr(hmc, "trajectory", rougher)
+    monkeypatch.delattr(bw.FitResult, "_instead")
+    draws = result.sample(500, correct=True)
+    close(draws["scale"].log().std(), exact_log_scale(y)[1], rtol=0.15)
 
 
 def test_named_sites_have_exact_marginals():

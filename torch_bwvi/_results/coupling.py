@@ -49,6 +49,9 @@ _RELAXATIONS = 2.5
 #: In a large model, the Metropolis test forgives this many times the median error in the energy.
 #: That grows with the number of latents, while each one's bias stays a small share of its error.
 _FORGIVEN = 5.0
+#: The median counts as at least this, times sqrt(d). Where it is tiny, ordinary errors would else
+#: be refused, and one refusal parts a chain from its twin in every latent.
+_LEAST_ENERGY_ERROR = 0.002
 #: The chains do not follow the posterior if they refuse more trajectories than this share.
 _MAX_REFUSED = 0.25
 #: Nor if they forgive a median error of more than this, times sqrt(d).
@@ -152,6 +155,7 @@ def _run(
         end, kinetic, diverged = hmc.trajectory(evaluate, state, metric, momentum, sizes, _STEPS)
         errors = (end.log_density - state.log_density + kinetic).abs().nan_to_num(math.inf)
         typical = median(errors.masked_fill(diverged, math.inf), 0)
+        typical = typical.clamp(min=_LEAST_ENERGY_ERROR * math.sqrt(q.dim))
         typical = typical if q.dim > SMALL_MODEL else torch.zeros_like(typical)
         level = uniform(sizes, generator)
         state, info = metropolis(state, end, kinetic + _FORGIVEN * typical, diverged, level)
