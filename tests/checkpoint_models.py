@@ -49,6 +49,40 @@ def with_parameter(y):
         pyro.sample("y", dist.Normal(z, 1.0), obs=y)
 
 
+def banana(x):
+    return -(x[0].square() + 4 * (x[1] - 0.2 * x[0].square()).square()) / 2
+
+
+def assorted(y, seen):
+    """A simplex, a moving support, missing data, an enumerated site and a deterministic one."""
+    weights = pyro.sample("weights", dist.Dirichlet(torch.tensor([9.0, 9.0])))
+    top = pyro.sample("top", dist.Gamma(50.0, 10.0))
+    level = pyro.sample("level", dist.Uniform(0.0, top))
+    pyro.deterministic("room", top - level)
+    with pyro.plate("data", len(y)):
+        on = pyro.sample("on", dist.Categorical(weights), infer={"enumerate": "parallel"})
+        with pyro.poutine.mask(mask=seen):
+            pyro.sample("y", dist.Normal(level * on, 0.5), obs=y)
+
+
+def angle():
+    turn = pyro.sample("turn", dist.VonMises(torch.tensor(3.0), torch.tensor(30.0)))
+    pyro.sample("y", dist.VonMises(turn, torch.tensor(30.0)), obs=torch.tensor(-3.1))
+
+
+class Line(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.slope = torch.nn.Parameter(torch.tensor(0.0))
+
+    def forward(self, x, y):
+        pyro.module("line", self)
+        level = pyro.sample("level", dist.Normal(0.0, 10.0))
+        pyro.deterministic("end", level + self.slope * x[-1])
+        with pyro.plate("data", len(x)):
+            pyro.sample("y", dist.Normal(level + self.slope * x, 1.0), obs=y)
+
+
 VERSION_2 = {
     "sparse": lambda: bw.BuresWassersteinGuide(chain),
     "sums": lambda: bw.BuresWassersteinGuide(constrained),
