@@ -16,12 +16,11 @@ import torch
 from common import Scorer, fresh, header, parse, parser, row
 from hard_posteriors import CASES, LIMITS
 
-from torch_bwvi._targets import checks
-from torch_bwvi.families import dense
-from torch_bwvi.methods.whitened import (
+from torch_bwvi._fit.forms import growth
+from torch_bwvi._fit.nested import scope, search
+from torch_bwvi._fit.whitened import (
     averaging,
     controller,
-    forms,
     line_search,
     modes,
     newton,
@@ -30,8 +29,9 @@ from torch_bwvi.methods.whitened import (
     sample_average,
     windows,
 )
-from torch_bwvi.methods.whitened.best import Best
-from torch_bwvi.methods.whitened.nested import scope, search
+from torch_bwvi._fit.whitened.best import Best
+from torch_bwvi._gaussian import dense
+from torch_bwvi._target import checks
 
 
 def replaced(module, name, stand_in):
@@ -52,10 +52,10 @@ MECHANISMS = {
     "calmed start": (checks, "_FAR_WORSE", math.inf),
     "warm-up": replaced(controller, "_is_costly", lambda *_: False),
     "narrowed start": replaced(controller, "_narrowed", lambda _, q: q),
-    "stochastic finish": replaced(forms, "lone_low_rank", lambda _: None),
-    "subspace steps": replaced(forms, "with_cheap_steps", lambda q, _: q),
+    "stochastic finish": replaced(growth, "lone_low_rank", lambda _: None),
+    "subspace steps": replaced(growth, "with_cheap_steps", lambda q, _: q),
     "early rank growth": changed(newton, "NEWTON", review_steps=10**9),
-    "finish out of reach": replaced(forms, "is_out_of_reach", lambda *_: False),
+    "finish out of reach": replaced(growth, "is_out_of_reach", lambda *_: False),
     "end of a crawl": replaced(newton, "_has_crawled", lambda _: False),
     "several lengths": replaced(line_search, "_tries_many", lambda *_: False),
     "stretched mean step": changed(line_search, "LINE_SEARCH", max_length=1.0),

@@ -8,10 +8,10 @@ from common import clock, fresh, header, parse, parser, row, svi_step_seconds
 from pyro.infer import SVI, Trace_ELBO
 
 import torch_bwvi as bw
-from torch_bwvi._targets.batching import Batching
-from torch_bwvi._targets.evaluator import Evaluator
-from torch_bwvi.pyro_plugin._model.density import ModelDensity
-from torch_bwvi.pyro_plugin._model.tracing import FirstRun
+from torch_bwvi._pyro.model.density import ModelDensity
+from torch_bwvi._pyro.model.tracing import FirstRun
+from torch_bwvi._target.batching import Batching
+from torch_bwvi._target.evaluator import Evaluator
 
 
 class ModelClock:

@@ -1,5 +1,7 @@
 """Models with known posteriors, and ways to fit and compare."""
 
+import io
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -178,3 +180,10 @@ def chain_posterior(y, drift=0.5):
     precision = torch.cat(rows).T @ torch.cat(rows)
     loc = torch.linalg.solve(precision, eye[1:].T @ y.double())
     return MultivariateNormal(loc, precision_matrix=precision)
+
+
+def through_a_file(thing, weights_only=True):
+    file = io.BytesIO()
+    torch.save(thing, file)
+    file.seek(0)
+    return torch.load(file, weights_only=weights_only)

@@ -13,10 +13,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_bwvi as bw
 from torch_bwvi._core import numerics as _numerics
-from torch_bwvi.families import Sparse
-from torch_bwvi.families.sparse import Structure
-from torch_bwvi.methods.whitened import controller
-from torch_bwvi.pyro_plugin._model import density as _model
+from torch_bwvi._fit.whitened import controller
+from torch_bwvi._gaussian import Sparse
+from torch_bwvi._gaussian.sparse import Structure
+from torch_bwvi._pyro.model import joint
+from torch_bwvi._pyro.model.density import ModelDensity
 
 from .support import (
     Mixture,
@@ -184,9 +185,9 @@ class WithoutFloat64(TorchDispatchMode):
 @both_guides
 @every_route
 def test_a_device_without_float64_is_never_given_it(Guide, route, monkeypatch):
-    for module in (_numerics, _model):
+    for module in (_numerics, joint):
         monkeypatch.setattr(module, "has_float64", lambda device: False)
-    args, watch, total = regression_data(), WithoutFloat64(), _model.ModelDensity._total
+    args, watch, total = regression_data(), WithoutFloat64(), ModelDensity.log_prob
 
     def watched(density, point):
         watch.inside = True
@@ -196,7 +197,7 @@ def test_a_device_without_float64_is_never_given_it(Guide, route, monkeypatch):
         finally:
             watch.inside = False
 
-    monkeypatch.setattr(_model.ModelDensity, "_total", watched)
+    monkeypatch.setattr(ModelDensity, "log_prob", watched)
     guide = train(route, regression, Guide(regression), *args, draws=200)
     given = [*guide.state_dict().values(), *guide(*args).values(), guide.get_posterior().mean]
     assert not watch.faults and torch.float64 not in {x.dtype for x in given}

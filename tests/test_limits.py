@@ -17,8 +17,8 @@ from scipy import sparse
 
 import torch_bwvi as bw
 from torch_bwvi._core import limits, memory
-from torch_bwvi.families.sparse import core, minimum_degree, ordering
-from torch_bwvi.methods.whitened import modes
+from torch_bwvi._fit.whitened import modes
+from torch_bwvi._gaussian.sparse import core, minimum_degree, ordering
 
 from .support import fit, scattered, unconverged
 

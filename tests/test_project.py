@@ -131,9 +131,9 @@ def test_the_api_page_has_every_public_name():
 
 #: A module imports only from its own entry and from earlier ones.
 LAYERS = [
-    "_core", "_compile", "families", "geometry", "quadrature", "_targets", "methods",
-    "_mcmc", "_results", "_fitting", "optim", "plots", "pyro_plugin._model", "pyro_plugin._guide",
-    "pyro_plugin", "_compat", "",
+    "_core", "_compile", "_gaussian", "geometry", "quadrature", "_target", "_fit", "methods",
+    "_sample", "_check", "_report", "_plain", "optim", "plots", "_pyro.model", "_pyro.guide",
+    "_pyro", "_migration", "",
 ]  # fmt: skip
 MODULES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
@@ -162,13 +162,37 @@ def layer(module):
     return next(i for i, name in enumerate(LAYERS) if f"{module}.".startswith(f"{name}."))
 
 
-@pytest.mark.parametrize("module", MODULES)
-def test_imports_go_one_way(module):
-    inner, outer = imports(module)
-    assert [name for name in inner if layer(name) > layer(module)] == []
-    # The one exception is a numerical routine, Pyro's Pareto fit.
-    forbidden = {name for name in outer if name.split(".")[0] in ("pyro", "torch_bwvi")}
-    assert module.startswith("pyro_plugin") or forbidden <= {"pyro.ops.stats"}
+def test_imports_go_one_way():
+    for module in MODULES:
+        inner, outer = imports(module)
+        assert [name for name in inner if layer(name) > layer(module)] == [], module
+        # The one exception is a numerical routine, Pyro's Pareto fit.
+        forbidden = {name for name in outer if name.split(".")[0] in ("pyro", "torch_bwvi")}
+        assert module.startswith(("_pyro", "_migration")) or forbidden <= {"pyro.ops.stats"}, module
+
+
+def modules_with(pattern):
+    return {name for name, path in MODULES.items() if re.search(pattern, path.read_text("utf-8"))}
+
+
+def test_only_the_api_pages_modules_look_public():
+    public = {name for name in MODULES if not name.startswith("_")}
+    assert public == {"", "geometry", "methods", "optim", "plots", "quadrature"}
+
+
+def test_no_two_classes_share_a_name():
+    sources = (x.read_text("utf-8") for k, x in MODULES.items() if not k.startswith("_migration"))
+    names = [name for text in sources for name in re.findall(r"^class _?(\w+)", text, re.MULTILINE)]
+    assert sorted(name for name in set(names) if names.count(name) > 1) == []
+
+
+def test_only_the_choice_of_a_form_asks_for_a_familys_class():
+    asking = modules_with(r"(isinstance\(.*|\bis (not )?)\b(\w*Dense|Sparse|LowRank|Diagonal)\b")
+    assert [name for name in asking if not name.startswith(("_gaussian", "_fit.forms"))] == []
+
+
+def test_nothing_reaches_through_a_target_to_its_density():
+    assert modules_with(r"target\._?density") == set()
 
 
 def test_no_imports_form_a_cycle():

@@ -1,6 +1,4 @@
 import copy
-import io
-from pathlib import Path
 
 import numpy as np
 import pyro
@@ -12,7 +10,7 @@ from pyro.infer import Trace_ELBO
 import torch_bwvi as bw
 
 from . import checkpoint_models
-from .pyro_plugin.test_guides import Linear
+from .pyro.test_guides import Linear
 from .support import (
     both_guides,
     close,
@@ -22,16 +20,10 @@ from .support import (
     regression_posterior,
     run_loop,
     run_svi,
+    through_a_file,
     train,
     unconverged,
 )
-
-
-def through_a_file(thing, weights_only=True):
-    file = io.BytesIO()
-    torch.save(thing, file)
-    file.seek(0)
-    return torch.load(file, weights_only=weights_only)
 
 
 def assert_same_state(first, second):
@@ -151,14 +143,14 @@ def test_newer_formats_and_other_models_are_refused(tmp_path):
     args, guide = regression_data(), bw.BuresWassersteinGuide(regression)
     before = train("fit", regression, guide, *args).get_posterior()
     newer = {key: value + 1 for key, value in guide.state_dict().items()}
-    with pytest.raises(ValueError, match="format version 3.*Upgrade"):
+    with pytest.raises(ValueError, match="format version 4.*Upgrade"):
         guide.load_state_dict(newer)
     optim, optimizer = bw.BuresWassersteinOptim(guide), bw.optim.BuresWasserstein(guide)
-    torch.save({**optim.get_state(), "format_version": 3}, tmp_path / "optim.pt")
-    with pytest.raises(ValueError, match="format version 3"):
+    torch.save({**optim.get_state(), "format_version": 4}, tmp_path / "optim.pt")
+    with pytest.raises(ValueError, match="format version 4"):
         optim.load(tmp_path / "optim.pt")
-    with pytest.raises(ValueError, match="format version 3"):
-        optimizer.load_state_dict({**optimizer.state_dict(), "format_version": 3})
+    with pytest.raises(ValueError, match="format version 4"):
+        optimizer.load_state_dict({**optimizer.state_dict(), "format_version": 4})
     other = train("fit", regression, bw.BuresWassersteinGuide(regression), *regression_data(9, 3))
     with pytest.raises(ValueError, match="another model"):
         guide.load_state_dict(other.state_dict())
@@ -198,138 +190,6 @@ def test_a_save_that_fails_leaves_the_old_file(tmp_path, monkeypatch):
     assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
 
 
-def test_a_result_and_chains_of_version_2_open(device):
-    """They were saved after a correction and a diagnosis, and the store is now empty."""
-    path = Path(__file__).parent / "checkpoints" / "version_2" / "result.pt"
-    result, chains = torch.load(path, map_location=device, weights_only=False)
-    gaps = torch.tensor([-0.5, 0, 0.5])
-    with pytest.warns(UserWarning, match="come from Markov chains"):
-        corrected = result.summary(correct=True)
-    for table in (result.summary(), corrected, chains.summary()):
-        close(table["gap"]["mean"], gaps, 0.1)
-    assert result.diagnose().verdict == "good" and not pyro.get_param_store().keys()
-    draws = chains.get_samples(9)
-    close(draws["z"] - draws["gap"], 5, 0.05)
-    assert "lp" in chains.to_arviz().sample_stats
-    assert "y" in result.to_arviz(5, log_likelihood=True).log_likelihood
-
-
-def fixture_model():
-    """The model of the saved checkpoints. It must never change."""
-    shift = pyro.param("shift", torch.tensor(0.0))
-    a = pyro.sample("a", dist.Normal(shift, 2.0))
-    b = pyro.sample("b", dist.LogNormal(a, 1.0))
-    pyro.sample("y", dist.Normal(b, 1.0), obs=torch.tensor(3.0))
-
-
-FIXTURE_GUIDES = {
-    "gaussian": lambda: bw.BuresWassersteinGuide(fixture_model),
-    "mixture": lambda: bw.GaussianParticleMixtureGuide(fixture_model, num_components=2),
-}
-
-
-def fixture_step(guide, optimizer):
-    """One step without randomness."""
-    loss = bw.BuresWassersteinELBO(bw.quadrature.Cubature())
-    if isinstance(optimizer, torch.optim.Optimizer):
-        run_loop(loss(fixture_model, guide), optimizer, (), 1)
-    else:
-        run_svi(fixture_model, guide, (), 1, loss, optimizer)
-
-
-@pytest.mark.parametrize("kind", FIXTURE_GUIDES)
-@pytest.mark.parametrize("by", ["state_dict", "store"])
-def test_checkpoints_of_version_1_open(kind, by, device):
-    folder = Path(__file__).parent / "checkpoints" / "version_1"
-    saved = torch.load(folder / f"{kind}.pt", map_location=device, weights_only=True)
-    guide = FIXTURE_GUIDES[kind]()
-    if by == "store":
-        pyro.get_param_store().load(folder / f"{kind}_store.pt", map_location=device)
-        (optimizer := bw.BuresWassersteinOptim(guide)).set_state(saved["pyro_optimizer"])
-    else:
-        pyro.param("shift", saved["shift"])
-        guide.load_state_dict(saved["guide"])
-        guide()
-        (optimizer := bw.optim.BuresWasserstein(guide)).load_state_dict(saved["torch_optimizer"])
-    close(guide.get_posterior().log_prob(saved["points"]), saved["log_prob"], 1e-4)
-    fixture_step(guide, optimizer)
-    close(guide.get_posterior().log_prob(saved["points"]), saved["log_prob_a_step_later"], 1e-3)
-    close(pyro.param("shift"), saved["shift_a_step_later"], 1e-5)
-
-
-@pytest.mark.parametrize("kind", FIXTURE_GUIDES)
-def test_pickled_guides_of_version_1_open(kind, device):
-    folder = Path(__file__).parent / "checkpoints" / "version_1"
-    saved = torch.load(folder / f"{kind}.pt", map_location=device, weights_only=True)
-    guide = torch.load(folder / f"{kind}_guide.pt", map_location=device, weights_only=False)
-    close(guide.get_posterior().log_prob(saved["points"]), saved["log_prob_a_step_later"], 1e-4)
-    assert guide()["b"] > 0 and guide.fit(progress=False).converged
-
-
-def checkpoint(version, name):
-    path = Path(__file__).parent / "checkpoints" / f"version_{version}" / f"{name}.pt"
-    return torch.load(path, map_location=torch.empty(0).device, weights_only=False)
-
-
-def test_a_pickled_guide_of_version_1_with_minibatches_opens():
-    saved = checkpoint(1, "subsampled")
-    close(saved["guide"].get_posterior().log_prob(saved["points"]), saved["log_prob"], 1e-4)
-    assert saved["guide"].fit(progress=False).converged
-    close(saved["guide"].median()["mu"], 2, 1e-3)
-
-
-@pytest.mark.parametrize("called", [False, True])
-def test_a_dense_checkpoint_of_version_1_loads_into_a_guide_that_would_be_sparse(called):
-    saved, guide = checkpoint(1, "chain"), bw.BuresWassersteinGuide(checkpoint_models.chain)
-    if called:
-        assert guide.fit(progress=False).covariance == "sparse"
-    guide.load_state_dict(saved["state_dict"])
-    close(guide.get_posterior().log_prob(saved["points"]), saved["log_prob"], rtol=1e-5)
-    assert guide.fit(progress=False).converged and guide.scale_tril.shape == (500, 500)
-
-
-@pytest.mark.parametrize("kind", ["torch", "pyro"])
-@pytest.mark.parametrize("method", ["whitened", "sgd", "forward_backward"])
-def test_pickled_optimizers_of_version_1_go_on(kind, method):
-    saved = checkpoint(1, "optimizers")[f"{kind} {method}"]
-    file = io.BytesIO(saved["pickle"].cpu().numpy().tobytes())
-    guide, optimizer, loss = torch.load(file, weights_only=False)
-    if kind == "torch":
-        run_loop(
-            loss if callable(getattr(loss, "forward", None)) else loss(guide.model, guide),
-            optimizer,
-            (),
-            1,
-        )
-    else:
-        run_svi(guide.model, guide, (), 1, loss, optimizer)
-    close(guide.get_posterior().loc, saved["loc"], 1e-4)
-    close(guide.get_posterior().scale_tril, saved["scale_tril"], 1e-4)
-
-
-def test_pickled_methods_of_version_1_open():
-    assert [type(x) for x in checkpoint(1, "methods")] == [bw.methods.RungeKutta, bw.methods.JKO]
-
-
-@pytest.mark.parametrize("name", checkpoint_models.VERSION_2)
-@pytest.mark.parametrize("by", ["state_dict", "store", "store, over a live guide", "pickle"])
-def test_checkpoints_of_version_2_open(name, by):
-    saved, guide = checkpoint(2, name), checkpoint_models.VERSION_2[name]()
-    if by == "state_dict":
-        guide.load_state_dict(saved["state_dict"])
-    elif by.startswith("store"):
-        if "live" in by:
-            guide()
-        pyro.get_param_store().set_state(saved["store"])
-    else:
-        guide = saved["guide"]
-    guide.median()
-    close(guide.get_posterior().log_prob(saved["points"]), saved["log_prob"], rtol=1e-5)
-    (optimizer := bw.BuresWassersteinOptim(guide)).set_state(saved["optimizer"])
-    losses = run_svi(guide.model, guide, (), 3, bw.BuresWassersteinELBO(), optimizer)
-    close(losses, saved["loss"], rtol=0.3)
-
-
 @pytest.mark.parametrize("name", checkpoint_models.VERSION_2)
 def test_every_form_saves_as_plain_tensors_and_moves(name):
     guide, fresh = (checkpoint_models.VERSION_2[name]() for _ in range(2))
@@ -351,3 +211,11 @@ def test_numpy_integers_are_taken_and_saved_as_plain_ones():
     assert result.diagnose(num_draws=np.int64(500)).verdict
     optimizer = bw.optim.BuresWasserstein(guide, np.float32(1))
     assert through_a_file(optimizer.state_dict())["param_groups"][0]["lr"] == 1
+
+
+def fixture_model():
+    """The model of some checkpoints of version 1. They name it, so it must not change or move."""
+    shift = pyro.param("shift", torch.tensor(0.0))
+    a = pyro.sample("a", dist.Normal(shift, 2.0))
+    b = pyro.sample("b", dist.LogNormal(a, 1.0))
+    pyro.sample("y", dist.Normal(b, 1.0), obs=torch.tensor(3.0))

@@ -3,21 +3,21 @@
 import importlib
 from types import ModuleType
 
-from . import _compat, geometry, methods, optim, quadrature
+from . import _migration, geometry, methods, optim, quadrature
+from ._check.diagnostics import Diagnostics
 from ._core.errors import ConvergenceWarning
-from ._fitting.fit import fit
-from ._fitting.laplace import laplace
-from ._results.chains import Chains
-from ._results.diagnostics import Diagnostics
-from ._results.result import FitResult
-from .pyro_plugin.elbo import BuresWassersteinELBO
-from .pyro_plugin.gaussian import BuresWassersteinGuide
-from .pyro_plugin.mixture import GaussianParticleMixtureGuide
-from .pyro_plugin.optim import BuresWassersteinOptim
+from ._plain.fit import fit
+from ._plain.laplace import laplace
+from ._pyro.elbo import BuresWassersteinELBO
+from ._pyro.gaussian import BuresWassersteinGuide
+from ._pyro.mixture import GaussianParticleMixtureGuide
+from ._pyro.optim import BuresWassersteinOptim
+from ._report.chains import Chains
+from ._report.result import FitResult
 
 __version__ = "0.2.0"
 
-_compat.register_old_paths()
+_migration.register_old_paths()
 
 __all__ = [
     "BuresWassersteinELBO",

@@ -14,8 +14,8 @@ from torch.optim import Optimizer
 
 from ._core.errors import Refusal
 from ._core.randomness import draw_seed, private_rng
-from ._fitting.stepping import ADAM, Stepper, are_finite, follow_parameters
-from .methods._base import Method
+from ._fit.base import Method
+from ._fit.stepping import ADAM, Stepper, are_finite, follow_parameters
 
 __all__ = ["BuresWasserstein"]
 
@@ -51,7 +51,7 @@ class BuresWasserstein(Optimizer):
 
     #: Makes a GradScaler hand its findings to step(), which refuses it.
     _step_supports_amp_scaling = True
-    # Optimizers of format 1 were pickled without these.
+    # What a pickled optimizer may lack.
     _module: torch.nn.Module | None = None
     _factory: _Factory | None = None
     _is_given = False

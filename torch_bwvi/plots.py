@@ -20,10 +20,9 @@ from torch import Tensor
 
 from ._core.errors import Refusal
 from ._core.randomness import new_generator
-from ._results.chains import Chains
-from ._results.result import FitResult
-from ._targets.density import site_of
-from .families.particles import Particles
+from ._gaussian.particles import Particles
+from ._report.chains import Chains
+from ._report.result import FitResult
 
 try:
     import matplotlib.pyplot as plt
@@ -81,7 +80,9 @@ def pairs(
     """
     if correct and isinstance(result, Chains):
         raise Refusal("correct is for a fit. Chains need no correction, so leave it out.")
-    shown = result._corrected(correct) if correct and isinstance(result, FitResult) else result._q
+    shown: Any = result._q
+    if correct and isinstance(result, FitResult):
+        shown = result._drawing.corrected(correct)
     if isinstance(shown, Chains):
         return pairs(shown, sites, axes)
     chosen = _entries(result, sites)
@@ -167,7 +168,7 @@ def flow(result: FitResult, ax: Axes | None = None, limits: _Limits | None = Non
         limits: ``(left, right, bottom, top)``. By default the whole path is in view.
     """
     ax = _contours(result, ax, limits)
-    path = result._record.path
+    path = result._fit.record.path
     centres = np.stack([_numpy(q.loc) for q in path])
     # Space the snapshots by how far the ellipses have moved, since most steps hardly move them.
     shapes = np.stack([np.concatenate([_numpy(q.loc), _numpy(q.scales)], None) for q in path])
@@ -188,7 +189,7 @@ def animate_flow(
     Show it with ``animation.to_jshtml()``, or write it with ``animation.save("flow.gif")``.
     """
     axes = _contours(result, ax, limits)
-    path = result._record.path
+    path = result._fit.record.path
     steps = np.unique(np.geomspace(1, len(path), frames).round().astype(int) - 1)
     drawn: list[Any] = []
 
@@ -222,7 +223,7 @@ def _contours(result: FitResult, ax: Axes | None, limits: _Limits | None) -> Axe
     if limits is None:
         levels = q.loc.new_tensor([1e-4, 1 - 1e-4])
         seen = torch.cat(
-            [q.marginal_quantiles(levels), *(state.loc for state in result._record.path)]
+            [q.marginal_quantiles(levels), *(state.loc for state in result._fit.record.path)]
         )
         low, high = _numpy(seen.amin(0)), _numpy(seen.amax(0))
         low, high = low - 0.08 * (high - low), high + 0.08 * (high - low)
@@ -259,8 +260,8 @@ def _ellipses(
 
 
 def _label(result: FitResult | Chains, entry: int) -> str:
-    name = site_of(result.slices, entry)
-    span, constrained = result.slices[name], name in result._constrained
+    name = result._space.site_of(entry)
+    span, constrained = result.slices[name], name in result._space.constrained
     index = f"[{entry - span.start}]" if span.stop - span.start > 1 else ""
     return name + index + " (unconstrained)" * constrained
 

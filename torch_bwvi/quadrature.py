@@ -12,7 +12,7 @@ from torch import Tensor
 from ._core.errors import Refusal, require_count, require_field
 from ._core.numerics import eye
 from ._core.randomness import randn
-from .families import Nodes
+from ._gaussian import Nodes
 
 __all__ = ["Cubature", "MonteCarlo", "SphericalRadial"]
 

@@ -7,8 +7,8 @@ import torch
 
 import torch_bwvi as bw
 from torch_bwvi._compile import compiler, prices
-from torch_bwvi._mcmc.adaptation.metric import compressed
-from torch_bwvi.families import Dense, LowRank
+from torch_bwvi._gaussian import Dense, LowRank
+from torch_bwvi._sample.adaptation.metric import compressed
 
 from ..support import (
     chain,

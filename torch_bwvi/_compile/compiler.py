@@ -20,7 +20,7 @@ from .checks import reproduces
 from .inductor import Inductor, has_compiler
 from .program import Program, present
 from .recording import Recorder, is_recording
-from .replay import Memory, Replay
+from .replay import Replay, Workspace
 from .simplify import simplified
 
 #: A new tier is held against the plain call at once, on other inputs than were recorded. The gaps
@@ -97,7 +97,7 @@ class Compiler:
         #: How often a tier has failed a check after its results were used.
         self.lapses = 0
         self._entries: dict[Hashable, _Entry] = {}
-        self._memory, self._has_started = Memory(), False
+        self._memory, self._has_started = Workspace(), False
         self._bar: tqdm[Any] | None = None
 
     def may_record(self, function: Hashable) -> bool:

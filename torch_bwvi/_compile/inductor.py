@@ -19,7 +19,7 @@ from torch._guards import TracingContext, tracing
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from .._core.errors import ignoring
-from .program import FRESH, Call, OtherBranch, Program, View, mapped
+from .program import FRESH, Operation, OtherBranch, Program, View, mapped
 
 _aten = torch.ops.aten
 _OPTIONS = {
@@ -104,7 +104,7 @@ def _graph(program: Program) -> torch.fx.Graph:
 
 
 def _node(
-    graph: torch.fx.Graph, call: Call, nodes: dict[View, torch.fx.Node], program: Program
+    graph: torch.fx.Graph, call: Operation, nodes: dict[View, torch.fx.Node], program: Program
 ) -> torch.fx.Node:
     operator = call.operator
     args, kwargs = mapped(nodes.__getitem__, (call.args, call.kwargs))

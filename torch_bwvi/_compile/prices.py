@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import torch
 
-from .program import FRESH, Call, Program, present
+from .program import FRESH, Operation, Program, present
 
 #: Calling one operator, however small, takes as long as this many entries of its result. An
 #: accelerator does this many times as many entries in that time.
@@ -77,7 +77,7 @@ class Fusion(NamedTuple):
         return cls(sum(_saving(call, program) for call in calls), _GRAPH + _OPERATOR * len(calls))
 
 
-def _saving(call: Call, program: Program) -> float:
+def _saving(call: Operation, program: Program) -> float:
     kind, views = (
         getattr(call.operator, "overloadpacket", None),
         (*call.inputs, *present(call.results)),

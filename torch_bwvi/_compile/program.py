@@ -33,7 +33,7 @@ class View(NamedTuple):
         return tensor.conj() if self.is_conj else tensor
 
 
-class Call(NamedTuple):
+class Operation(NamedTuple):
     """Its arguments hold a :class:`View` for each tensor, and a tuple for each list."""
 
     operator: Any
@@ -63,7 +63,7 @@ class Storage(NamedTuple):
 
 @dataclass(frozen=True)
 class Program:
-    calls: list[Call]
+    calls: list[Operation]
     inputs: list[View]
     outputs: list[View]
     #: The tensors that no call makes: data, parameters, and what follows from the data alone.

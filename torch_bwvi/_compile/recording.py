@@ -21,7 +21,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from .._core.errors import at_users_line
-from .program import FRESH, Call, Program, Storage, View, as_tuple
+from .program import FRESH, Operation, Program, Storage, View, as_tuple
 
 _aten = torch.ops.aten
 #: These read only the shape of their tensor, and fill their result with one number.
@@ -76,7 +76,7 @@ class Recorder(TorchDispatchMode):
         #: Whether Python has read a truth value that varies.
         self.has_branched = False
         self.is_paused = self.allows_noise = False
-        self._calls: list[Call] = []
+        self._calls: list[Operation] = []
         self._numbers: dict[int, int] = {}
         self._storages: list[Storage] = []
         self._addresses: list[Any] = []  # which no other storage can then take
@@ -138,12 +138,12 @@ class Recorder(TorchDispatchMode):
             self.is_unusual |= any(view.storage in self._varying for view in inputs)
             raise
         try:
-            self._add(Call(func, seen[0], seen[1], tuple(inputs), ()), result)
+            self._add(Operation(func, seen[0], seen[1], tuple(inputs), ()), result)
         except _Obstacle as obstacle:
             self.give_up(str(obstacle))
         return result
 
-    def _add(self, call: Call, result: Any) -> None:
+    def _add(self, call: Operation, result: Any) -> None:
         operator, first = call.operator, len(self._storages)
         if len(self._calls) > _MAX_CALLS:
             raise _Obstacle(f"it takes over {_MAX_CALLS:,} operations")
@@ -181,12 +181,12 @@ class Recorder(TorchDispatchMode):
         if varies:
             self._varying.update(written)
 
-    def _filled(self, value: Tensor) -> Call:
+    def _filled(self, value: Tensor) -> Operation:
         view = self._view(value, is_new=True)
         self._values[view] = value
-        return Call(FRESH, (view,), (), (view,), ())
+        return Operation(FRESH, (view,), (), (view,), ())
 
-    def _written(self, call: Call) -> tuple[int, ...]:
+    def _written(self, call: Operation) -> tuple[int, ...]:
         names, changed = _mutated(call.operator)
         if not changed:
             return ()
@@ -202,7 +202,7 @@ class Recorder(TorchDispatchMode):
             raise _Obstacle("it resizes a tensor in place")
         return tuple(view.storage for view in views)
 
-    def _shape_varies(self, call: Call) -> bool:
+    def _shape_varies(self, call: Operation) -> bool:
         if torch.Tag.dynamic_output_shape not in _tags(call.operator):
             return False
         deciding = call.inputs

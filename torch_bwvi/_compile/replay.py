@@ -14,11 +14,11 @@ from itertools import count
 import torch
 from torch import Tensor
 
-from .program import Call, Program, Storage, View, present
+from .program import Operation, Program, Storage, View, present
 from .shortcuts import Step, general, quickest
 
 
-class Memory:
+class Workspace:
     """Blocks for intermediate results, shared by replays that never run at the same time."""
 
     def __init__(self) -> None:
@@ -33,7 +33,7 @@ class Memory:
 class Replay:
     """It writes to blocks of ``memory`` alone. Its inputs must be contiguous."""
 
-    def __init__(self, program: Program, memory: Memory, example: Sequence[Tensor]) -> None:
+    def __init__(self, program: Program, memory: Workspace, example: Sequence[Tensor]) -> None:
         self._program, self._memory = program, memory
         #: For each input, the tensors that must be pointed at it.
         self._windows: list[list[tuple[Tensor, View]]] = [[] for _ in example]
@@ -95,7 +95,7 @@ class Replay:
             steps += taken
         return steps, [*map(tensor, program.outputs)]
 
-    def _placed(self, blocks: dict[int, torch.UntypedStorage]) -> Iterator[Call]:
+    def _placed(self, blocks: dict[int, torch.UntypedStorage]) -> Iterator[Operation]:
         """Each call that does any work, once ``blocks`` has its results. The block that was last
         given up is the first to be taken again, since it is likely still in the cache."""
         program = self._program

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from .program import FRESH, Call, OtherBranch, View, as_tuple, mapped, present
+from .program import FRESH, Operation, OtherBranch, View, as_tuple, mapped, present
 
 _aten = torch.ops.aten
 #: Where torch's own Python functions lie. They take a third of the time of ``torch.ops``.
@@ -28,7 +28,7 @@ Tensors = Callable[[View], Tensor]
 _bindings: dict[Any, Callable[..., Any]] = {}
 
 
-def general(call: Call, tensor: Tensors) -> Step:
+def general(call: Operation, tensor: Tensors) -> Step:
     """The operator itself, and a copy of each result."""
     args, kwargs, outs = mapped(tensor, (call.args, call.kwargs, call.results))
     compute = partial(_binding(call.operator, args, dict(kwargs)), *args, **dict(kwargs))
@@ -45,7 +45,7 @@ def general(call: Call, tensor: Tensors) -> Step:
     return guard if call.is_guard else step
 
 
-def quickest(call: Call, tensor: Tensors) -> list[Step]:
+def quickest(call: Operation, tensor: Tensors) -> list[Step]:
     if call.is_guard or (call.written and call.made):
         return [general(call, tensor)]
     operator, (args, pairs, outs) = call.operator, mapped(tensor, (*call[1:3], call.results))
@@ -85,7 +85,7 @@ def _with_wrapped_number(operator: Any, x: Any, y: Any) -> tuple[Any, tuple[Any,
     return operator.overloadpacket.Tensor, (x, y)
 
 
-def _padding(call: Call, tensor: Tensors) -> list[Step]:
+def _padding(call: Operation, tensor: Tensors) -> list[Step]:
     (x, widths, *value), (result,) = call.args, present(call.results)
     inner, pairs = result, zip(widths[::2], widths[1::2], strict=True)
     for dim, (left, right) in zip(range(len(x.shape) - 1, -1, -1), pairs, strict=False):
@@ -98,7 +98,7 @@ def _padding(call: Call, tensor: Tensors) -> list[Step]:
     return [copy] if inner == result else [fill, copy]
 
 
-def _short_sum(call: Call, tensor: Tensors) -> list[Step]:
+def _short_sum(call: Operation, tensor: Tensors) -> list[Step]:
     (x, dims, *_), (result,) = call.args, call.results
     assert result is not None
     long = [dim % len(x.shape) for dim in dims or () if x.shape and x.shape[dim] != 1]

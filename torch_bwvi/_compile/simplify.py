@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .program import FRESH, Call, Program, Storage, View, mapped, present
+from .program import FRESH, Operation, Program, Storage, View, mapped, present
 
 _aten = torch.ops.aten
 _INDEXING = {_aten.index.Tensor, _aten.index_put.default, _aten.index_put_.default}
@@ -67,11 +67,11 @@ def _with_sigmoids(program: Program) -> Program:
     return replace(program, calls=calls, storages=storages)
 
 
-def _call(operator: Any, result: View, *args: View) -> Call:
-    return Call(operator, args, (), args, (result,), (result.storage,))
+def _call(operator: Any, result: View, *args: View) -> Operation:
+    return Operation(operator, args, (), args, (result,), (result.storage,))
 
 
-def _needed(calls: list[Call], outputs: list[View]) -> list[Call]:
+def _needed(calls: list[Operation], outputs: list[View]) -> list[Operation]:
     needed, found = {view.storage for view in outputs}, []
     for call in reversed(calls):
         touched = (*call.written, *(view.storage for view in present(call.results)))
@@ -97,7 +97,7 @@ class _Forward:
             return view
         return View(same[0], view.dtype, view.offset + same[1], *view[3:])
 
-    def __call__(self, call: Call) -> Call | None:
+    def __call__(self, call: Operation) -> Operation | None:
         touched = [*(view.storage for view in call.inputs), *call.made]
         if self.computed.isdisjoint(touched):
             return None
@@ -121,7 +121,7 @@ class _Forward:
             self._same[view.storage] = earlier.storage, 0
         return None
 
-    def _without_masks(self, call: Call) -> Call:
+    def _without_masks(self, call: Operation) -> Operation:
         """Constant masks become indices, which need not be found again, and fix every shape."""
         x, given, *rest = call.args
         indices: list[View | None] = []
@@ -140,13 +140,13 @@ class _Forward:
         self.values[view] = value
         return view
 
-    def _alias(self, call: Call, source: View) -> Call:
+    def _alias(self, call: Operation, source: View) -> Operation:
         (result,) = present(call.results)
         self._same[result.storage] = source.storage, source.offset - result.offset
         args = source, tuple(result.shape)
-        return Call(_aten.view.default, args, (), (source,), (self.renamed(result),))
+        return Operation(_aten.view.default, args, (), (source,), (self.renamed(result),))
 
-    def _handed_on(self, call: Call) -> View | None:
+    def _handed_on(self, call: Operation) -> View | None:
         if call.operator is FRESH or len(call.results) != 1 or (result := call.results[0]) is None:
             return None
         source, *rest = call.args or (None,)

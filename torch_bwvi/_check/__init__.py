@@ -1,0 +1,1 @@
+"""The diagnosis of a fit, and the correction of its error bars."""

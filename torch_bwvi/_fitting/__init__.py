@@ -1,1 +1,0 @@
-"""Entry points, the one driver loop, and the optimizers' step."""

@@ -1,0 +1,1 @@
+"""The entry points for a plain log density, with no Pyro model."""

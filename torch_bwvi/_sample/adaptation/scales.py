@@ -1,0 +1,94 @@
+"""Which globals should carry the locals: those that change the others' curvature, as scales do."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._core.errors import Refusal
+from ..._gaussian import Particles
+from ..._gaussian.nodes import signs
+from ..._gaussian.sparse import Pattern, Structure
+from ..._target.hessian import Hessian
+from ..._target.sparsity import find_pattern
+from ..._target.target import Target
+
+#: In more dimensions, few of their proposals are accepted.
+_MAX_GLOBALS = 8
+#: Up to this many latents any may be a scale, and the locals' Hessian may be dense.
+_SMALL_MODEL = 200
+#: A scale's move of one standard deviation changes the others' whitened Hessian by at least this
+#: squared norm. Below it, one metric serves.
+_MIN_CHANGE = 0.1
+#: Random probes for that norm, and their length in conditional standard deviations.
+_PROBES, _STEP = 2, 0.25
+
+
+def carrying_structure(
+    target: Target, q: Particles, globals_: Tensor, generator: torch.Generator
+) -> Structure | None:
+    """The structure of the locals given the scales, if the one Gaussian ``q`` has both."""
+    known = q.covariance.structure if q.covariance.has_pattern else None
+    if q.dim <= _SMALL_MODEL:
+        globals_ = torch.arange(q.dim, device=globals_.device)
+    if not (scales := _scales(target, q, globals_, generator)):
+        return None
+    pattern = known.pattern if known else find_pattern(Hessian(target, q, generator, lambda _: 0))
+    if pattern is None or len(pattern.sums):
+        return None
+    # Few other hubs go with the scales. As locals, each would cost a gradient for every Hessian.
+    chosen = np.union1d(scales, pattern.globals_)
+    chosen = chosen if len(chosen) <= min(_MAX_GLOBALS, q.dim - 1) else np.array(scales)
+    if known and np.array_equal(chosen, pattern.globals_):
+        return known
+    hubs = np.setdiff1d(pattern.globals_, chosen)
+    rows = np.concatenate([pattern.first, np.repeat(hubs, q.dim)])
+    columns = np.concatenate([pattern.second, np.tile(np.arange(q.dim), len(hubs))])
+    try:
+        return Structure.of(Pattern.of(q.dim, chosen, rows, columns), q.loc.device)
+    except Refusal:  # its factor does not fit in memory
+        return None
+
+
+def _scales(
+    target: Target, q: Particles, candidates: Tensor, generator: torch.Generator
+) -> list[int]:
+    """Greedily, since a local changes the curvature of its scale too, until that is taken out."""
+    chosen: list[int] = []
+    units = q.covariance.conditional_scales[0].clone()
+    columns = q.covariance.columns(candidates)[0]
+    while len(candidates) and len(chosen) < min(_MAX_GLOBALS, q.dim - 1):
+        moves = columns / columns.gather(1, candidates[:, None]).sqrt()
+        changes = _changes(target, q, candidates, moves, units, generator)
+        if not (kept := changes > _MIN_CHANGE).any():
+            break
+        best = int(changes.argmax())
+        chosen.append(int(candidates[best]))
+        units[chosen[-1]], kept[best] = 0, False
+        # From now on that one is held.
+        columns = (columns - moves[best, candidates, None] * moves[best])[kept]
+        candidates = candidates[kept]
+    return chosen
+
+
+def _changes(
+    target: Target,
+    q: Particles,
+    candidates: Tensor,
+    moves: Tensor,
+    units: Tensor,
+    generator: torch.Generator,
+) -> Tensor:
+    """The squared norm of the change that each candidate's move makes in the Hessian, among the
+    other latents that have ``units``."""
+    own, moves = (
+        torch.arange(q.dim, device=units.device) == candidates[:, None, None],
+        moves[:, None],
+    )
+    others = units * ~own
+    probes = _STEP * others * signs((_PROBES, q.dim), units, generator)
+    probes = torch.cat([0 * probes[:, :1], probes], 1)
+    ahead, behind = target.values_and_grads(q.loc + torch.stack([moves, -moves]) + probes)[1]
+    change = ((ahead - behind)[:, 1:] - (ahead - behind)[:, :1]) * others / (2 * _STEP)
+    return change.square().sum(-1).mean(-1).nan_to_num(0.0, 0.0)

@@ -1,0 +1,54 @@
+"""What a run leaves: its draws, and how it went."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from .._core.moments import Moments
+from .convergence import Mixing
+from .draws import Draws, Thinned
+
+
+class Sampled(NamedTuple):
+    draws: Draws
+    reason: str
+    message: str
+    #: The moves of an iteration, in words.
+    moves: str
+    #: How the target was evaluated, in words.
+    route: str
+    #: The diagnostics of all entries, if the run has computed them for these draws.
+    mixing: dict[str, Mixing] | None
+
+    def saved(self) -> dict[str, Any]:
+        draws = self.draws
+        return {
+            **{name: getattr(self, name) for name in ("reason", "message", "moves", "route")},
+            "sites": _save_rows(draws.sites),
+            "points": _save_rows(draws.points),
+            "stats": {name: draws.stat(name) for name in draws.stats[0]},
+            "moments": {name: x._asdict() for name, x in draws.moments.items()},
+            "mixing": self.mixing and {name: x._asdict() for name, x in self.mixing.items()},
+        }
+
+    @classmethod
+    def load(cls, saved: Mapping[str, Any]) -> Sampled:
+        sites, points = (_load_rows(saved[name]) for name in ("sites", "points"))
+        moments = {name: Moments(**x) for name, x in saved["moments"].items()}
+        draws = Draws(sites, points, moments, _unstacked(saved["stats"]))
+        mixing = saved["mixing"] and {name: Mixing(**x) for name, x in saved["mixing"].items()}
+        return cls(draws, saved["reason"], saved["message"], saved["moves"], saved["route"], mixing)
+
+
+def _save_rows(kept: Thinned) -> dict[str, Any]:
+    return {**kept._asdict(), "rows": {name: kept.stacked(name) for name in kept.rows[0]}}
+
+
+def _load_rows(saved: Mapping[str, Any]) -> Thinned:
+    return Thinned(**saved)._replace(rows=_unstacked(saved["rows"]))
+
+
+def _unstacked(stacked: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
+    rows = zip(*stacked.values(), strict=True)
+    return tuple(dict(zip(stacked, row, strict=True)) for row in rows)
