@@ -59,10 +59,14 @@ def equal_groups():
     return groups(torch.randn(1500, 2))
 
 
-def collapsed(count):
+def collapsed(count, **options):
     start = init_to_value(values={"scale": torch.tensor(1e-4), "effects": torch.zeros(count)})
     return groups(
-        1.05 * torch.randn(count, 1), 0.3, init_loc_fn=start, init_scale={"effects": 1e-4}
+        1.05 * torch.randn(count, 1),
+        0.3,
+        init_loc_fn=start,
+        init_scale={"effects": 1e-4},
+        **options,
     )
 
 
@@ -72,6 +76,11 @@ def collapsed_dense():
 
 def collapsed_sparse():
     return collapsed(1000)
+
+
+def collapsed_mean_field():
+    """The nested search does not serve this form."""
+    return collapsed(1000, covariance="diagonal")
 
 
 def binary_groups():
@@ -88,6 +97,17 @@ def smooth_trend():
     def model():
         line, slopes = normals("line", 30.0, 2), positive("bend", 3.0) * normals("shocks", 1.0, 40)
         observe(dist.Normal(line[0] + (line[1] + slopes.cumsum(0)).cumsum(0), positive("noise")), y)
+
+    return bw.BuresWassersteinGuide(model)
+
+
+def learned_trend():
+    """Nor does it serve a model with a parameter of its own."""
+    trend = smooth_trend().model
+
+    def model():
+        trend()
+        pyro.sample("one", dist.Normal(pyro.param("loc", torch.zeros(())), 1.0), obs=torch.ones(()))
 
     return bw.BuresWassersteinGuide(model)
 
@@ -273,6 +293,6 @@ CASES = {
         collapsed_sparse, binary_groups, smooth_trend, volatility, heavy_tailed_chain, horseshoe,
         wide_low_rank, wide_collapsed, wide_dense, wide_counts, mean_field, dense_network,
         low_rank_network, costly_kernel, clusters, learned_prior, six_modes, funnel_mixture,
-        wide_horseshoe, factorisation, moving_average,
+        wide_horseshoe, factorisation, moving_average, collapsed_mean_field, learned_trend,
     )
 }  # fmt: skip

@@ -20,6 +20,20 @@ both_guides = pytest.mark.parametrize(
     "Guide", [bw.BuresWassersteinGuide, Mixture], ids=["gaussian", "mixture"]
 )
 every_route = pytest.mark.parametrize("route", ["fit", "elbo", "trace", "torch"])
+
+
+def guides_on(gaussian, mixture=""):
+    """Each guide on these routes. They are for what a model or a form adds to the whole product,
+    which `test_conjugate_regression` runs."""
+    kinds = {"gaussian": (bw.BuresWassersteinGuide, gaussian), "mixture": (Mixture, mixture)}
+    pairs = [
+        pytest.param(Guide, route, id=f"{name}-{route}")
+        for name, (Guide, routes) in kinds.items()
+        for route in routes.split()
+    ]
+    return pytest.mark.parametrize(("Guide", "route"), pairs)
+
+
 unconverged = pytest.mark.filterwarnings("ignore::torch_bwvi.ConvergenceWarning")
 
 

@@ -18,14 +18,15 @@ from torch_bwvi._gaussian import Sparse
 from torch_bwvi._gaussian.sparse import Structure
 from torch_bwvi._pyro.model import joint
 from torch_bwvi._pyro.model.density import ModelDensity
+from torch_bwvi._pyro.model.layout import tensors_in
 
 from .support import (
     Mixture,
     both_guides,
     chain,
     close,
-    every_route,
     fit,
+    guides_on,
     regression,
     regression_data,
     regression_evidence,
@@ -38,6 +39,14 @@ from .support import (
 )
 
 
+def test_a_tensor_without_a_device_would_fail_the_tests_below(monkeypatch):
+    """They make "meta" the default device, whose tensors hold no numbers."""
+    monkeypatch.setattr(torch, "ones_like", lambda x, **_: torch.ones(x.shape))
+    start = torch.zeros(2)
+    with torch.device("meta"), pytest.raises(RuntimeError, match="(?i)meta|device"):
+        fit(lambda x: -x.square().sum(), start)
+
+
 def on_its_data(x, y):
     one = x.new_ones(())
     regression(x, y)
@@ -46,8 +55,7 @@ def on_its_data(x, y):
         pyro.sample("share", dist.Uniform(0 * one, 5 * one))
 
 
-@both_guides
-@every_route
+@guides_on("fit elbo trace", "fit torch")
 def test_guides_make_no_tensor_without_a_device(Guide, route):
     args = regression_data()
     with torch.device("meta"):
@@ -164,44 +172,44 @@ def test_to_moves_the_guide_and_the_optimizer_follows(Guide):
 def test_to_moves_every_tensor_of_the_guide():
     args = regression_data()
     guide = train("fit", on_its_data, bw.BuresWassersteinGuide(on_its_data), *args).to("meta")
+    held = [*guide.parameters(), *guide.buffers(), *tensors_in(guide._layout)]
+    held += [site["value"] for site in guide.prototype_trace.nodes.values()]
     with pyro.validation_enabled(False):
-        assert {x.device.type for x in guide().values()} == {"meta"}
+        assert len(held) > 10 and {x.device.type for x in (*held, *guide().values())} == {"meta"}
 
 
-class WithoutFloat64(TorchDispatchMode):
-    """Follows what the model computes as if it lay on such a device, which ``.cpu()`` leaves."""
+class Dtypes(TorchDispatchMode):
+    """Notes the dtype of every result."""
 
     def __init__(self):
         super().__init__()
-        self.inside, self.faults = False, []
+        self.dtypes = set()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
-        if self.inside and getattr(result, "dtype", None) == torch.float64:
-            self.faults.append(func)
+        self.dtypes.add(getattr(result, "dtype", None))
         return result
 
 
-@both_guides
-@every_route
+@guides_on("fit elbo", "torch")
 def test_a_device_without_float64_is_never_given_it(Guide, route, monkeypatch):
     for module in (_numerics, joint):
         monkeypatch.setattr(module, "has_float64", lambda device: False)
-    args, watch, total = regression_data(), WithoutFloat64(), ModelDensity.log_prob
+    args, watch, total = regression_data(), Dtypes(), ModelDensity.log_prob
 
     def watched(density, point):
-        watch.inside = True
-        try:
-            with watch:
-                return total(density, point)
-        finally:
-            watch.inside = False
+        with watch:
+            return total(density, point)
 
     monkeypatch.setattr(ModelDensity, "log_prob", watched)
     guide = train(route, regression, Guide(regression), *args, draws=200)
     given = [*guide.state_dict().values(), *guide(*args).values(), guide.get_posterior().mean]
-    assert not watch.faults and torch.float64 not in {x.dtype for x in given}
+    assert torch.float32 in watch.dtypes
+    assert torch.float64 not in watch.dtypes | {x.dtype for x in given}
     close(guide.median()["beta"], regression_posterior(*args).loc, 0.1)
+    monkeypatch.setattr(joint, "has_float64", lambda device: True)  # where it would be
+    guide.fit(*args, progress=False)
+    assert torch.float64 in watch.dtypes
 
 
 class Refusing(TorchDispatchMode):
@@ -217,8 +225,15 @@ class Refusing(TorchDispatchMode):
 
 
 @unconverged
-@pytest.mark.parametrize("form", ["dense", "sparse", "low_rank", "diagonal"])
-@both_guides
+@pytest.mark.parametrize(
+    ("Guide", "form"),
+    [
+        (Mixture, "dense"),
+        (bw.BuresWassersteinGuide, "sparse"),
+        (Mixture, "low_rank"),
+        (bw.BuresWassersteinGuide, "diagonal"),
+    ],
+)
 def test_deterministic_algorithms_suffice_and_change_no_result(Guide, form):
     def run():
         pyro.clear_param_store()
@@ -235,6 +250,8 @@ def test_deterministic_algorithms_suffice_and_change_no_result(Guide, form):
     try:
         with Refusing(*(f"aten.{name}" for name in names)):
             close(run(), expected, 0.01)
+            with pytest.raises(AssertionError, match="median.dim"):
+                expected.median(0)
     finally:
         torch.use_deterministic_algorithms(False)
 

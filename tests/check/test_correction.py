@@ -9,6 +9,7 @@ import torch
 
 import torch_bwvi as bw
 from torch_bwvi._check import correction
+from torch_bwvi._report.drawing import Drawing
 from torch_bwvi._sample.kernels import hmc
 from torch_bwvi._target.target import Target
 
@@ -143,14 +144,13 @@ def test_a_group_scale_among_thousands_is_diagnosed_and_corrected(covariance):
     close(found.sites["scale"].sd, plain.std() / sd - 1, 0.05)
 
 
-@pytest.mark.parametrize("covariance", ["auto", "diagonal"])
-def test_a_scale_among_many_coefficients(covariance):
+def test_a_scale_among_many_coefficients():
     x, y = torch.randn(1500, 24), 2**0.5 * torch.randn(1500)
 
     def model():
         weak_groups(y - x @ pyro.sample("b", dist.Normal(0.0, 10.0).expand([24]).to_event(1)))
 
-    result = bw.BuresWassersteinGuide(model, covariance=covariance).fit(progress=False)
+    result = bw.BuresWassersteinGuide(model).fit(progress=False)
     draws = result.sample(4000, correct=True)
     residuals = y - x @ torch.linalg.lstsq(x, y).solution
     close(draws["scale"].log().std(), exact_log_scale(residuals)[1], rtol=0.1)
@@ -167,7 +167,7 @@ def test_a_small_error_in_the_energy_does_not_spoil_a_large_check(monkeypatch):
     y = 2**0.5 * torch.randn(20_000)
     result = bw.BuresWassersteinGuide(weak_groups).fit(y, progress=False)
     monkeypatch.setattr(hmc, "trajectory", rougher)
-    monkeypatch.delattr(bw.FitResult, "_instead")
+    monkeypatch.delattr(Drawing, "_instead")
     draws = result.sample(500, correct=True)
     close(draws["scale"].log().std(), exact_log_scale(y)[1], rtol=0.15)
 

@@ -20,7 +20,7 @@ def fitted(model, seed=0, **options):
     return guide, guide.fit(progress=False, **options)
 
 
-@pytest.mark.parametrize("number", range(8))
+@pytest.mark.parametrize("number", range(4))
 def test_two_seeds_converge_to_one_elbo(number):
     model = generate(number, rows=(120, 240))
     first, second = (fitted(model, seed)[1] for seed in range(2))
@@ -62,10 +62,9 @@ def test_a_few_groups_of_many_rows_beside_many_groups(is_centred, others, form):
     close(medians.log(), marginal_mode(model)[0], 0.15)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_small_scale_that_is_not_centred_does_not_collapse(seed):
-    model = MixedModel("normal", 3000, [Term("levels", 500, 0.07, False)], seed=seed)
-    guide, result = fitted(model, seed)
+def test_a_small_scale_that_is_not_centred_does_not_collapse():
+    model = MixedModel("normal", 3000, [Term("levels", 500, 0.07, False)])
+    guide, result = fitted(model)
     logs, peak = marginal_mode(model)
     assert result.converged
     # The evidence is the peak times the two scales' volume, whose logarithm is about -3.

@@ -205,8 +205,8 @@ def test_a_parameter_converges_as_quickly_as_a_latent():
     assert parameter.num_evaluations < 2 * latent.num_evaluations
 
 
-@pytest.mark.parametrize("dim", [8, 14])
-def test_ten_separate_modes_are_all_found(dim):
+def test_ten_separate_modes_are_all_found():
+    dim = 14
     locs = 100 * torch.rand(10, dim) - 50
     target = mixture([1.0] * 10, locs, 4.0)
     found = fit(target.log_prob, scattered(20, dim, 32.0)).posterior

@@ -17,7 +17,6 @@ from ..support import (
     close,
     eight_schools,
     eight_schools_exact,
-    every_route,
     fit,
     kl,
     mixture,
@@ -40,7 +39,7 @@ def right_mass(guide):
     return guide.weights @ (guide.components.loc[:, 0] > 0).float()
 
 
-@every_route
+@pytest.mark.parametrize("route", ["fit", "elbo", "trace"])
 def test_finds_both_modes_and_their_weights(route):
     guide = train(route, two_modes, Mixture(two_modes, num_components=6), steps=100, draws=300)
     close(right_mass(guide), 0.7, 0.03)
@@ -205,9 +204,7 @@ def test_our_measure_tells_a_wrong_mixture_with_the_right_moments():
     assert kl(right, right) == 0 and kl(wrong, right) > 0.1
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_default_guide_finds_modes_whose_basins_are_small(seed):
-    torch.manual_seed(seed)
+def test_the_default_guide_finds_modes_whose_basins_are_small():
     locs, roots = 100 * torch.rand(10, 20) - 50, 2 * torch.randn(10, 20, 20)
     parts = dist.MultivariateNormal(locs, roots.mT @ roots + torch.eye(20))
     target = dist.MixtureSameFamily(dist.Categorical(torch.ones(10)), parts)

@@ -42,7 +42,7 @@ def test_a_plain_density_in_few_and_many_dimensions(dim):
     assert kl(result.posterior, mean_field(exact)) < 0.001 * dim
 
 
-@every_route
+@pytest.mark.parametrize("route", ["fit", "elbo"])
 def test_a_mixture_of_them_beats_one(route):
     args, guide = regression_data(), Mixture(regression, covariance="diagonal")
     train(route, regression, guide, *args, steps=150)

@@ -7,11 +7,10 @@ from pyro.infer.autoguide import init_to_value
 import torch_bwvi as bw
 
 from ..support import (
-    both_guides,
     close,
-    every_route,
     fit,
     gaussian_target,
+    guides_on,
     kl,
     regression,
     regression_data,
@@ -43,8 +42,9 @@ def test_auto_takes_it_for_a_wide_regression_and_grows_its_rank():
     close((result.posterior.mean - exact.loc) / exact.stddev, 0, 0.03)
 
 
-@pytest.mark.parametrize("form", ["low_rank", "dense"])
-@pytest.mark.parametrize("start", [1.0, 1e-5], ids=["wide", "collapsed"])
+@pytest.mark.parametrize(
+    ("form", "start"), [("low_rank", 1.0), ("low_rank", 1e-5), ("dense", 1e-5)]
+)
 def test_a_wide_regression_learns_its_prior_scale(form, start):
     x = torch.randn(20, 600)
     y = x @ (0.1 * torch.randn(600))
@@ -100,8 +100,7 @@ def test_auto_never_takes_an_approximate_form_in_silence():
         )
 
 
-@both_guides
-@every_route
+@guides_on("fit elbo trace", "fit torch")
 def test_every_route(Guide, route):
     args = regression_data(columns=4)
     guide = Guide(regression, covariance="low_rank", rank=2)

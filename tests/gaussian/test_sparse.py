@@ -10,13 +10,12 @@ from torch_bwvi._gaussian.sparse import structure
 
 from ..support import (
     Mixture,
-    both_guides,
     chain,
     chain_posterior,
     close,
-    every_route,
     fit,
     gaussian_target,
+    guides_on,
     kl,
     moments,
     run_svi,
@@ -173,8 +172,7 @@ def test_soft_constraints_are_dense_directions(dtype, width):
     assert kl(result.posterior, gaussian_target(rows.T @ rows, loc)[1]) < 0.05
 
 
-@both_guides
-@every_route
+@guides_on("fit elbo trace", "fit torch")
 def test_every_route(Guide, route):
     y, guide = torch.randn(12), Guide(chain, covariance="sparse")
     assert kl(train(route, chain, guide, y, draws=600), chain_posterior(y)) < 0.05

@@ -9,6 +9,8 @@ from pyro.infer.autoguide import AutoNormal, init_to_feasible
 from pyro.infer.reparam import NeuTraReparam
 
 import torch_bwvi as bw
+from torch_bwvi._core.errors import Refusal
+from torch_bwvi._pyro.guide import group_start
 from torch_bwvi._pyro.model import minibatches
 from torch_bwvi._pyro.model.layout import Minibatch
 
@@ -37,7 +39,7 @@ def assert_conjugate(guide, y, narrowing=1.0):
     close(found["effect"].diff(dim=0).mean(), (1 / 5 + variance / 25) ** 0.5, rtol=0.1)
 
 
-@every_route
+@pytest.mark.parametrize("route", ["fit", "trace", "torch"])
 def test_a_conjugate_hierarchy(route):
     y, guide = data(), bw.BuresWassersteinGuide(hierarchy)
     assert_conjugate(train(route, hierarchy, guide, y, steps=200, draws=800), y)
@@ -221,9 +223,9 @@ def test_gradients_may_be_accumulated_with_unequal_weights():
 
 def test_a_refusal_in_the_start_from_one_batch_is_raised(monkeypatch):
     def refuse(*args):
-        raise bw.pyro_plugin._guide.setup.Refusal("of the batch")
+        raise Refusal("of the batch")
 
-    monkeypatch.setattr(bw.pyro_plugin._guide.group_start, "open_target", refuse)
+    monkeypatch.setattr(group_start, "open_target", refuse)
     guide = bw.BuresWassersteinGuide(hierarchy)
     with pytest.raises(ValueError, match="of the batch"):
         guide(data())

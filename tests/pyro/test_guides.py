@@ -133,10 +133,12 @@ def test_stock_elbo_and_ours_agree_on_every_support(Guide):
     close(ours.loss(every_support, guide), stock.loss(every_support, guide), rtol=0.02)
 
 
-@both_guides
 @pytest.mark.parametrize(
-    "loss",
-    [Trace_ELBO(4, vectorize_particles=True, max_plate_nesting=1), bw.BuresWassersteinELBO()],
+    ("Guide", "loss"),
+    [
+        (bw.BuresWassersteinGuide, Trace_ELBO(4, vectorize_particles=True, max_plate_nesting=1)),
+        (Mixture, bw.BuresWassersteinELBO()),
+    ],
 )
 def test_trains_with_adam(Guide, loss):
     args, guide = regression_data(), Guide(regression, init_loc_fn=init_to_mean)
@@ -185,9 +187,15 @@ class Linear(PyroModule):
             pyro.sample("y", dist.Normal(mean, self.noise), obs=y)
 
 
-@pytest.mark.parametrize("route", ["fit", "elbo", "torch"])
-@pytest.mark.parametrize("local", [False, True])
-@both_guides
+@pytest.mark.parametrize(
+    ("Guide", "local", "route"),
+    [
+        (bw.BuresWassersteinGuide, False, "fit"),
+        (Mixture, True, "fit"),
+        (bw.BuresWassersteinGuide, True, "elbo"),
+        (bw.BuresWassersteinGuide, False, "torch"),
+    ],
+)
 def test_module_models_and_their_parameters(Guide, local, route):
     x, y = regression_data(50)
     x, y = 2 * x, 2 * y

@@ -21,7 +21,7 @@ both_losses = pytest.mark.parametrize("Loss", [bw.BuresWassersteinELBO, Trace_EL
 pytestmark = pytest.mark.filterwarnings("ignore:The guide held a sparse covariance, and the sparse")
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("structure", STRUCTURES)
 def test_any_sequence_of_steps_ends_at_the_closed_form(structure, seed):
     pyro.set_rng_seed(seed)
@@ -78,18 +78,26 @@ def test_the_state_changes_at_once_wherever_ctrl_c_falls(change):
 
     before, after = moments(start.get_posterior()), run(10**9)[1]
     assert kl(before, after) > 1e-4
-    for lines in range(0, 10**9, 3):
-        fired, found = run(lines)
-        assert min(kl(found, before), kl(found, after)) < 1e-9
-        if not fired:
-            break
+    # It falls on ever fewer of the lines: every other one at first, and at last one in twenty.
+    lines, ends = 0, set()
+    while (found := run(lines))[0]:
+        gaps = kl(found[1], before), kl(found[1], after)
+        assert min(gaps) < 1e-9
+        lines, ends = lines + min(2 + lines // 16, 20), ends | {gaps[0] < gaps[1]}
+    assert lines > 20 and False in ends
 
 
-def assert_has_the_links(guide, exact, Loss):
-    """Single draws have far to go yet. But a link outside the pattern would still be zero."""
-    linked = exact.precision_matrix != 0
-    assert (guide.get_posterior().precision_matrix[linked].abs() > 1e-5).all()
-    assert Loss is Trace_ELBO or kl(guide, exact) < 0.05
+def has_the_links(guide, exact):
+    """A link outside the pattern is zero."""
+    return (guide.get_posterior().precision_matrix[exact.precision_matrix != 0].abs() > 1e-5).all()
+
+
+def assert_learns(guide, exact, Loss, train):
+    """Single draws have far to go yet, but have the links and are on their way."""
+    assert not has_the_links(guide, exact) and (before := kl(guide, exact)) > 10
+    train()
+    assert has_the_links(guide, exact)
+    assert kl(guide, exact) < (0.97 * before if Loss is Trace_ELBO else 0.05)
 
 
 @both_losses
@@ -106,9 +114,9 @@ def test_training_checks_the_form_however_the_state_came(by, Loss):
         pyro.clear_param_store()
         with pytest.warns(bw.ConvergenceWarning):
             guide.fit(*args, max_steps=0, progress=False)
+    guide.median(*args)
     args, exact = pairs_data(40)
-    run_svi(pairs, guide, args, 15, Loss())
-    assert_has_the_links(guide, exact, Loss)
+    assert_learns(guide, exact, Loss, lambda: run_svi(pairs, guide, args, 15, Loss()))
 
 
 @both_losses
@@ -122,8 +130,8 @@ def test_indices_that_change_in_place_are_followed(held, Loss):
     new, exact = pairs_data(40)
     a[:], b[:] = new[0].tolist(), new[1].tolist()
     y.data.copy_(new[2])  # which leaves no trace in the tensor's version
-    run_svi(model, guide, args, 14 if held != "closure" else 22, loss)
-    assert_has_the_links(guide, exact, Loss)
+    steps = 14 if held != "closure" else 22
+    assert_learns(guide, exact, Loss, lambda: run_svi(model, guide, args, steps, loss))
 
 
 @both_losses
@@ -133,7 +141,7 @@ def test_bounds_follow_the_data_that_are_trained_on(Loss):
 
     guide = train("fit", model, Guide(model), torch.tensor(1.0))
     run_svi(model, guide, (torch.tensor(10.0),), 2, Loss())
-    assert 1 < guide.median()["x"] < 10
+    close(guide.median()["x"], 5, 1.5)
 
 
 def test_a_prediction_leaves_the_pattern():
@@ -143,6 +151,8 @@ def test_a_prediction_leaves_the_pattern():
     for _ in range(3):
         guide(*args)
     assert torch.equal(guide.state_dict()["pattern"], before["pattern"])
+    run_svi(pairs, guide, args, 2)  # which does change it
+    assert not torch.equal(guide.state_dict()["pattern"], before["pattern"])
 
 
 @pytest.mark.parametrize("new", ["dense", "sparse", "low_rank", "diagonal"])

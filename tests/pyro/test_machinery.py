@@ -26,6 +26,7 @@ from ..support import (
     Mixture,
     both_guides,
     close,
+    guides_on,
     kl,
     regression,
     regression_data,
@@ -39,16 +40,19 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore::torch.jit
 
 
 @pytest.mark.parametrize(
-    "Guide", [bw.BuresWassersteinGuide, lambda m: Mixture(m, learn_weights=False)]
-)
-@pytest.mark.parametrize(
-    "make_loss",
+    ("Guide", "make_loss"),
     [
-        lambda: JitTrace_ELBO(ignore_jit_warnings=True),
-        TraceMeanField_ELBO,
-        TraceGraph_ELBO,
-        lambda: TraceEnum_ELBO(max_plate_nesting=1, strict_enumeration_warning=False),
-        lambda: Trace_ELBO(3, vectorize_particles=True),
+        (bw.BuresWassersteinGuide, lambda: JitTrace_ELBO(ignore_jit_warnings=True)),
+        (bw.BuresWassersteinGuide, TraceMeanField_ELBO),
+        (
+            bw.BuresWassersteinGuide,
+            lambda: TraceEnum_ELBO(max_plate_nesting=1, strict_enumeration_warning=False),
+        ),
+        (lambda m: Mixture(m, learn_weights=False), TraceGraph_ELBO),
+        (
+            lambda m: Mixture(m, learn_weights=False),
+            lambda: Trace_ELBO(3, vectorize_particles=True),
+        ),
     ],
 )
 def test_stock_losses(Guide, make_loss):
@@ -71,9 +75,15 @@ def two_parts(x, y):
     pyro.sample("z", dist.Normal(other, 1.0), obs=torch.tensor(2.0))
 
 
-@both_guides
-@pytest.mark.parametrize("Other", [AutoNormal, AutoDelta, bw.BuresWassersteinGuide])
-@pytest.mark.parametrize("route", ["elbo", "trace", "torch"])
+@pytest.mark.parametrize(
+    ("Guide", "Other", "route"),
+    [
+        (bw.BuresWassersteinGuide, AutoNormal, "trace"),
+        (bw.BuresWassersteinGuide, AutoDelta, "torch"),
+        (Mixture, AutoNormal, "elbo"),
+        (bw.BuresWassersteinGuide, bw.BuresWassersteinGuide, "elbo"),
+    ],
+)
 def test_in_a_guide_list(Guide, Other, route):
     args, guides = regression_data(), AutoGuideList(two_parts)
     guides.append(Guide(poutine.block(two_parts, expose=["beta"])))
@@ -142,8 +152,7 @@ def test_jit_trace_module(Guide, tmp_path):
     close(draws.std(0), exact.stddev, rtol=0.15)
 
 
-@both_guides
-@pytest.mark.parametrize("route", ["fit", "elbo"])
+@guides_on("elbo", "fit")
 @pytest.mark.parametrize("clear", [False, True])
 def test_two_guides_in_one_process(Guide, route, clear):
     data = [regression_data(), regression_data(), regression_data(columns=3)]

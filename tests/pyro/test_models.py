@@ -15,10 +15,11 @@ from torch.distributions import MultivariateNormal
 import torch_bwvi as bw
 
 from ..support import (
+    Mixture,
     both_guides,
     close,
-    every_route,
     fit,
+    guides_on,
     kl,
     moments,
     regression,
@@ -129,9 +130,8 @@ AWKWARD = [
 
 
 @pytest.mark.parametrize(("model", "route"), AWKWARD)
-@both_guides
-def test_models_that_trip_up_batching(Guide, model, route):
-    result = Guide(model).fit(progress=False)
+def test_models_that_trip_up_batching(model, route):
+    result = bw.BuresWassersteinGuide(model).fit(progress=False)
     # Some releases of torch can vmap more than others.
     assert result.route in (route, "vmap")
     assert kl(result.posterior, on_a_grid(model)) < 0.01
@@ -215,8 +215,13 @@ def clusters_posterior(y):
     return on_a_grid(None, log_joint=log_joint)
 
 
-@both_guides
-@pytest.mark.parametrize("way", ["fit", "blocked", "minibatch", "elbo", "enum"])
+@pytest.mark.parametrize(
+    ("Guide", "way"),
+    [
+        *((bw.BuresWassersteinGuide, x) for x in ("fit", "blocked", "minibatch", "elbo", "enum")),
+        (Mixture, "fit"),
+    ],
+)
 def test_enumerated_latents_are_summed_out(Guide, way):
     y = torch.linspace(-1, 4, 40)
     guide = Guide(poutine.block(clusters, expose=["a"]) if way == "blocked" else clusters)
@@ -266,8 +271,7 @@ def assert_near_full_data(guide, x, y):
     close(found.stddev, exact.stddev, rtol=0.2)
 
 
-@both_guides
-@pytest.mark.parametrize("route", ["fit", "elbo", "trace"])
+@guides_on("fit elbo trace", "fit")
 def test_subsample_size(Guide, route):
     x, y = regression_data(10_000, 3)
     guide = train(route, minibatched, Guide(minibatched), x, y, steps=600, draws=1200)
@@ -296,8 +300,7 @@ def nested():
         pyro.sample("inner", dist.Uniform(0.0, top))
 
 
-@both_guides
-@every_route
+@guides_on("fit trace", "elbo")
 def test_a_support_that_depends_on_a_latent(Guide, route):
     guide = train(route, nested, Guide(nested))
     for parallel in (False, True):
@@ -328,8 +331,7 @@ def test_float64_data_with_float32_priors_and_calendar_years(Guide, route, held_
     assert kl(guide, regression_posterior(x, y, 1e4)) < 0.01
 
 
-@both_guides
-@every_route
+@guides_on("fit trace", "torch")
 def test_obs_mask(Guide, route):
     seen = torch.tensor([True, False, True, True])
 

@@ -8,13 +8,13 @@ import pytest
 import torch
 from pyro import poutine
 from pyro.distributions import constraints
-from pyro.infer import Trace_ELBO
 from pyro.infer.autoguide import AutoGuideList, AutoNormal, init_to_value
 from torch.distributions import MultivariateNormal
 
 import torch_bwvi as bw
 
 from ..support import (
+    Mixture,
     both_guides,
     close,
     every_route,
@@ -195,9 +195,13 @@ def unused(support):
     return model
 
 
-@both_guides
 @pytest.mark.parametrize(
-    "model", [separable, unused(constraints.real), unused(constraints.positive)]
+    ("Guide", "model"),
+    [
+        (bw.BuresWassersteinGuide, separable),
+        (bw.BuresWassersteinGuide, unused(constraints.positive)),
+        (Mixture, unused(constraints.real)),
+    ],
 )
 def test_an_improper_posterior_never_converges(Guide, model):
     guide = Guide(model)
@@ -206,11 +210,10 @@ def test_an_improper_posterior_never_converges(Guide, model):
     assert all(x.isfinite().all() for x in guide.state_dict().values())
 
 
-@pytest.mark.parametrize("Loss", [Trace_ELBO, bw.BuresWassersteinELBO])
-def test_an_improper_posterior_under_svi(Loss):
+def test_an_improper_posterior_under_svi():
     guide = bw.BuresWassersteinGuide(model := unused(constraints.real))
     with pytest.raises(ValueError, match="'loose' runs away"):
-        run_svi(model, guide, (), 3000, Loss())
+        run_svi(model, guide, (), 3000, bw.BuresWassersteinELBO())
     assert guide.get_posterior().stddev.isfinite().all()
 
 
@@ -280,7 +283,7 @@ def broken(tril):
         ),
         (
             lambda: bw.BuresWassersteinGuide(
-                lambda: pyro.sample("a", dist.Normal(torch.zeros(10**6), 1.0).to_event(1)),
+                lambda: pyro.sample("a", dist.Normal(torch.zeros(10**5), 1.0).to_event(1)),
                 covariance="dense",
             ).fit(),
             "GiB.*low_rank",

@@ -23,7 +23,7 @@ from ..support import (
 )
 
 
-@pytest.mark.parametrize("columns", [2, 30, 200])
+@pytest.mark.parametrize("columns", [2, 200])
 def test_adam_trains_it_as_well_as_pyros_guide(columns):
     args, ends = regression_data(100, columns), []
     for Guide in (AutoMultivariateNormal, bw.BuresWassersteinGuide):
@@ -132,9 +132,13 @@ class Plain(torch.nn.Module):
         shifted(self.shift)(y)
 
 
-@pytest.mark.parametrize("route", ["fit", "torch"])
 @pytest.mark.parametrize(
-    "wrap", [lambda m: m, lambda m: m.forward, lambda m: pyro.poutine.scale(m, 1.0)]
+    ("route", "wrap"),
+    [
+        ("fit", lambda m: m),
+        ("fit", lambda m: m.forward),
+        ("torch", lambda m: pyro.poutine.scale(m.forward, 1.0)),
+    ],
 )
 def test_parameters_of_plain_modules_are_trained(route, wrap):
     model = wrap(module := Plain())

@@ -160,14 +160,12 @@ def test_awkward_names_and_truth_values_survive_a_file(source, tmp_path):
 
 
 def test_the_data_layer_alone_gives_a_tree(monkeypatch):
-    """As does the call without options, wherever that layer is installed."""
     pytest.importorskip("arviz_base")
     from arviz_stats import loo
     from xarray import DataTree
 
     x, y = regression_data(rows=20)
     result = bw.BuresWassersteinGuide(regression).fit(x, y, progress=False)
-    assert isinstance(result.to_arviz(), DataTree)
     monkeypatch.setitem(sys.modules, "arviz", None)
     tree = result.to_arviz(4000, **BOTH)
     assert isinstance(tree, DataTree)

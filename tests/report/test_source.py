@@ -186,7 +186,7 @@ def test_a_model_that_cannot_be_pickled_is_left_behind():
     again = saved(result)
     close(again.sample(2000)["mu"].mean(), 5, 0.05)
     close(again.summary()["mu"]["sd"], 8**-0.5, 1e-3)
-    with pytest.raises(ValueError, match="saved without it"):
+    with pytest.raises(ValueError, match="could not be pickled"):
         again.mcmc()
     assert copy.deepcopy(result).diagnose().verdict == "good"
     plain = saved(fit(lambda x: -(x - 2).square().sum(), torch.zeros(1)))

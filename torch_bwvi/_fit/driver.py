@@ -95,7 +95,7 @@ class Options:
         return self.began + share * (self.max_seconds or math.inf)
 
 
-class _Candidate(NamedTuple):
+class _Scored(NamedTuple):
     elbo: float
     q: Particles
     parameters: Tensor
@@ -123,7 +123,7 @@ class Driver:
         self._history: list[float] = []
         self._path: list[Particles] = []
         self._missing = [0.0]
-        self._best: dict[int, _Candidate] = {}
+        self._best: dict[int, _Scored] = {}
         self._last = Score(-math.inf, 0.0, math.inf)
         self._first_parameters = read_parameters(problem.target)
 
@@ -233,7 +233,7 @@ class Driver:
         era, self._last = number.bit_length(), Score(report.elbo, 0.0, report.spread)
         if not report.missing and report.elbo > self._best.get(era, (-float("inf"),))[0]:
             values = self._first_parameters if parameters is None else parameters
-            self._best[era] = _Candidate(report.elbo, report.scored, values)
+            self._best[era] = _Scored(report.elbo, report.scored, values)
             if len(self._best) > _CANDIDATES:
                 del self._best[min(self._best, key=lambda key: self._best[key].elbo)]
 

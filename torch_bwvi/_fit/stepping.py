@@ -12,9 +12,9 @@ from .._core.errors import Refusal, require_positive
 from .._core.formats import FORMAT_VERSION, require_format
 from .._gaussian import Particles
 from .._gaussian.particles import RUNAWAY
-from ..methods import Whitened
 from .base import LossInfo, Method, OneEvaluation, not_dense, require_method
 from .gradient import Gradient
+from .whitened.method import Whitened
 
 #: The default fallback. Gradients are huge until the guide has arrived, and with its usual long
 #: memory of them Adam would then stand still for thousands of steps.

@@ -148,7 +148,7 @@ class Target:
         return self._density.explain(narrow(point, self.like), finite, start)
 
     def likelihood(self) -> Likelihood | None:
-        return self.likelihood()
+        return self._density.likelihood()
 
     # Evaluations
 

@@ -33,12 +33,12 @@ class _Point(NamedTuple):
     energy: float
 
 
-class _Scored(Protocol):
+class _HasEnergy(Protocol):
     @property
     def energy(self) -> float: ...
 
 
-P = TypeVar("P", bound=_Scored)
+P = TypeVar("P", bound=_HasEnergy)
 
 
 def pooled_scales(
