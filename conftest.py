@@ -1,5 +1,6 @@
 """Set-up shared by the tests and by the examples in docstrings."""
 
+import gc
 import os
 
 import pyro
@@ -11,6 +12,10 @@ import torch_bwvi as bw
 
 os.environ["MPLBACKEND"] = "Agg"
 torch.set_num_threads(1)  # the suite runs in several processes
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection would walk all of torch's and Pyro's objects
 
 
 @pytest.fixture(autouse=True)

@@ -58,7 +58,7 @@ def run_loop(loss_fn, optimizer, args, steps):
         optimizer.step()
 
 
-def train(route, model, guide, *args, steps=60, draws=400):
+def train(route, model, guide, *args, steps=40, draws=200):
     """Fit a guide by one of the routes: ``steps`` on full nodes, or ``draws`` a component."""
     if route == "fit":
         assert guide.fit(*args, progress=False).converged

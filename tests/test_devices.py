@@ -41,7 +41,7 @@ from .support import (
 
 def test_a_tensor_without_a_device_would_fail_the_tests_below(monkeypatch):
     """They make "meta" the default device, whose tensors hold no numbers."""
-    monkeypatch.setattr(torch, "ones_like", lambda x, **_: torch.ones(x.shape))
+    monkeypatch.setattr(torch, "ones_like", lambda x, **_: torch.ones(x.shape, dtype=x.dtype))
     start = torch.zeros(2)
     with torch.device("meta"), pytest.raises(RuntimeError, match="(?i)meta|device"):
         fit(lambda x: -x.square().sum(), start)

@@ -14,22 +14,13 @@ import torch
 ROOT = Path(__file__).parent.parent
 
 
-def run(script, *args, monkeypatch):
-    monkeypatch.syspath_prepend((path := ROOT / "examples" / script).parent)
-    monkeypatch.setattr(sys, "argv", [script, *args])
-    try:
-        runpy.run_path(str(path), run_name="__main__")
-    finally:
-        torch.set_default_dtype(torch.float32)
-
-
 def numbers(pattern, text):
     return [float(x) for x in re.findall(pattern.replace("#", r"(-?\d+\.\d+)"), text)]
 
 
 def test_lightning_example(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    run("lightning_loop.py", monkeypatch=monkeypatch)
+    runpy.run_path(str(ROOT / "examples" / "lightning_loop.py"), run_name="__main__")
     assert numbers("#", capsys.readouterr().out)[-3:] == pytest.approx([1, -2, 0.5], abs=0.3)
 
 
@@ -43,11 +34,17 @@ def test_torchrun_example(tmp_path):
     assert numbers(r"beta\[\d\] +#", output) == pytest.approx([1, -2, 0.5], abs=0.1)
 
 
-def test_paper_examples(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    run("paper/run.py", "--steps=60", monkeypatch=monkeypatch)
+def test_paper_examples(tmp_path, monkeypatch, capsys, float64):
+    """The whole script for a step, and then the two experiments that make a claim."""
+    monkeypatch.syspath_prepend(folder := ROOT / "examples" / "paper")
+    monkeypatch.setattr(sys, "argv", ["run.py", "--steps=1", f"--out={tmp_path}"])
+    paper = runpy.run_path(str(folder / "run.py"), run_name="__main__")
+    assert len(list(tmp_path.iterdir())) == 4 and "The pictures are in" in capsys.readouterr().out
+    for name, steps in {"against_laplace": 150, "weights": 60}.items():
+        torch.manual_seed(0)
+        paper[name](steps)
     output = capsys.readouterr().out
     ours, laplace = numbers("KL # after", output), numbers("Laplace #", output)
     assert len(ours) == 3 and all(a < b for a, b in zip(ours, laplace, strict=True))
     fixed, learned = numbers("weights: KL #", output)
-    assert learned < 0.02 < 0.3 < fixed and len(list((tmp_path / "figures").iterdir())) == 4
+    assert learned < 0.02 < 0.3 < fixed

@@ -98,14 +98,14 @@ def test_stock_elbo_in_a_torch_loop(Guide):
     assert kl(guide, regression_posterior(*args)) < 0.01
 
 
-@pytest.mark.parametrize(("loss", "steps"), [(bw.BuresWassersteinELBO(), 80), (Trace_ELBO(), 900)])
+@pytest.mark.parametrize(("loss", "steps"), [(bw.BuresWassersteinELBO(), 80), (Trace_ELBO(), 450)])
 def test_badly_scaled_regression(loss, steps):
     def model(x, y):
         beta = pyro.sample("beta", dist.Normal(torch.zeros(2), 1e4).to_event(1))
         pyro.sample("y", dist.Normal(x @ beta, 1.0).to_event(1), obs=y)
 
     x = torch.stack([torch.ones(20), torch.arange(2000.0, 2020)], -1)
-    y, guide = x @ torch.tensor([-900.0, 0.5]) + torch.randn(20), bw.BuresWassersteinGuide(model)
+    y, guide = x @ torch.tensor([-450.0, 0.5]) + torch.randn(20), bw.BuresWassersteinGuide(model)
     run_svi(model, guide, (x, y), steps, loss)
     assert kl(guide, regression_posterior(x, y, 1e4)) < 0.01
 

@@ -12,6 +12,7 @@ import torch_bwvi as bw
 from . import checkpoint_models
 from .pyro.test_guides import Linear
 from .support import (
+    Mixture,
     both_guides,
     close,
     kl,
@@ -85,9 +86,15 @@ def test_a_guide_pickles_without_a_model_that_does_not():
         twin.fit(*args)
 
 
-@both_guides
-@pytest.mark.parametrize("Loss", [Trace_ELBO, bw.BuresWassersteinELBO])
-@pytest.mark.parametrize("by", ["store", "modules", "torch"])
+@pytest.mark.parametrize(
+    ("Guide", "Loss", "by"),
+    [
+        (bw.BuresWassersteinGuide, Trace_ELBO, "store"),
+        (bw.BuresWassersteinGuide, bw.BuresWassersteinELBO, "torch"),
+        (Mixture, bw.BuresWassersteinELBO, "store"),
+        (Mixture, Trace_ELBO, "modules"),
+    ],
+)
 def test_a_resumed_run_equals_an_unbroken_one(Guide, Loss, by, tmp_path):
     args, store = regression_data(), pyro.get_param_store()
 

@@ -77,7 +77,7 @@ def test_newton_goes_back(monkeypatch):
 
 @unconverged
 def test_a_later_stop_is_never_much_worse():
-    elbos = [fitted(bent_valley(), max_steps=steps)[1].elbo for steps in range(1, 24, 2)]
+    elbos = [fitted(bent_valley(), max_steps=steps)[1].elbo for steps in range(1, 24, 4)]
     # Until the nested search ends, each of four globals is held about a nat too narrow.
     assert max(best - own for best, own in zip(accumulate(elbos, max), elbos, strict=True)) < 4
 

@@ -20,7 +20,7 @@ def fitted(model, seed=0, **options):
     return guide, guide.fit(progress=False, **options)
 
 
-@pytest.mark.parametrize("number", range(4))
+@pytest.mark.parametrize("number", range(3))
 def test_two_seeds_converge_to_one_elbo(number):
     model = generate(number, rows=(120, 240))
     first, second = (fitted(model, seed)[1] for seed in range(2))

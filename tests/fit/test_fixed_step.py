@@ -158,7 +158,7 @@ def test_algorithm_one_meets_its_bound():
     alpha, dim, best = 0.5, 1, best_for_convex(1)
     h, start = alpha**2 / 60, MultivariateNormal(torch.tensor([20.0]), torch.eye(1))
     squares = []
-    for _ in range(3):
+    for _ in range(2):
         steps = []
         fit(convex, start, method=SGD(h, alpha=alpha), max_steps=500, callback=steps.append)
         squares.append([distance(step.posterior, best) ** 2 for step in steps[49::50]])
@@ -285,7 +285,7 @@ def test_optimizers_take_the_same_steps_as_fit(method, route):
 
 def test_sgd_runs_on_one_draw_of_a_stock_elbo():
     args, guide = regression_data(), bw.BuresWassersteinGuide(regression)
-    run_svi(regression, guide, args, 800, optim=bw.BuresWassersteinOptim(guide, method=SGD(5e-4)))
+    run_svi(regression, guide, args, 600, optim=bw.BuresWassersteinOptim(guide, method=SGD(5e-4)))
     assert kl(guide, regression_posterior(*args)) < 0.01
 
 

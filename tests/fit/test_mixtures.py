@@ -41,7 +41,7 @@ def right_mass(guide):
 
 @pytest.mark.parametrize("route", ["fit", "elbo", "trace"])
 def test_finds_both_modes_and_their_weights(route):
-    guide = train(route, two_modes, Mixture(two_modes, num_components=6), steps=100, draws=300)
+    guide = train(route, two_modes, Mixture(two_modes, num_components=6), draws=200)
     close(right_mass(guide), 0.7, 0.03)
     assert (
         Trace_ELBO(4000, vectorize_particles=True, max_plate_nesting=0).loss(two_modes, guide)
@@ -55,7 +55,7 @@ def test_adam_learns_the_weights_under_a_stock_elbo():
         pyro.factor("constant", torch.tensor(-2000.0))
 
     guide = Mixture(offset, num_components=4)
-    run_svi(offset, guide, (), 2000, optim=pyro.optim.ClippedAdam({"lr": 0.05, "lrd": 0.999}))
+    run_svi(offset, guide, (), 600, optim=pyro.optim.ClippedAdam({"lr": 0.05, "lrd": 0.997}))
     close(right_mass(guide), 0.7, 0.05)
 
 
@@ -128,7 +128,7 @@ def test_one_component_is_the_gaussian_guide():
 @pytest.mark.parametrize("route", ["fit", "elbo", "trace"])
 def test_weights_can_stay_equal(route):
     guide = train(
-        route, two_modes, Mixture(two_modes, num_components=5, learn_weights=False), draws=100
+        route, two_modes, Mixture(two_modes, num_components=5, learn_weights=False), draws=70
     )
     close(guide.weights, 0.2, 1e-6)
     close(guide.components.loc.abs(), 3, 1.0)

@@ -30,7 +30,7 @@ def mean_field(exact):
 @every_route
 def test_reaches_the_mean_field_optimum(route):
     args, guide = regression_data(), bw.BuresWassersteinGuide(regression, covariance="diagonal")
-    train(route, regression, guide, *args, draws=1500)
+    train(route, regression, guide, *args, draws=450)
     assert kl(guide, mean_field(regression_posterior(*args))) < 0.02
 
 
@@ -45,7 +45,7 @@ def test_a_plain_density_in_few_and_many_dimensions(dim):
 @pytest.mark.parametrize("route", ["fit", "elbo"])
 def test_a_mixture_of_them_beats_one(route):
     args, guide = regression_data(), Mixture(regression, covariance="diagonal")
-    train(route, regression, guide, *args, steps=150)
+    train(route, regression, guide, *args)
     exact = regression_posterior(*args)
     assert kl(guide, exact) < 0.8 * kl(mean_field(exact), exact)
     close((moments(guide.get_posterior()).loc - exact.loc) / exact.stddev, 0, 0.2)

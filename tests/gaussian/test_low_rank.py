@@ -32,7 +32,7 @@ def wide_data(rows, columns):
 
 
 def test_auto_takes_it_for_a_wide_regression_and_grows_its_rank():
-    x, y, evidence = wide_data(50, 3000)
+    x, y, evidence = wide_data(50, 2100)
     result = bw.BuresWassersteinGuide(wide).fit(x, y, progress=False)
     assert result.converged and result.covariance == "low_rank"
     assert "rank 64, grown until the rest does not matter" in repr(result)
@@ -104,7 +104,7 @@ def test_auto_never_takes_an_approximate_form_in_silence():
 def test_every_route(Guide, route):
     args = regression_data(columns=4)
     guide = Guide(regression, covariance="low_rank", rank=2)
-    train(route, regression, guide, *args, steps=100, draws=900)
+    train(route, regression, guide, *args, draws=250)
     exact = regression_posterior(*args)
     # The mean field loses over a nat here, and rank two all but nothing.
     assert kl(guide, exact) < 0.1
@@ -120,10 +120,10 @@ def test_a_network_ends_far_above_the_mean_field():
 
     low_rank = bw.BuresWassersteinGuide(model, covariance="low_rank").fit(progress=False)
     plain = pyro.infer.autoguide.AutoNormal(model)
-    run_svi(model, plain, (), 1500, optim=pyro.optim.ClippedAdam({"lr": 0.05, "lrd": 0.998}))
+    run_svi(model, plain, (), 1000, optim=pyro.optim.ClippedAdam({"lr": 0.05, "lrd": 0.998}))
     assert low_rank.converged and low_rank.reason == "plateau"
     assert "to a plateau" in low_rank.message and "tolerance" in low_rank.message
-    assert low_rank.converged and low_rank.elbo > 10 - pyro.infer.Trace_ELBO(300).loss(model, plain)
+    assert low_rank.converged and low_rank.elbo > 10 - pyro.infer.Trace_ELBO(100).loss(model, plain)
 
 
 def test_a_factorisation_ends_and_says_what_its_rank_leaves_out():

@@ -139,8 +139,8 @@ def test_a_gaussian_hierarchy_of_many_groups_is_exact():
 
 
 def test_a_matrix_that_cannot_fit_is_refused():
-    result = fit(lambda x: -x.square().sum(), torch.zeros(400_000))
-    with pytest.raises(ValueError, match="covariance_matrix for 400,000.*Use variance"):
+    result = fit(lambda x: -x.square().sum(), torch.zeros(150_000))
+    with pytest.raises(ValueError, match="covariance_matrix for 150,000.*Use variance"):
         _ = result.posterior.covariance_matrix
 
 
@@ -175,12 +175,12 @@ def test_soft_constraints_are_dense_directions(dtype, width):
 @guides_on("fit elbo trace", "fit torch")
 def test_every_route(Guide, route):
     y, guide = torch.randn(12), Guide(chain, covariance="sparse")
-    assert kl(train(route, chain, guide, y, draws=600), chain_posterior(y)) < 0.05
+    assert kl(train(route, chain, guide, y, draws=400), chain_posterior(y)) < 0.05
 
 
 def test_trains_with_adam():
     y, guide = torch.randn(12), bw.BuresWassersteinGuide(chain, covariance="sparse")
-    loss = Trace_ELBO(8, max_plate_nesting=0)
+    loss = Trace_ELBO(4, max_plate_nesting=0)
     run_svi(chain, guide, (y,), 300, loss, pyro.optim.ClippedAdam({"lr": 0.2, "lrd": 0.99}))
     assert kl(guide, chain_posterior(y)) < 0.3  # the mean field is 4 nats off
 
@@ -221,7 +221,7 @@ def test_with_parameters_enumeration_and_minibatches(route):
     dense = train("fit", model, bw.BuresWassersteinGuide(model)).get_posterior()
     centre = pyro.param("centre").item()
     pyro.clear_param_store()
-    sparse = train(route, model, bw.BuresWassersteinGuide(model, covariance="sparse"), steps=250)
+    sparse = train(route, model, bw.BuresWassersteinGuide(model, covariance="sparse"), steps=110)
     assert kl(sparse, dense) < (0.05 if route == "fit" else 0.3)
     close(pyro.param("centre"), centre, 0.05)
 

@@ -187,7 +187,7 @@ def angle():
 )
 def test_what_gradients_cannot_see_is_named(model, message):
     with pytest.warns(bw.ConvergenceWarning, match=message):
-        assert not bw.BuresWassersteinGuide(model).fit(progress=False).converged
+        assert not bw.BuresWassersteinGuide(model).fit(max_steps=60, progress=False).converged
     with pytest.warns(UserWarning, match=message):
         run_svi(model, bw.BuresWassersteinGuide(model), (), 1)
 

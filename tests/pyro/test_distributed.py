@@ -15,7 +15,15 @@ from torch.nn.parallel import DistributedDataParallel
 
 import torch_bwvi as bw
 
-from ..support import Mixture, close, kl, regression_data, regression_posterior, run_loop
+from ..support import (
+    Mixture,
+    close,
+    kl,
+    regression_data,
+    regression_posterior,
+    run_loop,
+    through_a_file,
+)
 
 pytestmark = pytest.mark.xdist_group("distributed")
 GUIDES = {"gaussian": bw.BuresWassersteinGuide, "mixture": Mixture}
@@ -69,6 +77,11 @@ def fitted_groups(rows, **options):
     if options:
         assert "split among ranks" in error_of(result.mcmc)
         found = result.diagnose()
+        loaded = through_a_file(result, weights_only=False)
+        close(
+            loaded.summary(correct=True)["scale"]["sd"], result.summary(correct=True)["scale"]["sd"]
+        )
+        assert "one rank of several" in error_of(loaded.diagnose)
         assert "unknown" in found.advice and math.isnan(found.sites["scale"].mean)
     return posterior.mean.detach(), posterior.stddev.detach(), wide, torch.tensor(result.elbo)
 
@@ -158,7 +171,7 @@ def worker(rank, folder):
         args, guide = (x[rows], y[rows], rows, False), Guide(model)
         loss_fn = bw.BuresWassersteinELBO()(model, guide)
         loss_fn(*args)
-        run_loop(DistributedDataParallel(loss_fn), bw.optim.BuresWasserstein(guide), args, 60)
+        run_loop(DistributedDataParallel(loss_fn), bw.optim.BuresWasserstein(guide), args, 30)
         out[f"ddp {name}"] = guide.state_dict()
     torch.save(out, f"{folder}/{rank}.pt")
     distributed.destroy_process_group()

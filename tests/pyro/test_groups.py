@@ -42,7 +42,7 @@ def assert_conjugate(guide, y, narrowing=1.0):
 @pytest.mark.parametrize("route", ["fit", "trace", "torch"])
 def test_a_conjugate_hierarchy(route):
     y, guide = data(), bw.BuresWassersteinGuide(hierarchy)
-    assert_conjugate(train(route, hierarchy, guide, y, steps=200, draws=800), y)
+    assert_conjugate(train(route, hierarchy, guide, y, steps=60, draws=500), y)
     if route != "trace":  # the coupling is kept
         close(guide.get_posterior().precision_matrix[0, 1:], -1, 0.01)
 
@@ -105,7 +105,7 @@ def test_constrained_blocks_and_a_scale_match_the_fit_on_all_groups(route):
             pyro.sample("y", dist.Poisson(mean).to_event(1), obs=y[rows])
 
     whole = bw.BuresWassersteinGuide(model).fit(None, progress=False).posterior
-    assert kl(train(route, model, bw.BuresWassersteinGuide(model), 25, steps=150), whole) < 0.15
+    assert kl(train(route, model, bw.BuresWassersteinGuide(model), 25, steps=50), whole) < 0.15
 
 
 @pytest.mark.parametrize(("route", "batch"), [("elbo", 100), ("trace", 100), ("elbo", 6)])
@@ -121,7 +121,9 @@ def test_scales_of_unscaled_data_do_not_collapse(route, batch):
             effect = pyro.sample("effect", dist.Normal(mu, scales[0]))
             pyro.sample("y", dist.Normal(effect[..., None], scales[1]).to_event(1), obs=y[rows])
 
-    found = train(route, model, bw.BuresWassersteinGuide(model), steps=200, draws=700).median()
+    found = train(
+        route, model, bw.BuresWassersteinGuide(model), steps=60 if batch == 100 else 140, draws=700
+    ).median()
     within = y.var(1).mean()  # the analysis of variance
     between = y.mean(1).var() - within / 4
     close(found["scales"], torch.stack([between, within]).sqrt(), rtol=groups**-0.5 / 2)

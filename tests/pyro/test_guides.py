@@ -142,7 +142,7 @@ def test_stock_elbo_and_ours_agree_on_every_support(Guide):
 )
 def test_trains_with_adam(Guide, loss):
     args, guide = regression_data(), Guide(regression, init_loc_fn=init_to_mean)
-    run_svi(regression, guide, args, 500, loss, pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.993}))
+    run_svi(regression, guide, args, 220, loss, pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.985}))
     assert kl(guide, regression_posterior(*args)) < 0.05
 
 

@@ -1,5 +1,6 @@
 """A guide after its first fit: loaded, stopped, interrupted, moved and given new data."""
 
+import bisect
 import warnings
 from random import Random
 
@@ -78,13 +79,15 @@ def test_the_state_changes_at_once_wherever_ctrl_c_falls(change):
 
     before, after = moments(start.get_posterior()), run(10**9)[1]
     assert kl(before, after) > 1e-4
-    # It falls on ever fewer of the lines: every other one at first, and at last one in twenty.
-    lines, ends = 0, set()
-    while (found := run(lines))[0]:
-        gaps = kl(found[1], before), kl(found[1], after)
-        assert min(gaps) < 1e-9
-        lines, ends = lines + min(2 + lines // 16, 20), ends | {gaps[0] < gaps[1]}
-    assert lines > 20 and False in ends
+    # The state is written last. So the lines are sampled from the end, at gaps that grow.
+    end = bisect.bisect(range(1024), False, key=lambda lines: not run(lines)[0])
+    ends = set()
+    for lines in {end - int(1.3**power) for power in range(30)} & set(range(end)):
+        fired, found = run(lines)
+        gaps = kl(found, before), kl(found, after)
+        assert fired and min(gaps) < 1e-9
+        ends.add(gaps[0] < gaps[1])
+    assert 20 < end < 1024 and False in ends
 
 
 def has_the_links(guide, exact):

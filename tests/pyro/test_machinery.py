@@ -57,7 +57,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore::torch.jit
 )
 def test_stock_losses(Guide, make_loss):
     args, guide = regression_data(), Guide(regression)
-    run_svi(regression, guide, args, 250 * guide.num_components, make_loss())
+    run_svi(regression, guide, args, 120 * guide.num_components, make_loss())
     assert kl(guide, regression_posterior(*args)) < 0.02
 
 
@@ -65,7 +65,7 @@ def test_jit_trains_the_weights():
     guide = Mixture(two_modes, num_components=2, init_scale=0.3)
     guide()
     guide.loc = torch.tensor([[-3.0], [3.0]])
-    run_svi(two_modes, guide, (), 900, JitTrace_ELBO(ignore_jit_warnings=True))
+    run_svi(two_modes, guide, (), 450, JitTrace_ELBO(ignore_jit_warnings=True))
     close(guide.weights, [0.3, 0.7], 0.03)
 
 
@@ -95,7 +95,7 @@ def test_in_a_guide_list(Guide, Other, route):
     elif route == "elbo":
         run_svi(two_parts, guides, args, 120, bw.BuresWassersteinELBO())
     else:
-        run_svi(two_parts, guides, args, 300 * guides[0].num_components)
+        run_svi(two_parts, guides, args, 150 * guides[0].num_components)
     assert kl(guides[0], regression_posterior(*args)) < 0.02
     close(guides.median()["other"], 1, 0.25)
 
@@ -112,7 +112,7 @@ def test_subsampled_local_latents_can_go_to_another_guide():
     guides = AutoGuideList(model)
     guides.append(bw.BuresWassersteinGuide(poutine.block(model, hide=["x"])))
     guides.append(AutoNormal(poutine.block(model, hide=["mu"])))
-    run_svi(model, guides, (), 400, bw.BuresWassersteinELBO())
+    run_svi(model, guides, (), 130, bw.BuresWassersteinELBO())
     close(guides.median()["mu"], y.mean(), 0.08)
 
 

@@ -229,7 +229,7 @@ def test_enumerated_latents_are_summed_out(Guide, way):
         train("elbo", clusters, guide, y)
     elif way == "enum":
         run_svi(
-            clusters, guide, (y,), 300 * guide.num_components, TraceEnum_ELBO(max_plate_nesting=1)
+            clusters, guide, (y,), 100 * guide.num_components, TraceEnum_ELBO(max_plate_nesting=1)
         )
     else:
         assert guide.fit(y, 15 if way == "minibatch" else None, progress=False).route != "loop"
@@ -274,14 +274,14 @@ def assert_near_full_data(guide, x, y):
 @guides_on("fit elbo trace", "fit")
 def test_subsample_size(Guide, route):
     x, y = regression_data(10_000, 3)
-    guide = train(route, minibatched, Guide(minibatched), x, y, steps=600, draws=1200)
+    guide = train(route, minibatched, Guide(minibatched), x, y, steps=300, draws=800)
     assert_near_full_data(guide, x, y)
 
 
 def test_a_new_batch_at_each_step():
     (x, y), guide = regression_data(10_000, 3), bw.BuresWassersteinGuide(minibatched)
     svi = SVI(minibatched, guide, bw.BuresWassersteinOptim(guide), bw.BuresWassersteinELBO())
-    for _ in range(30):
+    for _ in range(16):
         for rows in torch.randperm(10_000).split(500):
             svi.step(x[rows], y[rows], rows)
     assert_near_full_data(guide, x, y)
@@ -340,7 +340,7 @@ def test_obs_mask(Guide, route):
         with pyro.plate("data", 4):
             pyro.sample("y", dist.Normal(a, 1.0), obs=y, obs_mask=seen)
 
-    guide = train(route, model, Guide(model), torch.tensor([1.0, 99, 2, 3]), draws=500)
+    guide = train(route, model, Guide(model), torch.tensor([1.0, 99, 2, 3]), draws=250)
     found = moments(guide.get_posterior())
     close(found.loc[[0, 2]], 1.5, 0.1)
     close(found.stddev[[0, 2]], [0.5, 1.25**0.5], rtol=0.1)

@@ -206,7 +206,7 @@ def unused(support):
 def test_an_improper_posterior_never_converges(Guide, model):
     guide = Guide(model)
     with pytest.warns(bw.ConvergenceWarning, match="'loose' runs away"):
-        assert not guide.fit(progress=False).converged
+        assert not guide.fit(max_steps=400, progress=False).converged
     assert all(x.isfinite().all() for x in guide.state_dict().values())
 
 

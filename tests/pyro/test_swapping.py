@@ -29,9 +29,9 @@ def test_adam_trains_it_as_well_as_pyros_guide(columns):
     for Guide in (AutoMultivariateNormal, bw.BuresWassersteinGuide):
         pyro.clear_param_store()
         losses = run_svi(
-            regression, Guide(regression), args, 300, optim=pyro.optim.Adam({"lr": 0.07})
+            regression, Guide(regression), args, 150, optim=pyro.optim.Adam({"lr": 0.07})
         )
-        ends.append(torch.tensor(losses[-150:]).median())
+        ends.append(torch.tensor(losses[-75:]).median())
     assert ends[1] < 1.15 * ends[0]
 
 
@@ -58,7 +58,7 @@ def test_single_draws_never_undo_their_progress():
 
     y = 0.1 * torch.randn(150).cumsum(0) + 0.3 * torch.randn(150)
     means = (
-        torch.tensor(run_svi(model, bw.BuresWassersteinGuide(model), (y,), 800)).view(8, -1).mean(1)
+        torch.tensor(run_svi(model, bw.BuresWassersteinGuide(model), (y,), 400)).view(8, -1).mean(1)
     )
     assert (means.diff() < 10).all() and means[-1] < means[0] - 100
 
@@ -68,7 +68,7 @@ def test_the_mean_field_loss_keeps_the_jacobian():
         pyro.sample("rate", dist.LogNormal(1.0, 0.8))
 
     guide = bw.BuresWassersteinGuide(model)
-    run_svi(model, guide, (), 400, TraceMeanField_ELBO())
+    run_svi(model, guide, (), 130, TraceMeanField_ELBO())
     close([guide.get_posterior().mean[0], guide.get_posterior().stddev[0]], [1, 0.8], 0.02)
 
 
@@ -142,7 +142,7 @@ class Plain(torch.nn.Module):
 )
 def test_parameters_of_plain_modules_are_trained(route, wrap):
     model = wrap(module := Plain())
-    train(route, model, bw.BuresWassersteinGuide(model), torch.tensor(1.5), steps=300)
+    train(route, model, bw.BuresWassersteinGuide(model), torch.tensor(1.5), steps=220)
     close(module.shift.bias, 1.5, 0.05)
 
 
@@ -181,7 +181,7 @@ def test_a_parameter_that_appears_later_is_trained():
 
     guide = bw.BuresWassersteinGuide(model)
     (loss_fn := bw.BuresWassersteinELBO()(model, guide))(False)
-    run_loop(loss_fn, bw.optim.BuresWasserstein(guide), (True,), 300)
+    run_loop(loss_fn, bw.optim.BuresWasserstein(guide), (True,), 220)
     close(pyro.param("centre"), 1, 0.05)
 
 

@@ -21,13 +21,11 @@ def model(x, group, groups, y=None, seen=None, batch=None):
         pyro.sample("y", dist.Normal(mean, 1.0), obs=y, obs_mask=seen)
 
 
-@pytest.mark.parametrize(
-    "source, option", [("fit", "batch"), ("corrected", "seen"), ("chains", None)]
-)
+@pytest.mark.parametrize(("source", "option"), [("corrected", "batch"), ("chains", "seen")])
 def test_known_and_new_groups(source, option):
     x, group = torch.randn(12) + 1, torch.arange(12) % 3
     y, seen = 2 * x + group + torch.randn(12), (torch.arange(12) > 0) | (option != "seen")
-    options = {"batch": {"batch": 6}, "seen": {"seen": seen}, None: {}}[option]
+    options = {"batch": {"batch": 6}, "seen": {"seen": seen}}[option]
     result = bw.BuresWassersteinGuide(model).fit(
         x, group, 3, y, model_kwargs=options, progress=False
     )

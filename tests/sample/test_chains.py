@@ -243,7 +243,7 @@ def test_an_improper_posterior_ends_by_itself(small_budget):
         slope = pyro.sample("slope", dist.Normal(0.0, 1.0).mask(False))
         pyro.sample("y", dist.Bernoulli(logits=slope), obs=torch.ones(()))
 
-    result = bw.BuresWassersteinGuide(model).fit(progress=False)
+    result = bw.BuresWassersteinGuide(model).fit(max_steps=100, progress=False)
     with pytest.warns(bw.ConvergenceWarning, match="(?=.*'slope')(?=.*improper)"):
         assert not result.mcmc(progress=False).converged
 

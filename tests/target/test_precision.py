@@ -75,19 +75,19 @@ def test_rounded_convolutions_leave_the_answer():
         assert kl(fit(log_prob, torch.zeros(2)).posterior, regression_posterior(x, y)) < 0.01
 
 
-@pytest.mark.parametrize("switch", ["allow_tf32 = True", "fp32_precision = 'tf32'"])
-def test_either_tf32_switch_may_be_set(switch):
-    """In a process of its own, since torch cannot go back from one to the other."""
-    if "fp32" in switch and not hasattr(torch.backends, "fp32_precision"):
-        pytest.skip("this torch has only the older switch")
-    script = f"""if True:
+def test_either_tf32_switch_may_be_set():
+    """In a process of its own, since torch cannot go back from the newer one to the older."""
+    script = """if True:
         import pyro, torch, torch_bwvi as bw
-        torch.backends.cuda.matmul.{switch}
         model = lambda: pyro.sample("x", pyro.distributions.Normal(3.0, 1.0))
-        guide = bw.BuresWassersteinGuide(model)
-        optim = bw.BuresWassersteinOptim(guide)
-        svi = pyro.infer.SVI(model, guide, optim, bw.BuresWassersteinELBO())
-        assert abs([svi.step() for _ in range(20)][-1]) < 1e-3
+        newer = [("fp32_precision", "ieee"), ("fp32_precision", "tf32")]
+        for switch in [("allow_tf32", True), *newer * hasattr(torch.backends, "fp32_precision")]:
+            setattr(torch.backends.cuda.matmul, *switch)
+            pyro.clear_param_store()
+            guide = bw.BuresWassersteinGuide(model)
+            optim = bw.BuresWassersteinOptim(guide)
+            svi = pyro.infer.SVI(model, guide, optim, bw.BuresWassersteinELBO())
+            assert abs([svi.step() for _ in range(20)][-1]) < 1e-3
     """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(bw.__file__).parents[1])
 

@@ -1,8 +1,9 @@
-"""With a few latents held, where do the others go?
+"""With some globals held, where do the other latents go?
 
-There are three answers, each dearer than the last. :class:`Regression` runs no model, and the
-sampler starts its locals there. :func:`linearised` is the system that a small move solves, which
-gives linear response. :func:`refit` follows a move of any length, for the profile search.
+There are four answers, each dearer than the last. :class:`Regression` runs no model.
+:class:`Laplace` takes one Newton step from there, for the chains. :func:`linearised` is the system
+that a small move solves, which gives linear response. :func:`refit` follows a move of any length,
+for the profile search.
 """
 
 from __future__ import annotations

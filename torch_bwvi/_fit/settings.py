@@ -60,12 +60,6 @@ class _LineSearchSettings(NamedTuple):
     exceeded: float = 1.1
     #: up to this many times Newton's, which crosses float32's range of exponents in two steps.
     max_length: float = 64.0
-    #: While a step predicts this for each latent, Newton's length is a poor guess.
-    far: float = 1.0
-    #: A small model then tries two backtracks and three doublings in one call,
-    lengths: tuple[float, ...] = (1 / 9, 1 / 3, 1.0, 2.0, 4.0, 8.0)
-    #: if that makes no more intermediate entries than this, which take as long as a call's Python.
-    free_work: float = 2e6
     #: On inexact nodes a step may seem to lose so many standard errors, if the next predicts less.
     slack: float = 3.0
     #: A step is near enough to linear for L-BFGS below this squared stretch for each latent.
@@ -96,8 +90,6 @@ class _NewtonSettings(NamedTuple):
     confirmed: float = 0.25
     #: After this many failures to do so, what is left is noise.
     patience: int = 2
-    #: Or this many while the mean is far off, where one node on a wall can hide any progress.
-    far_patience: int = 6
     #: A round in which no step of this length succeeds has crawled.
     crawl: float = 0.4
     #: A step that fails at this length is made of noise or rounding.
@@ -355,8 +347,6 @@ class _StoppingSettings(NamedTuple):
     line: float = 0.6
     #: A drift doubles the step size, up to this multiple of the stable one. More overshoots.
     max_speed_up: float = 4.0
-    #: A drift goes on until a window gains less than this share of the tolerance.
-    drift_share: float = 0.02
     #: A mixture's components trade places long after that has stopped paying. It is done when it
     #: gains less than the tolerance in this many steps.
     mixture_steps: int = 50

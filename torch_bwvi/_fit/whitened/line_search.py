@@ -83,10 +83,7 @@ def _accelerated(plain: Iterate, acceleration: Acceleration) -> Iterate:
 def step(objective: Objective, now: Iterate) -> Iterate:
     """The iterate after one trial, which may have been refused."""
     q, proposal = now.q, now.newton
-    numbers = now.length.min(), now.is_lost.any(), now.newton.predicted_decrease.min()
-    shortest, any_lost, predicted = torch.stack(numbers).tolist()
-    if not any_lost and predicted > LINE_SEARCH.far * q.dim and _tries_many(objective, now):
-        return _of_best_length(objective, now)
+    shortest, any_lost = torch.stack([now.length.min(), now.is_lost.any()]).tolist()
     if shortest < 1:
         proposal = objective.newton(q, now.gradient, now.length.clamp(max=1), tested=True)
     shift, covariance = now.length.clamp(min=1).unsqueeze(-1) * proposal.shift, proposal.covariance
@@ -106,35 +103,6 @@ def step(objective: Objective, now: Iterate) -> Iterate:
         following = _test(objective, now, trial, taken)
         keep(following.q is trial)
     return following
-
-
-def _tries_many(objective: Objective, now: Iterate) -> bool:
-    """Whether several lengths can be tested in one call for about the price of one."""
-    target, entries = objective.target, len(LINE_SEARCH.lengths) * now.probe.values.numel()
-    return (
-        now.acceleration is not None
-        and now.q.covariance.has_exact_nodes
-        and objective.curvature == "stein"
-        and not (target.is_slow or target.parameters)
-        and entries * (target.work + now.q.dim**2) < LINE_SEARCH.free_work
-    )
-
-
-def _of_best_length(objective: Objective, now: Iterate) -> Iterate:
-    """Far from the optimum, one step may need a ninth of Newton's length and the next eight times
-    it. So each length is tried on a copy of the Gaussian."""
-    lengths = now.length.clamp(max=1) * now.length.new_tensor(LINE_SEARCH.lengths)
-    same = torch.zeros_like(lengths, dtype=torch.long)
-    q, gradient = now.q.take(same), Gradient(*(x[same] for x in now.gradient))
-    proposal = objective.newton(q, gradient, lengths.clamp(max=1), tested=True)
-    trials = q.moved(lengths.clamp(min=1).unsqueeze(-1) * proposal.shift, proposal.covariance)
-    tried = objective.again(trials, now.probe.nodes.take(same))
-    energies = tried.nodes.mean(trials.own_log_density(tried.nodes.z) - tried.values)
-    best = energies.nan_to_num(torch.inf).argmin()[None]
-    if not energies[best] < now.gradient.energy:
-        return replace(now, length=lengths[:1], extra=None)
-    length = (lengths[best] / LINE_SEARCH.lengths[1]).clamp(max=1)
-    return evaluate(objective, trials.take(best), tried.take(best), length, Acceleration())
 
 
 def _test(objective: Objective, now: Iterate, trial: Particles, taken: Tensor | None) -> Iterate:

@@ -1,16 +1,18 @@
-"""The outer search: a line search on the profile ELBO of a latent that Newton's steps move slowly.
+"""A line search on the profile ELBO of a latent that Newton's steps move slowly.
 
 As a scale halves, its effects may double. No straight step can follow that for more than a standard
 deviation or two. And where the data hardly inform the effects, the ELBO is nearly level along that
 path, though it may rise by hundreds of nats further on. So, as TMB does, move the one latent far,
 hold it there, and refit the rest.
+
+The nested search does that for all hyperparameters at once, but not for a diagonal form, nor for a
+model with parameters of its own.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple, Protocol, TypeVar
 
 import torch
@@ -100,8 +102,6 @@ def _line_search(
     # Both ends of a move are refitted to the same nodes, so that both are flattered alike.
     start = moved(_Point(q, math.inf), 0.0, math.inf)
     best = walk(moved, start, first)
-    if best is start and not q.covariance.is_complete:
-        best = _vertex(partial(moved, start), start, first)
     return None if best is start else best.q
 
 
@@ -118,15 +118,3 @@ def walk(moved: Callable[[P, float, float], P | None], start: P, first: float) -
         if here.energy < best.energy - PROFILE.min_gain:
             best = here
     return best
-
-
-def _vertex(moved: Callable[[float, float], _Point], start: _Point, side: float) -> _Point:
-    """A sketch's noise hides the slope, and its refits fall short by more than a move may gain.
-    They do so alike on both sides, so the vertex of a parabola still holds."""
-    below, above = moved(-side, math.inf).energy, moved(side, math.inf).energy
-    slope, bend = (above - below) / 2, above + below - 2 * start.energy
-    share = -slope / max(bend, abs(slope) / 2**PROFILE.doublings, 1e-9)
-    if not -slope * share / 2 > PROFILE.min_gain:
-        return start
-    vertex = moved(share * side, start.energy + PROFILE.level)
-    return vertex if vertex.energy < start.energy + PROFILE.level else start

@@ -59,10 +59,10 @@ def following(objective: Objective, last: Round, q: Particles) -> Round:
     energy, progress = now.gradient.energy, last.first_energy - before.gradient.energy
     # If little of it shows, it is the nodes that are being fitted, and no longer the target.
     unconfirmed = last.unconfirmed + (last.first_energy - energy < NEWTON.confirmed * progress)
-    patience = torch.where(_is_far(now), NEWTON.far_patience, NEWTON.patience)
     is_near = (now.predicted_decrease < NEWTON.near) & (progress < NEWTON.near / 10)
     stalled = _is_stalled(now)
-    arrived = (is_near | last.is_solved | stalled | (unconfirmed >= patience)) & ~now.is_lost
+    is_noise = unconfirmed >= NEWTON.patience
+    arrived = (is_near | last.is_solved | stalled | is_noise) & ~now.is_lost
     now = replace(now, length=now.length.where(~stalled, 1.0))
     return Round(now, last.goal, energy, unconfirmed, arrived)
 
@@ -91,10 +91,6 @@ def _on_new_nodes(
     return line_search.evaluate(objective, q, probe, length, acceleration)
 
 
-def _is_far(iterate: Iterate) -> Tensor:
-    """Whether the mean is a standard deviation off in a typical direction."""
-    return iterate.gradient.mean.square().mean(-1) > 1
-
-
 def _is_stalled(iterate: Iterate) -> Tensor:
-    return (iterate.length < NEWTON.shortest) & ~_is_far(iterate)
+    """Not while the mean is a standard deviation off in a typical direction."""
+    return (iterate.length < NEWTON.shortest) & ~(iterate.gradient.mean.square().mean(-1) > 1)

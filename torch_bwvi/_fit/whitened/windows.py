@@ -128,7 +128,7 @@ def judge(window: Window, average: Particles, bounds: Tolerance, node_multiple: 
     if average.count > 1:
         settled = gain < tolerance * max(1.0, span / STOPPING.mixture_steps)
     else:
-        settled = gain < tolerance * (STOPPING.drift_share if drifting else 1 / share)
+        settled = gain < tolerance / share
 
     min_gain = max(STOPPING.plateau_gain * bounds.wanted, STOPPING.noisy_plateau_gain * tolerance)
     flat_windows = (window.flat_windows + 1) * _is_flat(window, min_gain)
