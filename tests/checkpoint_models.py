@@ -34,6 +34,13 @@ def groups():
         pyro.sample("y", dist.Normal(effect, 1.0), obs=y[rows])
 
 
+def own_groups(rows):
+    mu = pyro.sample("mu", dist.Normal(0.0, 10.0))
+    with pyro.plate("groups", 12, subsample=rows):
+        effect = pyro.sample("effect", dist.Normal(mu, 1.0))
+        pyro.sample("y", dist.Normal(effect, 1.0), obs=torch.linspace(-1, 3, 12)[rows])
+
+
 def constrained():
     scale = pyro.sample("scale", dist.HalfNormal(1.0))
     x = pyro.sample("x", dist.Normal(0.0, scale).expand([300]).to_event(1))

@@ -179,6 +179,13 @@ def checkpoint(version, name):
     return torch.load(path, map_location=torch.empty(0).device, weights_only=False)
 
 
+def test_a_result_of_version_2_whose_groups_were_split_among_ranks_opens():
+    saved = checkpoint(2, "split")
+    assert_same_table(saved["result"].summary(correct=True), saved["corrected"], 0.03)
+    with pytest.raises(ValueError, match="one rank of several"):
+        saved["result"].diagnose()
+
+
 def test_a_pickled_guide_of_version_1_with_minibatches_opens():
     saved = checkpoint(1, "subsampled")
     close(saved["guide"].get_posterior().log_prob(saved["points"]), saved["log_prob"], 1e-4)

@@ -82,3 +82,13 @@ def test_the_work_of_a_correction_is_saved_also_without_the_model():
     with pytest.warns(UserWarning, match="come from Markov chains"):
         table = wrong.summary(correct=True)["b"]
         close(through_a_file(wrong, False).summary(correct=True)["b"]["sd"], table["sd"], 1e-6)
+
+
+def test_a_model_may_hold_its_own_guide_and_result():
+    x, model = torch.linspace(-1, 1, 6), checkpoint_models.Line()
+    vars(model)["guide"] = guide = bw.BuresWassersteinGuide(model)
+    vars(model)["result"] = guide.fit(x, 2 * x, progress=False)
+    torch.save(model.result, file := io.BytesIO())
+    loaded = torch.load(io.BytesIO(file.getvalue()), weights_only=False)
+    close(loaded.summary()["end"]["mean"], 2, 0.05)
+    assert file.tell() < 200_000

@@ -6,15 +6,22 @@ import io
 import os
 import pickle
 from collections.abc import Mapping
+from contextvars import ContextVar
 from typing import Any
 
 import torch
 from torch import Tensor
 
+#: A model may hold its own guide or result, which holds the model again. Past this, it is left out.
+_MAX_DEPTH = 3
+_depth = ContextVar("depth", default=0)
+
 
 def pack(thing: Any) -> dict[str, Any] | None:
     """Its pickle as a tensor of bytes, with the tensors that it holds beside that. So those are
     not copied, and ``map_location`` finds them. None if it cannot be pickled, as a closure."""
+    if _depth.get() >= _MAX_DEPTH:
+        return None
     tensors: list[Tensor] = []
 
     class Pickler(pickle.Pickler):
@@ -26,12 +33,15 @@ def pack(thing: Any) -> dict[str, Any] | None:
             tensors.append(x)
             return len(tensors) - 1
 
+    outside = _depth.set(_depth.get() + 1)
     try:
         Pickler(file := io.BytesIO()).dump(thing)
         with open(os.devnull, "wb") as nowhere:  # a later failure would leave a broken file
             torch.save(tensors, nowhere)
     except Exception:
         return None
+    finally:
+        _depth.reset(outside)
     return packed(file.getvalue(), tensors)
 
 
