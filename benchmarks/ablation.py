@@ -58,7 +58,6 @@ MECHANISMS = {
     "finish out of reach": replaced(growth, "is_out_of_reach", lambda *_: False),
     "end of a crawl": replaced(newton, "_has_crawled", lambda _: False),
     "stretched mean step": changed(line_search, "LINE_SEARCH", max_length=1.0),
-    "slack on inexact nodes": changed(line_search, "LINE_SEARCH", slack=0.0),
     "L-BFGS": replaced(line_search, "_with_history", lambda _, now, taken: now),
     "idle steps": changed(sample_average, "NEWTON", idle_steps=10**9),
     "stalled steps": changed(sample_average, "NEWTON", shortest=0.0),

@@ -192,6 +192,15 @@ def wide_counts():
     )
 
 
+def wide_logistic():
+    """Dense, in subspace steps, and with no scale for the nested search to hold."""
+    x = torch.randn(900, 450) / 10
+    y = torch.bernoulli((x @ torch.randn(450)).sigmoid())
+    return bw.BuresWassersteinGuide(
+        lambda: observe(dist.Bernoulli(logits=x @ normals("w", 1.0, 450)), y)
+    )
+
+
 def mean_field():
     x = 0.3 * torch.randn(400, 1) + torch.randn(400, 100)
     y = torch.bernoulli((0.1 * x @ torch.randn(100)).sigmoid())
@@ -294,5 +303,6 @@ CASES = {
         wide_low_rank, wide_collapsed, wide_dense, wide_counts, mean_field, dense_network,
         low_rank_network, costly_kernel, clusters, learned_prior, six_modes, funnel_mixture,
         wide_horseshoe, factorisation, moving_average, collapsed_mean_field, learned_trend,
+        wide_logistic,
     )
 }  # fmt: skip

@@ -169,6 +169,18 @@ def test_to_moves_the_guide_and_the_optimizer_follows(Guide):
     close(guide.median()["beta"], regression_posterior(*args).loc, 0.02)
 
 
+def test_a_float32_guide_widens_for_a_matrix_product_with_float64_data():
+    def model(x, y):
+        beta = pyro.sample("beta", dist.Normal(0.0, 10.0).expand([2]).to_event(1))
+        pyro.sample("y", dist.Normal(x @ beta, 1.0).to_event(1), obs=y)
+
+    guide = train("fit", model, bw.BuresWassersteinGuide(model), *regression_data())
+    args = [x.double() for x in regression_data()]
+    found = train("fit", model, guide, *args).median()["beta"]
+    assert found.dtype == torch.float64
+    close(found, regression_posterior(*args).loc, 1e-4)
+
+
 def test_to_moves_every_tensor_of_the_guide():
     args = regression_data()
     guide = train("fit", on_its_data, bw.BuresWassersteinGuide(on_its_data), *args).to("meta")

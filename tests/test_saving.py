@@ -10,7 +10,7 @@ from pyro.infer import Trace_ELBO
 import torch_bwvi as bw
 
 from . import checkpoint_models
-from .pyro.test_guides import Linear
+from .pyro_plugin.test_guides import Linear
 from .support import (
     Mixture,
     both_guides,
@@ -75,6 +75,13 @@ def test_copies_are_whole_and_independent(Guide, duplicate):
     assert_same_state(twin, guide)
     assert kl(train("fit", regression, twin, *others), regression_posterior(*others)) < 0.01
     assert kl(guide, regression_posterior(*args)) < 0.01 and guide.model is regression
+
+
+def test_the_state_dict_of_a_guide_that_was_never_called_changes_nothing():
+    args = regression_data()
+    guide = bw.BuresWassersteinGuide(regression)
+    guide.load_state_dict(bw.BuresWassersteinGuide(regression).state_dict())
+    assert kl(train("fit", regression, guide, *args), regression_posterior(*args)) < 0.01
 
 
 def test_a_guide_pickles_without_a_model_that_does_not():

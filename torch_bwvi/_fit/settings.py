@@ -60,8 +60,6 @@ class _LineSearchSettings(NamedTuple):
     exceeded: float = 1.1
     #: up to this many times Newton's, which crosses float32's range of exponents in two steps.
     max_length: float = 64.0
-    #: On inexact nodes a step may seem to lose so many standard errors, if the next predicts less.
-    slack: float = 3.0
     #: A step is near enough to linear for L-BFGS below this squared stretch for each latent.
     linear: float = 0.15
     #: L-BFGS may add this many times the length of its last good step, as in a trust region.

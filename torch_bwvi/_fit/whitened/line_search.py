@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..._core.numerics import capped, choose, median
+from ..._core.numerics import capped, choose
 from ..._gaussian import Family, Particles, Update, interaction
 from .. import lbfgs
 from ..gradient import Gradient, Probe
@@ -107,25 +107,22 @@ def step(objective: Objective, now: Iterate) -> Iterate:
 
 def _test(objective: Objective, now: Iterate, trial: Particles, taken: Tensor | None) -> Iterate:
     tried = objective.again(trial, now.probe.nodes)
-    decrease, error = _actual_decrease(objective, now, trial, tried)
+    decrease = _actual_decrease(objective, now, trial, tried)
     rounding = 4 * objective.target.eps * now.gradient.energy.abs()
     is_finite = tried.values.isnan().to(decrease.dtype).mean(-1) <= LINE_SEARCH.max_missing
-    sure = now.is_lost | (is_finite & (decrease >= -rounding))
-    possible = sure | (is_finite & (decrease >= -rounding - LINE_SEARCH.slack * error))
+    kept = now.is_lost | (is_finite & (decrease >= -rounding))
     # Where the potential flattens ahead, as an exponential does, Newton's step is too short.
     too_short = (decrease > LINE_SEARCH.exceeded * now.predicted_decrease) & (decrease > rounding)
     longer = torch.where(too_short, 2 * now.length, now.length / 2).clamp(1, LINE_SEARCH.max_length)
     longer = longer.where(now.length >= 1, (2 * now.length).clamp(max=1))
     shorter = torch.where(now.length > 1, 1.0, now.length / LINE_SEARCH.backtrack)
     if now.q.count > 1:
-        q, probe = trial.where(possible, now.q), tried.where(possible, now.probe)
-        return evaluate(objective, q, probe, longer.where(possible, shorter))
+        q, probe = trial.where(kept, now.q), tried.where(kept, now.probe)
+        return evaluate(objective, q, probe, longer.where(kept, shorter))
 
-    is_sure, is_possible = torch.cat([sure, possible]).tolist()
-    if is_possible:  # if not, the step needs no curvature
+    if kept:
         following = evaluate(objective, trial, tried, longer, _restarted(now, tried))
-        if is_sure or following.newton.predicted_decrease < now.newton.predicted_decrease:
-            return _with_history(now, following, taken)
+        return _with_history(now, following, taken)
     return replace(now, length=shorter) if now.extra is None else _with_less_acceleration(now)
 
 
@@ -164,11 +161,8 @@ def _with_less_acceleration(now: Iterate) -> Iterate:
     return replace(now, extra=None, acceleration=Acceleration(metric=now.acceleration.metric))
 
 
-def _actual_decrease(
-    objective: Objective, now: Iterate, trial: Particles, tried: Probe
-) -> tuple[Tensor, Tensor]:
-    """Of each component's objective, on the nodes where both sides are finite; and the standard
-    error of that, if the nodes are not exact.
+def _actual_decrease(objective: Objective, now: Iterate, trial: Particles, tried: Probe) -> Tensor:
+    """Of each component's objective, on the nodes where both sides are finite.
 
     For a mixture this is the bound in which each point's shares among the components stay as they
     were. The components then do not depend on each other, and the ELBO rises when the bound does.
@@ -182,10 +176,4 @@ def _actual_decrease(
         after = interaction.log_density(q, tried.points) - q.own_log_density(seen_from_old)
         each = choose(q.resolved, each + before - after, each)
     each = each.where(~each.isnan(), (trial.log_det - q.log_det).unsqueeze(-1))
-    decrease = probe.nodes.mean(each)
-    if q.covariance.has_exact_nodes:
-        return decrease, torch.zeros_like(decrease)
-    # The median deviation, so that one node on a wall is not its own excuse.
-    pairs = each[:, :-1].unflatten(1, (2, -1)).mean(1)
-    deviation = median((pairs - median(pairs, -1, keepdim=True)).abs(), -1)
-    return decrease, 1.5 * deviation / pairs.shape[1] ** 0.5
+    return probe.nodes.mean(each)
