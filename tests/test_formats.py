@@ -95,6 +95,12 @@ def test_posteriors_tables_guides_and_stores_open(version, name):
         close(opened(files["transform"])(0 * posterior.mean), posterior.mean, 1e-5)
 
 
+@cases_with("draws")
+def test_draws_open_with_their_deterministic_sites(version, name):
+    draws = torch.load(io.BytesIO(everything(version)[name][0]["draws"]), weights_only=True)
+    close(draws["room"], draws["top"] - draws["level"], 1e-5)
+
+
 @cases_with("training")
 def test_training_goes_on(version, name):
     files, expected = everything(version)[name]

@@ -75,6 +75,8 @@ def record(version, name, guide, args):
         }
     if version > 1 and name == "parameter":
         result.summary(correct=True)
+    if version > 2 and name == "assorted":
+        things["draws"] = result.sample(5)
     if guide is not None:
         with torch.no_grad():
             things["guide's posterior"] = guide.get_posterior()
