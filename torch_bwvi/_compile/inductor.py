@@ -56,9 +56,10 @@ class Inductor:
         ):
             options["cpp.threads"] = 1
         module = torch.fx.GraphModule(torch.nn.Module(), _graph(program))
-        inputs = [*(x.clone() for x in example), *self._constants]
         # Without an environment of shapes, it would not use its cache of graphs.
         fake = FakeTensorMode(shape_env=ShapeEnv(), static_shapes=True, allow_non_fake_inputs=True)
+        # Real tensors would be given symbolic sizes, whatever the mode says.
+        inputs = [fake.from_tensor(x) for x in (*(x.clone() for x in example), *self._constants)]
         with (
             torch.no_grad(),
             torch._C._DisableAutocast(),
