@@ -1,9 +1,11 @@
 """Time, Ctrl-C and memory. The clock is one that each look advances, so no test is timed."""
 
 import itertools
+import math
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -17,6 +19,7 @@ from scipy import sparse
 
 import torch_bwvi as bw
 from torch_bwvi._core import limits, memory
+from torch_bwvi._core.atomic import interruptible
 from torch_bwvi._fit.whitened import modes
 from torch_bwvi._gaussian.sparse import core, minimum_degree, ordering
 
@@ -136,6 +139,48 @@ def test_ctrl_c_as_a_block_is_entered_or_left_changes_no_global_state(call):
             sys.settrace(tracer)
         assert state() == before and torch.is_grad_enabled()
     assert kept and guide.fit(progress=False).converged
+
+
+def test_ctrl_c_stops_a_recording_though_an_error_is_raised_over_it():
+    armed = []
+
+    def model():
+        mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
+        if armed and torch._C._len_torch_dispatch_stack():
+            try:
+                raise armed.pop()
+            finally:
+                raise RuntimeError("a block was half left")
+        pyro.sample("y", dist.Normal(mu, 1.0), obs=torch.ones(()))
+
+    result = bw.BuresWassersteinGuide(model).fit(progress=False)
+    armed.append(KeyboardInterrupt)
+    with pytest.warns(bw.ConvergenceWarning, match="interrupted"):
+        result.mcmc(progress=False)
+
+
+def test_a_time_limit_that_ctrl_c_left_open_ends_with_its_call():
+    block, inside = limits.time_limit(0.0), []
+
+    @interruptible
+    def call():
+        block.__enter__()
+        inside.append(limits.seconds_left())
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        call()
+    assert inside[0] < 0 and limits.seconds_left() == math.inf
+    with suppress(ValueError):  # its token is of the call's context
+        block.__exit__(None, None, None)
+
+
+def test_an_error_after_an_earlier_ctrl_c_is_raised_as_it_is():
+    try:
+        raise KeyboardInterrupt
+    except KeyboardInterrupt:
+        with pytest.raises(ZeroDivisionError):
+            interruptible(lambda: 1 / 0)()
 
 
 def test_another_process_finds_the_same_order(monkeypatch):

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from .._core.atomic import interruptible
 from .._core.errors import Refusal, first_line
 from .._core.limits import check_time, seconds_left
 from . import prices
@@ -173,7 +174,7 @@ class Compiler:
         copies, outputs = [_copy(x) for x in inputs], list[Tensor]()
         recorder = Recorder(copies)
         try:
-            found = recorder.run(lambda: function(*rebuild(signature, iter(copies))))
+            found = interruptible(recorder.run)(lambda: function(*rebuild(signature, iter(copies))))
         except Exception as error:
             found = function(*rebuild(signature, iter(inputs)))  # which raises what is its own
             self.refusals[function] = f"recording it fails with {first_line(error)}"
@@ -213,7 +214,7 @@ class Compiler:
             return
         try:
             with _saying("compiling", self._bar):
-                _step_up(entry, Inductor(entry.program, inputs))
+                _step_up(entry, interruptible(Inductor)(entry.program, inputs))
         except Exception as error:
             self.obstacle = f"Not compiled, since Inductor failed with {first_line(error)}"
         self._has_started = True

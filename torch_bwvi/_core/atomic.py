@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import sys
 import traceback
 from collections.abc import Callable
+from contextvars import copy_context
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -32,19 +34,22 @@ def all_at_once(change: Callable[[], object]) -> None:
 
 
 def interruptible(function: Callable[P, T]) -> Callable[P, T]:
-    """After Ctrl-C, close the ``with`` blocks that it caught as they were entered or left."""
+    """After Ctrl-C, close the ``with`` blocks that it caught as they were entered or left.
 
-    @wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+    Such a block may raise an error of its own. The interrupt is raised in its place, so that no
+    fallback takes it for a failure. Context variables, such as the time limit, end with the call.
+    """
+
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
         depths, has_grad = [depth() for depth, _ in _STACKS], torch.is_grad_enabled()
+        earlier = sys.exc_info()[1]  # the caller may be handling a Ctrl-C of its own
         try:
             return function(*args, **kwargs)
         except BaseException as error:
-            # A block that is half left may raise an error of its own, over the interrupt.
             cause: BaseException | None = error
             while cause is not None and not isinstance(cause, KeyboardInterrupt):
-                cause = cause.__context__
-            if cause is None:
+                cause = None if cause is earlier else cause.__context__
+            if cause is None or cause is earlier:
                 raise
             # A block that is a generator closes once no frame holds it. A notebook keeps them all.
             traceback.clear_frames(cause.__traceback__)
@@ -53,6 +58,10 @@ def interruptible(function: Callable[P, T]) -> Callable[P, T]:
                 while depth() > before:
                     pop()
             torch.set_grad_enabled(has_grad)
-            raise
+            raise cause from None
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        return copy_context().run(guarded, *args, **kwargs)
 
     return call

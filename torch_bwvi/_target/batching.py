@@ -126,7 +126,8 @@ def map_rows(
     by vmap where that works, and is for values alone: no derivative has been checked."""
     if try_vmap:
         with suppress(Exception), quiet_fallbacks():  # the loop raises what vmap did not cause
-            return vmap(function, randomness=randomness, chunk_size=_ROWS_AT_ONCE)(rows)
+            batched = vmap(function, randomness=randomness, chunk_size=_ROWS_AT_ONCE)
+            return interruptible(batched)(rows)
     count = len(tree_leaves(rows)[0])
     found = [function(tree_map(itemgetter(i), rows)) for i in range(count)]
     return tree_map(lambda *parts: torch.stack(parts), *found)
@@ -192,7 +193,8 @@ def choose(density: Density, points: Tensor, values: Tensor, grads: Tensor) -> t
         try:
             if way.name == "plate" and density.batch_log_prob(points) is None:
                 continue
-            pairs = zip(way.values_and_grads(density, points), (values, grads), strict=True)
+            results = interruptible(way.values_and_grads)(density, points)
+            pairs = zip(results, (values, grads), strict=True)
             if all(agree(found[:1], expected, points) for found, expected in pairs):
                 break
             obstacles.append("that gives other values")
