@@ -183,6 +183,17 @@ def test_an_error_after_an_earlier_ctrl_c_is_raised_as_it_is():
             interruptible(lambda: 1 / 0)()
 
 
+def test_a_program_that_exits_at_ctrl_c_still_exits():
+    def call():
+        try:
+            raise KeyboardInterrupt
+        except KeyboardInterrupt:
+            sys.exit(3)
+
+    with pytest.raises(SystemExit):
+        interruptible(call)()
+
+
 def test_another_process_finds_the_same_order(monkeypatch):
     graph = random_graph(500)
     assert np.array_equal(ordering._in_another_process(graph), minimum_degree.find_order(graph))

@@ -58,7 +58,9 @@ def interruptible(function: Callable[P, T]) -> Callable[P, T]:
                 while depth() > before:
                     pop()
             torch.set_grad_enabled(has_grad)
-            raise cause from None
+            if isinstance(error, Exception):  # and not, say, the user's own SystemExit
+                raise cause from None
+            raise
 
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -191,7 +191,7 @@ def choose(density: Density, points: Tensor, values: Tensor, grads: Tensor) -> t
         ):
             continue
         try:
-            if way.name == "plate" and density.batch_log_prob(points) is None:
+            if way.name == "plate" and interruptible(density.batch_log_prob)(points) is None:
                 continue
             results = interruptible(way.values_and_grads)(density, points)
             pairs = zip(results, (values, grads), strict=True)

@@ -20,6 +20,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakIdRef
 
+from ..._core.atomic import interruptible
 from ..._core.errors import Refusal, warn
 from ..._core.numerics import own_autograd
 from ..._core.randomness import private_rng
@@ -136,7 +137,7 @@ def before_draw(guide: Any, arguments: Arguments) -> Layout:
             # Early, so that an optimizer that is built after this call gets the lasting parameters.
             watch.has_tried = True
             with suppress(Exception):  # if these data are for training, it is raised again
-                _meet(guide, arguments, by_our_loss=False, searches=True)
+                interruptible(_meet)(guide, arguments, by_our_loss=False, searches=True)
     assert guide._layout is not None
     return guide._layout
 
