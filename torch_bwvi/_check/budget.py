@@ -6,11 +6,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from .._gaussian import Particles
-from .._sample.costs import Costs
+from .._sample.costs import SECOND, Costs
 from .._target.target import Target
 
-#: About a second's work, on one core.
-SECOND = 1.4e8
 #: A call of the model outside the chains costs this many of theirs: a step's algebra comes
 #: with it, and many are not replayed.
 _PLAIN_CALL = 4

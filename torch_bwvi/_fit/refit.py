@@ -1,9 +1,8 @@
 """With some globals held, where do the other latents go?
 
-There are four answers, each dearer than the last. :class:`Regression` runs no model.
-:class:`Laplace` takes one Newton step from there, for the chains. :func:`linearised` is the system
-that a small move solves, which gives linear response. :func:`refit` follows a move of any length,
-for the profile search.
+There are three answers, each dearer than the last. :class:`Regression` runs no model.
+:func:`linearised` is the system that a small move solves, which gives linear response.
+:func:`refit` follows a move of any length, for the profile search.
 """
 
 from __future__ import annotations
@@ -16,19 +15,10 @@ import torch
 from torch import Tensor
 
 from .._gaussian import Family, Nodes, Particles
-from .._gaussian.conditional.local_root import Conditional, LocalRoot, colour_masks
-from .._gaussian.sparse import Structure
-from .._target.target import Evaluate
 from .gradient import Gradient, Probe, probe
 from .objective import Objective
 from .settings import REFIT
 from .whitened import line_search
-
-#: Laplace's differences step this many conditional standard deviations. Shorter ones show float32's
-#: rounding.
-_STEP = 0.25
-#: Its least curvature, as a share of the fit's. The mouth of a funnel needs it this low.
-_LEAST_CURVATURE = 1e-8
 
 
 class Regression:
@@ -42,39 +32,6 @@ class Regression:
     def __call__(self, values: Tensor) -> Tensor:
         """The conditional means ``[n, d]``, given ``values [n, G]``."""
         return self._loc + (values - self._loc[:, self._entries]) @ self.slopes
-
-
-class Laplace:
-    """The locals' Gaussian at any values of the structure's globals, which depends on those alone.
-
-    Its precision is the Hessian at the fit's linear prediction of the locals, and its mean one
-    Newton step from there. The Hessian is read from differences of gradients, so all chains take a
-    single call of the model and no second derivative. An error in this costs acceptance only.
-
-    Args:
-        q: One Gaussian, from which the locals are predicted.
-        dtype: The one in which the model sees points.
-    """
-
-    def __init__(self, q: Particles, structure: Structure, dtype: torch.dtype) -> None:
-        self.structure, self.entries = structure, structure.order[structure.size :]
-        self._predict, self._dtype = Regression(q, self.entries), dtype
-        units = q.covariance.conditional_scales[0]
-        self._steps = _STEP * units * structure.signs
-        self._probes = torch.cat([0 * units[None], colour_masks(structure) * self._steps])
-        self._floor = _LEAST_CURVATURE / units[structure.order[: structure.size]].square()
-
-    def __call__(self, evaluate: Evaluate, values: Tensor) -> Conditional:
-        start = self._rounded(self._predict(values))
-        start[:, self.entries] = values
-        grads = evaluate(start.unsqueeze(1) + self._probes)[1]
-        steps = self._rounded(start + self._steps) - start
-        root = LocalRoot.read(self.structure, grads[:, :1] - grads[:, 1:], steps, self._floor)
-        found = Conditional(root, start)
-        return replace(found, mean=found.place(found.whiten_gradient(grads[:, 0])))  # Newton's step
-
-    def _rounded(self, x: Tensor) -> Tensor:
-        return x.to(self._dtype).to(x.dtype)
 
 
 @dataclass(frozen=True)

@@ -16,10 +16,12 @@ from .._core.numerics import narrow
 from .._core.text import as_html
 from .._gaussian import Particles
 from .._gaussian.saving import load_particles, save_particles
+from .._sample import errors
 from .._sample.convergence import Mixing
 from .._sample.draws import size_in_bytes
+from .._sample.monitor import of_sites
 from .._sample.sampled import Sampled
-from .._sample.verdict import of_sites, partly_nan
+from .._sample.verdict import partly_nan
 from .._target.source import Source
 from .._target.space import Space
 from . import arviz
@@ -38,8 +40,10 @@ class Chains(Versioned):
 
     Attributes:
         converged: Whether the draws may be reported. Every entry of every site then has bulk and
-            tail effective sample sizes of at least ``min_ess`` and an R-hat of at most 1.01, no
-            chain is stuck, and at most 1% of the iterations diverged.
+            tail effective sample sizes of at least ``min_ess`` and an R-hat of at most 1.01, and
+            each standard deviation that :meth:`summary` shows has a Monte Carlo error of at most
+            ``1.5 / sqrt(min_ess)`` of itself. No chain is stuck, and at most 1% of the iterations
+            diverged where smaller steps would too.
         message: The worst figures and their sites, with the remedy if there is a fault.
         slices: As in :class:`FitResult`.
 
@@ -88,20 +92,30 @@ class Chains(Versioned):
         return Samples({name: make(name)[name] for name in self.slices}, derived)
 
     def summary(self, quantiles: Levels = (0.05, 0.5, 0.95)) -> Summary:
-        """The table of :meth:`FitResult.summary`, and the columns "r_hat", "ess_bulk" and
-        "ess_tail". Those are NaN for an entry that never changes.
+        """The table of :meth:`FitResult.summary`, and the columns "mcse_mean" and "mcse_sd", which
+        are the Monte Carlo errors, "r_hat", "ess_bulk" and "ess_tail". Those are NaN for an entry
+        that never changes.
 
         Means and standard deviations are of every iteration, and the rest of those that were kept.
+        Converged chains show NaN for a moment that a heavy tail keeps them from fixing.
         """
         levels, sites, summary = read_levels(quantiles), self._draws.sites, Summary()
+        circular, size = self._space.circular, self._sampled.min_ess
         for name, moments in self._draws.moments.items():
             blocks = (x.flatten(0, 1) for x in sites.blocks(name))
-            summary[name] = columns = from_kept(
-                moments, blocks, levels, name in self._space.circular
-            )
+            summary[name] = columns = from_kept(moments, blocks, levels, name in circular)
+            like, own = columns["sd"], self._errors[name]
+            shares = errors.of_means(sites, name, circular), own.sd.maximum(own.unseen)
+            for moment, share, lacks in zip(
+                ("mean", "sd"), shares, (own.lacks_mean, own.lacks_sd), strict=True
+            ):
+                columns[f"mcse_{moment}"] = like * narrow(share, like).view_as(like)
+                for column in (moment, f"mcse_{moment}") if size else ():
+                    unknown = lacks(size).to(like.device).view_as(like)
+                    columns[column] = columns[column].masked_fill(unknown, math.nan)
             for column, values in self._mixing[name]._asdict().items():
-                columns[column] = narrow(values, columns["mean"]).view_as(columns["mean"])
-        summary.remark(*partly_nan(self._draws))
+                columns[column] = narrow(values, like).view_as(like)
+        summary.remark(*partly_nan(self._draws), errors.remark(self._errors, size) if size else "")
         return summary
 
     @interruptible
@@ -172,6 +186,10 @@ class Chains(Versioned):
     @cached_property
     def _mixing(self) -> dict[str, Mixing]:
         return self._sampled.mixing or of_sites(self._draws.sites)
+
+    @cached_property
+    def _errors(self) -> dict[str, errors.Errors]:
+        return errors.of_sites(self._draws.sites, self._space.circular)
 
     @property
     def _count(self) -> int:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +17,6 @@ from torch.nn.functional import logsigmoid
 
 from .._gaussian import Particles
 from .._target.space import Space, in_one_turn
-from .._target.target import Evaluate
 
 #: The slope of the window's edges. The next turn gets a few millionths of the mass, and the edges
 #: are no more curved than a posterior of half a radian.
@@ -35,18 +35,24 @@ def in_first_turn(q: Particles, space: Space) -> Particles:
     return replace(q, loc=q.loc.index_copy(1, entries, moved))
 
 
-def windowed(evaluate: Evaluate, q: Particles, space: Space) -> Evaluate:
-    if not space.circular:
-        return evaluate
-    entries = _entries(space, q)
-    centre = q.heaviest().loc[0, entries]
+class Window(NamedTuple):
+    entries: Tensor
+    centre: Tensor
 
-    def within(points: Tensor) -> tuple[Tensor, Tensor]:
-        values, grads = evaluate(points)
-        offsets = points[..., entries] - centre
-        low, high = _STEEPNESS * (math.pi + offsets), _STEEPNESS * (math.pi - offsets)
+    def log(self, points: Tensor) -> Tensor:
+        low, high = self._edges(points)
+        return (logsigmoid(low) + logsigmoid(high)).sum(-1)
+
+    def plus_slopes(self, points: Tensor, grads: Tensor) -> Tensor:
+        low, high = self._edges(points)
         slopes = _STEEPNESS * (high.sigmoid() - low.sigmoid())
-        window = (logsigmoid(low) + logsigmoid(high)).sum(-1)
-        return values + window, grads.index_add(grads.dim() - 1, entries, slopes)
+        return grads.index_add(grads.dim() - 1, self.entries, slopes)
 
-    return within
+    def _edges(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        offsets = points[..., self.entries] - self.centre
+        return _STEEPNESS * (math.pi + offsets), _STEEPNESS * (math.pi - offsets)
+
+
+def window(q: Particles, space: Space) -> Window | None:
+    entries = _entries(space, q)
+    return Window(entries, q.heaviest().loc[0, entries]) if space.circular else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 from torch import Tensor
@@ -10,8 +11,8 @@ from .._core.limits import seconds_left
 from .._core.numerics import narrow
 from .._target.target import Target
 from .draws import Draws, Row
+from .monitor import Monitor, Worst
 from .pace import Pace
-from .verdict import Monitor, Worst
 
 #: Once a last look at the diagnostics seems to need this share of max_seconds, one is timed,
 _TIMED_SHARE = 0.03
@@ -26,23 +27,27 @@ class Collection:
     def __init__(
         self, target: Target, starts: Tensor, stats: Row, fewest: int, min_ess: int, seed: int
     ) -> None:
-        self._target, self._seed, self._count = target, seed, len(starts)
+        self._target, self._seed = target, seed
         self._flushing, self._timed_share = Pace(), _TIMED_SHARE
         #: The draws of this phase, and those to fall back on if it is cut short.
         self.draws = self._earlier = self._none = Draws.none(fewest)
         self.is_warm = self._was_warm = False
+        self._passed: Monitor | None = None
         self.add(starts, stats)
         self.draws = self._flushed(self.draws)
         self.monitor = Monitor(min_ess, self.draws.sites)
 
     def add(self, points: Tensor, stats: Row) -> None:
+        self._count = len(points)
         self.draws = self.draws.plus(narrow(points, self._target.like), stats)
         if self.draws.is_due:
             self.draws = self._flushed(self.draws)
 
-    def begin_phase(self, is_warm: bool) -> None:
+    def begin_phase(self, is_warm: bool, has_passed: bool = False) -> None:
+        """``has_passed`` says that the phase that ends has passed the diagnostics."""
         if self.is_warm or not self._earlier.length:
             self._earlier, self._was_warm = self.draws, self.is_warm
+            self._passed = copy.copy(self.monitor) if has_passed else None
         self.draws, self.is_warm = self._none, is_warm
 
     def drop_phase(self) -> None:
@@ -54,7 +59,9 @@ class Collection:
 
     def last_look(self) -> Worst:
         """Of a run that was cut short, which may go back to the phase before."""
-        if self._earlier.length > 2 * self.draws.length:
+        if self._passed is not None:
+            self.draws, self.is_warm, self.monitor = self._earlier, True, self._passed
+        elif self._earlier.length > 2 * self.draws.length:
             self.draws, self.is_warm = self._earlier, self._was_warm
         return self.look(may_look_at_all=False)
 

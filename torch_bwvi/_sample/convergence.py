@@ -7,6 +7,7 @@ work, since it sorts several times as fast as torch.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -34,21 +35,35 @@ class Mixing(NamedTuple):
 
 def mixing(draws: Tensor) -> Mixing:
     """From ``[draws, chains, entries]``. The answers are on the CPU."""
+    return Mixing(*by_entry(_mixing, draws, len(Mixing._fields)))
+
+
+def by_entry(figures: Callable[[np.ndarray], list[np.ndarray]], draws: Tensor, size: int) -> Tensor:
+    """``[size, entries]``, from a function of ``[entries, chains, draws]``."""
     count, chains, entries = draws.shape
-    found = np.full((3, entries), np.nan)
+    found = np.full((size, entries), np.nan)
     width = max(1, _CHUNK_ENTRIES // (count * chains))
     for first in range(0, entries if count >= MIN_DRAWS else 0, width):
         check_time()
         part = draws[..., first : first + width].permute(2, 1, 0).cpu()
         part = part if part.dtype == torch.float64 else part.float()
         with np.errstate(all="ignore"):
-            found[:, first : first + width] = _mixing(part.contiguous().numpy())
-    return Mixing(*torch.from_numpy(found))
+            found[:, first : first + width] = figures(part.contiguous().numpy())
+    return torch.from_numpy(found)
+
+
+def effective_size(x: np.ndarray) -> np.ndarray:
+    """Of the mean of ``[entries, chains, draws]`` in float32."""
+    return _ess(_halves(x))
+
+
+def _halves(x: np.ndarray) -> np.ndarray:
+    half = x.shape[-1] // 2
+    return np.concatenate([x[..., :half], x[..., -half:]], 1)
 
 
 def _mixing(x: np.ndarray) -> list[np.ndarray]:
-    half, whole = x.shape[-1] // 2, x
-    x = np.concatenate([x[..., :half], x[..., -half:]], 1)
+    whole, x = x, _halves(x)
     scores, ordered = _normal_scores(x)
     # The halves of an odd chain lack its middle draw, which still counts for the tails' quantiles.
     everything = np.sort(whole.reshape(len(x), -1)) if whole.size > x.size else ordered

@@ -13,6 +13,8 @@ from .._gaussian import Family
 from .._gaussian.sparse import Structure
 from .._target.target import Target
 
+#: About a second's work, on one core.
+SECOND = 1.4e8
 #: The sampler's own operations around a call of the model, and its passes over the latents.
 _OWN_OPERATIONS, _OWN_PASSES = 60, 10
 #: Multiplications that a matrix product does in the time of one entry.
@@ -46,6 +48,10 @@ class Costs:
             coupling = vectors * family.tensors[2].numel() / _PRODUCT
             return family.count * self.solve(family.structure, vectors) + coupling
         return vectors * sum(x.numel() for x in family.tensors) / _PRODUCT
+
+    @staticmethod
+    def dense(multiplications: int) -> float:
+        return multiplications / _PRODUCT
 
     def solve(self, structure: Structure, vectors: int) -> float:
         operations = _LEVEL_OPERATIONS * (len(structure.levels) + 2)

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._compile import Compiler, Mode, require_mode
@@ -17,33 +18,32 @@ from .._core.atomic import interruptible
 from .._core.errors import require_count, require_field, require_positive
 from .._core.limits import OutOfTime, check_time, time_limit
 from .._core.memory import require_memory
-from .._core.numerics import has_float64
+from .._core.numerics import widen
 from .._core.randomness import draw_seed
 from .._gaussian import Particles
 from .._gaussian.particles import RUNAWAY
-from .._target.batching import attempt
 from .._target.checks import gradient_fault_within
 from .._target.globals import global_entries
 from .._target.target import Target
-from . import angles, sizing
+from . import angles, errors, faults, lines, sizing
 from .adaptation.base import Context
 from .adaptation.cycle import Cycle
-from .adaptation.scales import carrying_structure
+from .adaptation.repertoire import Repertoire
 from .adaptation.starts import overdispersed
 from .adaptation.warm_up import warm_up
 from .collection import Collection
-from .costs import Costs
+from .colours import colours
+from .costs import SECOND, Costs
 from .draws import Draws
+from .evaluations import Evaluations
+from .faults import Fault
 from .kernels.state import ChainState
+from .monitor import ROUGH_R_HAT, Worst
 from .sampled import Sampled
-from .verdict import ROUGH_R_HAT, Worst, explain, fault, inflated, partly_nan, shows_a_neck
+from .verdict import explain, partly_nan
 
 #: Iterations before the first look at the diagnostics, which are too noisy on fewer.
 _FIRST_LOOK = 50
-#: Where HMC finds the posterior hard, a run takes at least this many gradients. Such a posterior
-#: has tails that chains seldom enter, and no diagnostic sees those before a chain has. It takes
-#: twice as many where divergences show a neck.
-_HARD_GRADIENTS = 8000
 #: Between looks, a run grows by a factor between these.
 _LEAST_GROWTH, _MOST_GROWTH = 1.12, 1.5
 #: It warms up again if it would have to go on for this many times all that it has cost so far.
@@ -58,9 +58,13 @@ _FINISHING = 4
 _PATIENCE = 0.1
 #: No more work is counted on than this many times what has been done. Early diagnostics are noisy.
 _FORESIGHT = 10
-#: Where float32 rounds the log density by more nats than this, the model is run in float64. Less
-#: only lowers the acceptance by a few percent.
-_MAX_ROUNDING = 0.1
+#: Lines are read for at most this much work.
+_LINES = SECOND
+#: Once all else passes, a run goes on for its standard deviations until it has cost this much more,
+#: or twice as much, or has this many draws for each that was asked for. It grows by at most this
+#: factor at a time. A site whose forecast is over this many times those limits is given up.
+_MORE_WORK, _MOST_DRAWS, _MOMENT_GROWTH, _HOPELESS = 10 * SECOND, 1500, 2.5, 3
+_SHORTER_TAIL = "Give it a prior with a shorter tail, or write the density in a stabler form."
 
 
 @dataclass(frozen=True)
@@ -112,9 +116,11 @@ class Sampler:
             "so otherwise report the fit, or take a machine with more memory",
         )
         self._spent, self._spent_before, self._lapses = 0.0, 0.0, 0
-        self._moves, self._inflated, self._was_doubled = "none", "", False
-        #: The iterations that a hard posterior needs, whatever the diagnostics say.
-        self._fewest = 0
+        self._moves = "none"
+        self._cycle: Cycle | None = None
+        self._errors: tuple[Draws, dict[str, errors.Errors]] | None = None
+        #: The work after which it no longer goes on for its standard deviations.
+        self._most_spent = math.inf
 
     def finish(self) -> Sampled:
         with self._target.compiling(self._compiler):
@@ -122,7 +128,7 @@ class Sampler:
             return self._finish()
 
     def _finish(self) -> Sampled:
-        settings, trouble, worst, lacks = self._settings, "", None, list[str]()
+        settings, fault, worst, lacks = self._settings, Fault(), None, list[str]()
         deadline = settings.began + (settings.max_seconds or math.inf)
         try:
             with (
@@ -131,38 +137,39 @@ class Sampler:
             ):
                 self._bar: tqdm[Any] = bar
                 self._compiler.report_to(bar)
-                reason, worst = self._loop()
+                reason, worst, fault = self._loop()
         except (OutOfTime, KeyboardInterrupt, _RanAway) as error:
             if isinstance(error, KeyboardInterrupt) and not self._target.can_stop_alone:
                 raise
             reason = {OutOfTime: "max_seconds", _RanAway: "runaway"}.get(type(error), "interrupted")
-            trouble = str(error) if isinstance(error, _RanAway) else ""
+            if isinstance(error, _RanAway):
+                fault = Fault(str(error), "Give it a proper prior, or data that bound it.")
         if worst is None:
             worst, lacks = self._cut_short()
-            trouble = trouble or fault(self._draws)
-            if worst.shortfall(settings.min_ess) <= 1 and not (trouble or lacks):
-                reason, self._inflated = "converged", self._find_inflated()
-        trouble, mend = trouble or fault(self._draws), ""
-        if reason in ("fault", "slow") and trouble:
-            mend = gradient_fault_within(self._target, self._q)
-        remarks = [explain(reason, worst, trouble, settings.min_ess, lacks, mend)]
-        if self._inflated and reason == "converged":
-            remarks.append(
-                f"One chain holds much of the variance of {self._inflated}, which has a heavy "
-                "tail: report its quantiles, and not its standard deviation."
-            )
+            passes = worst.shortfall(settings.min_ess) <= 1 and not lacks
+            fault = fault or self._fault(may_retry=passes)
+            reason = "converged" if passes and not fault else reason
+        if reason in ("fault", "slow") and (mend := gradient_fault_within(self._target, self._q)):
+            fault = Fault(fault.trouble or "the gradient is often not finite", mend)
+        if reason == "converged" and self._evaluations.loss:
+            reason, fault = "fault", Fault(self._evaluations.loss, _SHORTER_TAIL)
+        remarks, size = [explain(reason, worst, fault, settings.min_ess, lacks)], None
+        if reason == "converged":
+            size, share = settings.min_ess, faults.divergent(self._draws)
+            mended = f"{share:.1%} of the iterations diverged, where smaller steps get through."
+            remarks += [mended] * (share > faults.MAX_DIVERGENT)
+            remarks.append(errors.remark(self._moment_errors(), size))
         remarks += partly_nan(self._draws)
         remarks += ["These draws are from the warm-up."] * (not self._kept.is_warm)
-        message, route = " ".join(remarks) + self._compiler.advice, self._target.describe()
-        return Sampled(self._draws, reason, message, self._moves, route, self._kept.monitor.whole)
+        message = " ".join(filter(None, remarks)) + self._compiler.advice
+        route, mixing = self._target.describe(), self._kept.monitor.whole
+        return Sampled(self._draws, reason, message, self._moves, route, mixing, size)
 
     def _cut_short(self) -> tuple[Worst, list[str]]:
         """Settle on the draws that there are. Gives their figures, and what else they lack."""
         worst = self._kept.last_look()
         if not self._kept.is_warm:
             return worst, ["the end of its warm-up"]
-        if (missing := self._needed() - self._draws.length) > 0:
-            return worst, [f"{missing:,} more iterations, to reach a hard posterior's tails"]
         is_whole = self._kept.monitor.whole and self._target.can_stop_alone
         is_checked = is_whole and self._compiler.lapses == self._lapses
         passes = worst.shortfall(self._settings.min_ess) <= 1
@@ -172,85 +179,124 @@ class Sampler:
     def _draws(self) -> Draws:
         return self._kept.draws
 
-    def _needed(self) -> int:
-        return self._fewest * (1 + shows_a_neck(self._draws))
-
     def _start(self) -> None:
-        target, q = self._target, self._q
-        self._evaluate = angles.windowed(target.values_and_grads, q, self._space)
-        self._state = overdispersed(self._evaluate, q, self._globals, self._count, self._generator)
+        self._evaluations = evaluate = Evaluations(self._target, self._q)
+        self._state = overdispersed(evaluate, self._q, self._globals, self._count, self._generator)
         lp = self._state.log_density
         never = torch.zeros_like(lp, dtype=torch.bool)
         stats = {"lp": lp, "acceptance_rate": torch.ones_like(lp), "energy": -lp}
         stats.update(diverging=never, moved=~never)
         sizes = self._fewest_kept, self._settings.min_ess, self._generator.initial_seed()
-        self._kept = Collection(target, self._state.points, stats, *sizes)
+        self._kept = Collection(self._target, self._state.points, stats, *sizes)
 
-    def _widen_if_rounded(self) -> None:
-        like, state = self._like, self._state
-        if like.dtype == torch.float32 and has_float64(like.device):
-            wide = self._target.in_float64()
-            evaluate = angles.windowed(wide.values_and_grads, self._q, self._space)
-
-            def widen() -> bool:
-                exact = ChainState.at(evaluate, state.points)
-                if (exact.log_density - state.log_density).std() > _MAX_ROUNDING:
-                    self._target, self._evaluate, self._state = wide, evaluate, exact
-                return True
-
-            attempt(widen)
+    def _new_cycle(self, evaluate: Evaluations) -> Cycle:
+        q, generator, costs = self._q, self._generator, self._costs
+        suspects = lines.suspects(evaluate.target, evaluate, q.heaviest(), generator)
+        evaluate, seen = evaluate.precise_along(suspects, _LINES / costs.per_point)
+        if evaluate is not self._evaluations:
+            self._state = overdispersed(evaluate, q, self._globals, self._count, generator)
+        self._evaluations, target = evaluate, evaluate.target
+        target.expect(self._count)
+        shared = generator, random.Random(draw_seed(generator)), costs, self._count
+        context = Context(
+            evaluate, evaluate.values, target.run, *shared, colours(self._space, q.loc)
+        )
+        draws = sizing.draws_a_chain(self._count, self._settings.min_ess, q.dim)
+        repertoire = Repertoire(context, target, q, self._globals, seen.rows(seen.is_far), draws)
+        self._cycle = Cycle(context, repertoire, q.dim)
+        return self._cycle
 
     @interruptible
-    def _loop(self) -> tuple[str, Worst]:
-        self._widen_if_rounded()
-        target, q, generator, settings = self._target, self._q, self._generator, self._settings
-        target.expect(self._count)
-        host = random.Random(draw_seed(generator))
-        shared = generator, host, self._costs, self._count, q.dim
-        context = Context(self._evaluate, target.run, *shared)
-        structure = carrying_structure(target, q.heaviest(), self._globals, generator)
-        cycle = Cycle(context, q, self._globals, structure, target.like.dtype)
+    def _loop(self) -> tuple[str, Worst, Fault]:
+        cycle, min_ess = (
+            self._new_cycle(self._evaluations.precise_at(self._state)),
+            self._settings.min_ess,
+        )
         gradient = self._costs.call(self._count)
-        budget = _GRADIENTS_A_DRAW * max(settings.min_ess, 400) * gradient
-        budget = budget if settings.max_seconds is None else math.inf
+        budget = _GRADIENTS_A_DRAW * max(min_ess, 400) * gradient
+        budget = budget if self._settings.max_seconds is None else math.inf
         for number in range(_MAX_WARM_UPS):
             self._bar.set_postfix_str("warming up", refresh=False)
             warm_up(cycle, partial(self._advance, cycle, tuning=True), number, gradient)
             self._kept.begin_phase(is_warm=True)
             self._bar.set_postfix_str("", refresh=False)
-            self._moves = cycle.describe()
-            length = max(_FIRST_LOOK, settings.min_ess // self._count)
-            self._fewest = fewest = int(cycle.hardness * _HARD_GRADIENTS * gradient / cycle.cost)
-            self._expect(max(length, fewest) * cycle.cost)
+            self._moves, length = cycle.describe(), max(_FIRST_LOOK, min_ess // self._count)
+            self._expect(length * cycle.cost)
             while True:
                 self._advance(cycle, length - self._draws.length, tuning=False)
                 if self._was_misled():
                     continue
-                worst, shortfall, rough = self._look()
-                is_faulty = target.anywhere(bool(fault(self._draws)))
+                (worst, shortfall, rough), fault = self._look(), self._fault()
+                is_faulty = self._target.anywhere(bool(fault))
                 if shortfall <= 1 and not is_faulty:
-                    needed = self._needed()
-                    if length >= needed and not self._is_doubled_for_a_tail():
-                        return "converged", worst
-                    length = needed if length < needed else 2 * length
+                    if not (length := self._length_for_moments(cycle, worst)):
+                        return "converged", worst, fault
                     self._expect((length - self._draws.length) * cycle.cost)
                     continue
                 # Another warm-up would not shorten what R-hat asks of chains that mix well.
                 ahead = (rough - 1) * length * cycle.cost
                 share = _PATIENCE if ahead > 2 * budget else 1 if rough > 1 else _FINISHING
+                may_change = number + 1 < _MAX_WARM_UPS
                 if self._spent > share * budget:
-                    return "slow", worst
-                is_too_slow = ahead > _TOO_SLOW * 2**number * self._spent
-                if number + 1 < _MAX_WARM_UPS and (is_faulty or is_too_slow):
+                    if number:
+                        return "slow", worst, fault
+                    break  # the other moves have not been tried
+                if may_change and (is_faulty or ahead > _TOO_SLOW * 2**number * self._spent):
                     break
                 if is_faulty and rough <= 1:
-                    return "fault", worst
-                self._expect(max((shortfall - 1) * length, fewest - length) * cycle.cost)
+                    return "fault", worst, fault
+                self._expect((shortfall - 1) * length * cycle.cost)
                 length = int(length * min(max(1.05 * shortfall, _LEAST_GROWTH), _MOST_GROWTH))
-            cycle.reconsider(length * rough * self._count * cycle.cost / settings.min_ess)
+            if (precise := self._evaluations.precise_at(self._state)) is not self._evaluations:
+                cycle = self._new_cycle(precise)
+            else:
+                cycle.reconsider(length * rough * self._count * cycle.cost / min_ess)
             self._kept.begin_phase(is_warm=False)
             self._expect(self._spent)
         raise AssertionError("the last warm-up is followed by no other")
+
+    def _fault(self, may_retry: bool = True) -> Fault:
+        def retry(points: Tensor) -> Tensor:
+            assert self._cycle is not None
+            return self._cycle.diverges_anyway(ChainState.at(self._evaluations, widen(points)))
+
+        return faults.find(self._draws, self._space, retry if may_retry else None)
+
+    def _moment_errors(self) -> dict[str, errors.Errors]:
+        if self._errors is None or self._errors[0] is not self._draws:
+            self._errors = self._draws, errors.of_sites(self._draws.sites, self._space.circular)
+        return self._errors[1]
+
+    def _length_for_moments(self, cycle: Cycle, worst: Worst) -> int:
+        """How long the run should be, for the standard deviations that are within its reach; or
+        zero if it is long enough. One that must be far longer starts afresh with more chains."""
+        length, settings = self._draws.length, self._settings
+        self._most_spent = min(self._most_spent, self._spent + max(self._spent, _MORE_WORK))
+        may_resize = settings.num_chains is None and self._target.can_stop_alone
+
+        def plan(growth: float) -> tuple[int, float]:
+            """The chains, and the share of the limits that they would take."""
+            count, draws = self._count, growth * length * self._count
+            if may_resize:
+                count = sizing.count_for(growth * worst.ess, self._costs, count, self._q.dim)
+            each = cycle.cost * self._costs.call(count) / self._costs.call(self._count)
+            work = (draws / count - length * (count == self._count)) * each
+            left = max(self._most_spent - self._spent, 1.0)
+            return count, max(work / left, draws / (_MOST_DRAWS * settings.min_ess))
+
+        shortfalls = (x.shortfall(settings.min_ess) for x in self._moment_errors().values())
+        need = max((x for x in {*shortfalls} if x > 1 and plan(x)[1] < _HOPELESS), default=0.0)
+        growth = min(max(1.1 * need, _LEAST_GROWTH), _MOMENT_GROWTH)
+        if not (need := self._common(need * (plan(growth)[1] <= 1))) > 1:
+            return 0
+        if (count := plan(need)[0]) == self._count:
+            return int(length * min(max(1.1 * need, _LEAST_GROWTH), _MOMENT_GROWTH))
+        points = self._draws.points.stacked("points").flatten(0, 1)
+        picked = torch.arange(count, device=points.device) * len(points) // count
+        self._state, self._count = ChainState.at(self._evaluations, widen(points[picked])), count
+        cycle.resize(count)
+        self._kept.begin_phase(is_warm=True, has_passed=True)
+        return length
 
     def _expect(self, ahead: float) -> None:
         """Tell the compiler how much work is left."""
@@ -262,22 +308,9 @@ class Sampler:
         """Whether compiled code has failed a late check. Its draws are then dropped."""
         known, self._lapses = self._lapses, self._compiler.lapses
         if is_new := self._target.anywhere(self._lapses > known):
-            self._state = ChainState.at(self._evaluate, self._state.points)
+            self._state = ChainState.at(self._evaluations, self._state.points)
             self._kept.drop_phase()
         return is_new
-
-    def _is_doubled_for_a_tail(self) -> bool:
-        """Once, and if there is time, since a tail may be too heavy for any length."""
-        settings, anywhere = self._settings, self._target.anywhere
-        self._inflated = self._find_inflated()
-        if self._was_doubled:
-            return False
-        is_late = 3 * (time.monotonic() - settings.began) > (settings.max_seconds or math.inf)
-        self._was_doubled = anywhere(bool(self._inflated)) and not anywhere(is_late)
-        return self._was_doubled
-
-    def _find_inflated(self) -> str:
-        return inflated(self._draws.sites, self._space.circular)
 
     def _advance(self, cycle: Cycle, count: int, tuning: bool) -> None:
         for _ in range(count):
@@ -298,11 +331,11 @@ class Sampler:
         converge and to mix roughly."""
         worst = self._kept.look()
         self._bar.set_postfix_str(f"least ESS {worst.ess:,.0f}, worst R-hat {worst.r_hat:.3f}")
-
-        def common(shortfall: float) -> float:
-            percent = math.ceil(100 * min(shortfall, 1e6))
-            is_short = self._target.anywhere(percent > 100)  # a rank may have sites of its own
-            return max(self._target.common(percent), 101 * is_short) / 100
-
         size = self._settings.min_ess
-        return worst, common(worst.shortfall(size)), common(worst.shortfall(size, ROUGH_R_HAT - 1))
+        rough = worst.shortfall(size, ROUGH_R_HAT - 1)
+        return worst, self._common(worst.shortfall(size)), self._common(rough)
+
+    def _common(self, shortfall: float) -> float:
+        """One for all processes, of which each may have sites of its own."""
+        percent = math.ceil(100 * min(shortfall, 1e6))
+        return max(self._target.common(percent), 101 * self._target.anywhere(percent > 100)) / 100

@@ -20,11 +20,14 @@ class Sampled(NamedTuple):
     route: str
     #: The diagnostics of all entries, if the run has computed them for these draws.
     mixing: dict[str, Mixing] | None
+    #: The effective size for which it vouches, which also bounds the errors of its moments.
+    min_ess: int | None = None
 
     def saved(self) -> dict[str, Any]:
         draws = self.draws
         return {
             **{name: getattr(self, name) for name in ("reason", "message", "moves", "route")},
+            "min_ess": self.min_ess,
             "sites": _save_rows(draws.sites),
             "points": _save_rows(draws.points),
             "stats": {name: draws.stat(name) for name in draws.stats[0]},
@@ -38,7 +41,8 @@ class Sampled(NamedTuple):
         moments = {name: Moments(**x) for name, x in saved["moments"].items()}
         draws = Draws(sites, points, moments, _unstacked(saved["stats"]))
         mixing = saved["mixing"] and {name: Mixing(**x) for name, x in saved["mixing"].items()}
-        return cls(draws, saved["reason"], saved["message"], saved["moves"], saved["route"], mixing)
+        words = (saved[name] for name in ("reason", "message", "moves", "route"))
+        return cls(draws, *words, mixing, saved.get("min_ess"))  # type: ignore[call-arg]
 
 
 def _save_rows(kept: Thinned) -> dict[str, Any]:

@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 
 from .costs import Costs
-from .verdict import MAX_R_HAT
+from .monitor import MAX_R_HAT
 
 #: Bounds on the number of chains, where it is left open.
 _FEWEST_CHAINS, _MOST_CHAINS = 4, 256
 #: Nor are there so many that each would need fewer effective draws than this for ``min_ess``. More
 #: would only dilute one that disagrees.
 _ESS_A_CHAIN = 30
+#: A run that takes on more chains keeps their latents within this many, for its memory's sake.
+_MOST_ENTRIES = 2**14
 #: Iterations of a typical warm-up, and for an effective draw.
 _WARM_UP, _ITERATIONS_A_DRAW = 50, 3
 #: The diagnostics cost this many passes over the latents, for each gradient.
@@ -26,12 +28,29 @@ def best_count(costs: Costs, min_ess: int, dim: int) -> int:
     enough for R-hat."""
 
     def work(count: int) -> float:
-        for_r_hat = _length_for_r_hat(count, dim, _ITERATIONS_A_DRAW)
-        length = _ITERATIONS_A_DRAW * max(min_ess / count, for_r_hat)
+        length = _ITERATIONS_A_DRAW * draws_a_chain(count, min_ess, dim)
         return (_WARM_UP + length) * (costs.call(count) + _DIAGNOSTIC_PASSES * dim * count)
 
     most = max(min(min_ess // _ESS_A_CHAIN, _MOST_CHAINS), _FEWEST_CHAINS)
     return min(range(_FEWEST_CHAINS, most + 1), key=work)
+
+
+def draws_a_chain(count: int, min_ess: int, dim: int) -> float:
+    """The effective draws that each chain must make."""
+    return max(min_ess / count, _length_for_r_hat(count, dim, _ITERATIONS_A_DRAW))
+
+
+def count_for(draws: float, costs: Costs, count: int, dim: int) -> int:
+    """For so many effective draws, from chains that are warm. It is ``count`` unless more chains
+    would save half the work."""
+
+    def work(count: int) -> float:
+        each = costs.call(count) + _DIAGNOSTIC_PASSES * dim * count
+        return 1.5 * draws_a_chain(count, 0, dim) * each + draws / count * each
+
+    counts = [n for n in range(count, _MOST_CHAINS + 1) if n == count or n * dim <= _MOST_ENTRIES]
+    best = min(counts, key=work, default=count)
+    return best if 2 * work(best) < work(count) else count
 
 
 def fewest_kept(count: int, min_ess: int, dim: int) -> int:

@@ -1,161 +1,17 @@
-"""Whether the draws so far can be reported, and if not, why."""
+"""A run's message: whether its draws can be reported, and if not, why and what to do."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Mapping, Sequence
-from typing import NamedTuple
-
-import numpy as np
-import torch
-from torch import Tensor
+from collections.abc import Sequence
 
 from .._core.moments import nan_remark
-from .._core.numerics import widen
-from .convergence import Mixing, mixing
-from .draws import Draws, Thinned
-from .pace import Pace
+from .draws import Draws
+from .faults import Fault
+from .monitor import MAX_R_HAT, ROUGH_R_HAT, Worst
 
-#: The limit of Vehtari et al. (2021), which ArviZ checks. ArviZ rounds otherwise, so a run aims a
-#: hundredth of the way below it.
-MAX_R_HAT = 1.01
-_AIM = 0.99 * (MAX_R_HAT - 1)
-#: Within this one, the chains agree, and need only be longer.
-ROUGH_R_HAT = 1.05
 #: An R-hat above this, in a run that was cut short, is worth a word about its causes.
 _FAR_APART = 1.3
-#: With more of its iterations divergent than this, a run may be missing part of the posterior.
-_MAX_DIVERGENT = 0.01
-#: A chain is stuck if it has stood still for this share of the run, and this many iterations.
-_STUCK_SHARE, _STUCK_ITERATIONS = 0.25, 30
-#: One chain has lingered in a tail if an entry's standard deviation is this many times that of the
-#: other chains. Figures made from ranks do not show that.
-_INFLATED = 1.15
-#: While a run goes on, about this many entries are watched, from all sites alike.
-_WATCHED = 96
-#: A look at all entries adds to them this many of each site's worst.
-_WORST = 32
-#: Until a look has been timed, it is taken to need this many seconds for each number.
-_LOOK_SECONDS = 2e-7
-#: A longer one is up to this many times as slow for each, since it leaves the CPU's cache.
-_SLOWER = 1.5
-
-
-class Worst(NamedTuple):
-    """The least effective sample size and the largest R-hat, and the entries that have them."""
-
-    ess: float
-    ess_entry: str
-    r_hat: float
-    r_hat_entry: str
-
-    def shortfall(self, min_ess: int, excess: float = _AIM) -> float:
-        """How many times as long the run must be, for an R-hat of one and this ``excess``. At most
-        one if it is long enough."""
-        return max(min_ess / self.ess, (self.r_hat - 1) / excess) if self.ess else math.inf
-
-
-class Monitor:
-    """Looks at a few entries while they fall short, and at all before it lets a run end."""
-
-    def __init__(self, min_ess: int, first: Thinned) -> None:
-        """The ``first`` draws show the sites' shapes."""
-        self._min_ess, self._pace = min_ess, Pace(_LOOK_SECONDS)
-        self._shapes = shapes = {name: x.shape[1:] for name, x in first.rows[0].items()}
-        self._entries = sum(shape.numel() for shape in shapes.values())
-        self._watched = _spread_over(shapes) if self._entries > _WATCHED else {}
-        self._last: tuple[Thinned, Worst] | None = None
-        #: By flattened site, if the last look was at all entries.
-        self.whole: dict[str, Mixing] | None = None
-
-    def seconds(self, draws: int) -> float:
-        """Of a look at the watched entries of so many draws."""
-        numbers = draws * (sum(map(len, self._watched.values())) or self._entries)
-        return _SLOWER * self._pace.seconds(numbers)
-
-    def look(self, sites: Thinned, may_look_at_all: bool = True) -> Worst:
-        if self._last and self._last[0] is sites and not may_look_at_all:
-            return self._last[1]
-        self._last = None
-        self.whole, shapes, watched = None, self._shapes, self._watched
-        draws = len(sites.rows) * len(next(iter(sites.rows[0].values())))
-        if watched:
-            with self._pace.timing(draws * sum(map(len, watched.values()))):
-                parts = [sites.entries(name, index).double() for name, index in watched.items()]
-                found = torch.stack(mixing(torch.cat(parts, -1)))
-            columns = found.split([x.shape[-1] for x in parts], 1)
-            some = {name: Mixing(*x) for name, x in zip(watched, columns, strict=True)}
-            self._last = sites, (worst := _worst(some, shapes, watched))
-            if worst.shortfall(self._min_ess) > 1 or not may_look_at_all:
-                return worst
-        with self._pace.timing(0 if watched else draws * self._entries):
-            self.whole = whole = of_sites(sites)
-        for name, (r_hat, *sizes) in whole.items() if watched else ():
-            need = (self._min_ess / torch.minimum(*sizes)).maximum((r_hat - 1) / _AIM)
-            need, index = need.nan_to_num(0.0).topk(min(_WORST, len(need)))
-            if (need > 1).any():
-                known = self._watched.get(name, index[:0])
-                self._watched[name] = torch.cat([known, index[need > 1]]).unique()
-        self._last = sites, _worst(whole, shapes, {})
-        return self._last[1]
-
-
-def of_sites(sites: Thinned) -> dict[str, Mixing]:
-    """For every entry of each flattened site."""
-    return {
-        name: Mixing(*map(torch.cat, zip(*map(mixing, sites.blocks(name)), strict=True)))
-        for name in sites.rows[0]
-    }
-
-
-def _spread_over(shapes: Mapping[str, torch.Size]) -> dict[str, Tensor]:
-    """Small sites whole, and evenly spaced entries of the others."""
-    names = sorted(shapes, key=lambda name: shapes[name].numel())[:_WATCHED]
-    chosen, left = {}, _WATCHED
-    for number, name in enumerate(names):
-        size = shapes[name].numel()
-        count = min(size, left // (len(names) - number))
-        chosen[name], left = torch.arange(count, device="cpu") * size // max(count, 1), left - count
-    return chosen
-
-
-def _worst(
-    found: Mapping[str, Mixing], shapes: Mapping[str, torch.Size], watched: Mapping[str, Tensor]
-) -> Worst:
-    def largest(values: dict[str, Tensor]) -> tuple[float, str]:
-        known = {k: x.nan_to_num(-math.inf, math.inf) for k, x in values.items() if len(x)}
-        name = max(known, key=lambda name: float(known[name].max()))
-        value, place = known[name].max(0)
-        return float(value), _entry(name, watched[name][place] if watched else place, shapes[name])
-
-    ess, slowest = largest({name: -x.ess_bulk.minimum(x.ess_tail) for name, x in found.items()})
-    if ess == -math.inf:  # too few draws, or none that differ
-        return Worst(0.0, slowest, math.inf, slowest)
-    return Worst(-ess, slowest, *largest({name: x.r_hat for name, x in found.items()}))
-
-
-def _entry(name: str, place: Tensor, shape: torch.Size) -> str:
-    index = np.unravel_index(int(place), shape)
-    return f"'{name}'" + (str([int(i) for i in index]) if index else "")
-
-
-def inflated(sites: Thinned, circular: Container[str] = ()) -> str:
-    """An entry whose standard deviation rests on one chain; or nothing. An angle has no tail."""
-
-    def ratios(draws: Tensor) -> Tensor:
-        variances, means = torch.var_mean(widen(draws), 0, correction=0)
-        squares = variances + (means - means.mean(0)).square()
-        others = (squares.sum(0) - squares.amax(0)) / (len(squares) - 1)
-        return (squares.mean(0) / others).sqrt().nan_to_num(0.0)
-
-    for name, row in sites.rows[0].items():
-        if (
-            row.numel()
-            and name not in circular
-            and (found := torch.cat([*map(ratios, sites.blocks(name))])).max() > _INFLATED
-        ):
-            return _entry(name, found.argmax(), row.shape[1:])
-    return ""
 
 
 def partly_nan(draws: Draws) -> list[str]:
@@ -165,61 +21,27 @@ def partly_nan(draws: Draws) -> list[str]:
     return list(filter(None, found))
 
 
-def shows_a_neck(draws: Draws) -> bool:
-    """Whether half as many iterations diverged as may. Chains then seldom get into a tail."""
-    return float(draws.stat("diverging").float().mean()) > _MAX_DIVERGENT / 2
-
-
-def fault(draws: Draws) -> str:
-    """What the kernels themselves show to be wrong, in a clause; or nothing."""
-    moved, steps = draws.stat("moved").cpu(), torch.arange(draws.length, device="cpu")[:, None]
-    still = (steps - steps.where(moved, -1).cummax(0).values).amax(0)
-    if stuck := int((still > max(_STUCK_SHARE * draws.length, _STUCK_ITERATIONS)).sum()):
-        return f"{stuck} of {len(still)} chains {'is' if stuck == 1 else 'are'} stuck"
-    if (divergent := float(draws.stat("diverging").float().mean())) > _MAX_DIVERGENT:
-        return f"{divergent:.1%} of the iterations diverged"
-    return ""
-
-
-def explain(
-    reason: str, worst: Worst, trouble: str, min_ess: int, lacks: Sequence[str], mend: str
-) -> str:
-    """A run's message.
-
-    Args:
-        reason: Why it ended.
-        trouble: What :func:`fault` or a runaway showed,
-        mend: and what to do about that, if its cause is known.
-        lacks: What a run that was cut short still needs, apart from better figures.
-    """
+def explain(reason: str, worst: Worst, fault: Fault, min_ess: int, lacks: Sequence[str]) -> str:
+    """``reason`` is why the run ended. ``lacks`` is what one that was cut short still needs, apart
+    from better figures."""
     sizes = f"The least effective sample size is {int(worst.ess):,}, for {worst.ess_entry}"
     figures = f"{sizes}, and the largest R-hat {worst.r_hat:.3f}, for {worst.r_hat_entry}."
     figures = figures if worst.ess else f"Site {worst.ess_entry} has too few draws to judge."
-    others = [f"an R-hat below {MAX_R_HAT}"] * (worst.r_hat > 1 + _AIM) + [*lacks]
+    others = [f"an R-hat below {MAX_R_HAT}"] * (not worst.agrees) + [*lacks]
     wanting = [f"an effective sample size of {min_ess:,}"] * (worst.ess < min_ess) + others
     if wanting and reason in ("interrupted", "max_seconds"):
         figures += f" The run still lacks {', and '.join(wanting)}."
     if reason == "converged":
         return f"Converged. {figures}"
-    reshape = mend or (
-        "Write hierarchical scales in the other form, centred or not; give firmer priors; and "
-        "express hard limits as the support of a prior."
-    )
-    apart = (
-        "If the posterior has several modes, run mcmc from a mixture's fit. If it may be improper, "
-        "give firmer priors."
-    )
+    apart = "If the posterior has several modes, run mcmc from a mixture's fit."
     causes, remedy = {
         "interrupted": ("the run was interrupted", "Call mcmc again, and let it finish."),
         "max_seconds": (
             "the run reached max_seconds",
-            f"Raise max_seconds{', or lower min_ess' * (not others and not trouble)}.",
+            f"Raise max_seconds{', or lower min_ess' * (not others and not fault)}.",
         ),
-        "runaway": (
-            "the posterior may be improper",
-            "Give it a proper prior, or data that bound it.",
-        ),
-        "fault": ("more warm-up did not help", reshape),
+        "runaway": ("the posterior may be improper", ""),
+        "fault": ("no move mended that", ""),
         "slow": (
             "they disagree" if worst.r_hat > ROUGH_R_HAT else "they mix too slowly",
             f"{apart} Otherwise pass max_seconds, which lets the run go on.",
@@ -227,7 +49,6 @@ def explain(
     }[reason]
     if reason == "max_seconds" and _FAR_APART < worst.r_hat < math.inf:
         remedy += f" {apart}"
-    if trouble:
-        causes = f"{trouble}, and {causes}"
-        remedy += f" {reshape}" * (reason not in ("runaway", "fault"))
+    if fault:
+        causes, remedy = f"{fault.trouble}, and {causes}", f"{fault.remedy} {remedy}".strip()
     return f"The chains have not converged: {causes}. {figures} {remedy}"

@@ -106,6 +106,10 @@ class Density(ABC):
         """Its data, if it can tell them from the prior."""
         return None
 
+    def landmarks(self) -> Tensor:
+        """Points ``[n, d]`` at whose entries a prior may have a spike. NaN stands for none."""
+        return torch.zeros_like(self.like)[None]
+
     def marginals(self) -> dict[str, Marginal]:
         return {"x": Marginal(lambda x: x, "real")}
 

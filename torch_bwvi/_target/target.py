@@ -147,6 +147,9 @@ class Target:
         """What is wrong at ``point``, as :meth:`Density.explain` says."""
         return self._density.explain(narrow(point, self.like), finite, start)
 
+    def landmarks(self) -> Tensor:
+        return self._density.landmarks()
+
     def likelihood(self) -> Likelihood | None:
         return self._density.likelihood()
 

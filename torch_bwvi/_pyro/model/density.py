@@ -33,6 +33,7 @@ from .layout import Layout
 from .likelihood import ModelLikelihood
 from .messages import Message, innermost, is_deterministic
 from .saving import load_layout, save_layout
+from .start import component_centres
 
 _ANGLES = (dist.VonMises, dist.SineBivariateVonMises, dist.SineSkewed)
 
@@ -135,6 +136,15 @@ class ModelDensity(Density, kind="pyro"):
             for name, site in self.layout.sites.items()
             if site.is_elementwise and name not in self.layout.moving | self.space.circular
         }
+
+    def landmarks(self) -> Tensor:
+        """Zero, and the centres of the components of a mixture."""
+        rows = [torch.zeros_like(self.like)]
+        for site in self.layout.sites.values():
+            for number, centres in enumerate(component_centres(site), 1):
+                rows += [torch.full_like(self.like, torch.nan)] * (number == len(rows))
+                rows[number][site.span] = centres.to(self.like)
+        return torch.stack(rows)
 
     def latents(self, points: Tensor) -> dict[str, Tensor]:
         return self._sites(points, 0, deterministic=False)

@@ -179,6 +179,7 @@ class Execution(Messenger):
             return free
         transform = site.transform if site.is_fixed else bijection(msg["fn"].support)
         value = transform(free)
+        msg["unconstrained"] = free
         log_jacobian = site.log_jacobian(transform, free, value)
         for frame in subsampled_frames(msg):
             log_jacobian = log_jacobian * (frame.full_size / frame.size)

@@ -10,7 +10,7 @@ from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
 from ..._core.numerics import has_float64
-from . import log_probs
+from . import log_probs, underflow
 from .data_checks import outside_support
 from .enumeration import sum_out
 from .execution import Execution
@@ -63,7 +63,10 @@ def log_prob(site: Message, layout: Layout) -> Tensor:
         return unmasked(fn).log_prob(site["value"])
     if site["args"] or site["kwargs"]:
         found = fn.log_prob(site["value"], *site["args"], **site["kwargs"])
-    else:
+    elif (
+        "unconstrained" not in site
+        or (found := underflow.log_prob(fn, site["unconstrained"])) is None
+    ):
         found = log_probs.log_prob(fn, site["value"])
     if site["is_observed"] and name in layout.moving:
         found = found.where(~outside_support(fn, site["value"]), -math.inf)

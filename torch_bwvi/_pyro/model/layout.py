@@ -24,6 +24,7 @@ from torch.distributions.constraints import Constraint
 from torch.distributions.transforms import _InverseTransform
 
 from ..._gaussian.distribution import LOG_SQRT_2PI
+from .underflow import StickBreaking
 
 _EXP = ExpTransform()
 
@@ -39,7 +40,7 @@ def bijection(support: Any) -> Transform:
         if any(len(x.unique()) > 1 for x in bounds):
             raise NotImplementedError("The components of a mixture have different supports.")
         return bijection(map_tensors(support.base_constraint, lambda x: x.flatten()[0]))
-    return biject_to(support)
+    return StickBreaking() if isinstance(support, type(constraints.simplex)) else biject_to(support)
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent
 
 from ..._core.numerics import median
-from .layout import bijection, tensors_in
-from .messages import Message
+from .layout import Site, bijection, tensors_in
+from .messages import Message, innermost
 
 #: Draws that stand in for a prior's median and spread. An odd number has a middle one.
 PRIOR_DRAWS = 31
@@ -60,3 +60,15 @@ def free_draws(fn: Distribution, count: int) -> Tensor | None:
         return bijection(fn.support).inv(fn.sample(torch.Size([count]))).nan_to_num(0.0, 0.0, 0.0)
     except (NotImplementedError, RuntimeError, ValueError, AssertionError):
         return None
+
+
+def component_centres(site: Site) -> list[Tensor]:
+    """If its prior is a mixture of numbers: each component's mean, as the site's flat entries."""
+    parts = getattr(innermost(site.prior), "component_distribution", None)
+    if parts is None or parts.event_shape or not site.is_elementwise:
+        return []
+    try:
+        means = parts.mean.detach()
+    except NotImplementedError:
+        return []
+    return [site.pack(site.transform.inv(x.expand(site.shape))) for x in means.unbind(-1)]

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import random
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,18 +18,21 @@ from ..costs import Costs
 from ..kernels.state import ChainState, Info
 
 
-@dataclass(frozen=True)
+@dataclass
 class Context:
     """What all moves of a run share."""
 
     evaluate: Evaluate
+    #: The log density alone, for a third of the work.
+    values: Callable[[Tensor], Tensor]
     run: Runner
     generator: torch.Generator
     #: For choices that all chains share, which the host must know.
     host: random.Random
     costs: Costs
     num_chains: int
-    dim: int
+    #: Sets of latents that seldom share a term, ``[colours, d]``.
+    colours: Tensor
 
 
 class RecentDraws(NamedTuple):
@@ -40,32 +44,38 @@ class RecentDraws(NamedTuple):
 
 class Move(ABC):
     name: ClassVar[str]
-    #: How often an iteration may make it.
-    counts: ClassVar[tuple[int, ...]] = (1,)
-    #: Whether it needs the locals' Gaussian at the current globals.
-    is_conditional: ClassVar[bool] = False
+    #: How often an iteration may make it, on average.
+    counts: ClassVar[tuple[float, ...]] = (1,)
     #: Whether it follows the density. Other moves may land anywhere, so a NaN there shows no fault.
     is_gradual: ClassVar[bool] = False
+    #: Whether it takes the locals along into a funnel's neck.
+    carries: ClassVar[bool] = False
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        #: The recent share of its trajectories that diverged.
-        self.divergent = 0.0
+        #: How the locals lie given the scales, if it needs to know.
+        self.locals_: Any = None
 
     @property
     @abstractmethod
     def cost(self) -> float: ...
 
-    @property
-    def hardness(self) -> float:
-        """From zero, where the move finds the posterior nearly Gaussian, to one."""
-        return 0.0
-
     @abstractmethod
     def step(self, state: ChainState, tuning: bool) -> tuple[ChainState, Info]: ...
 
+    def own(self, jumps: Tensor) -> Tensor:
+        """Of its mean squared jumps in all latents, those that make them forget their past."""
+        return jumps
+
+    def diverges_anyway(self, state: ChainState) -> Tensor:
+        """Where it diverges even with the smallest steps that it takes."""
+        return torch.zeros_like(state.log_density, dtype=torch.bool)
+
     def refit(self, window: RecentDraws) -> None:  # noqa: B027
         """Learn from recent draws."""
+
+    def promote(self) -> None:  # noqa: B027
+        """Take more work from now on, since the cycle relies on it."""
 
     def describe(self) -> str:
         return self.name

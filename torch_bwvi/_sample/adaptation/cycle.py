@@ -10,29 +10,28 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._fit.refit import Laplace
-from ..._gaussian import Particles
-from ..._gaussian.sparse import Structure
+from ..._core.randomness import randn
 from ..draws import Thinned
 from ..kernels.state import ChainState
 from .base import Context, Move, RecentDraws
-from .moves import Carry, ComponentHMC, Jump, LocalHMC, Locals, WhitenedHMC
+from .repertoire import Repertoire
 
 #: Moves are refitted to at most this many draws, of at most this many bytes.
 _WINDOW_DRAWS, _WINDOW_BYTES = 2048, 2**27
-#: Carrying is tried at once if the locals' Gaussian costs no more than this many gradients. Later
-#: it is tried if it costs less than an effective draw has.
-_FIRST_GRADIENTS = 12
+#: Before any draws, an effective one is taken to cost this many gradients.
+_FIRST_GRADIENTS = 10
+#: Keeping an iteration's draws and diagnosing them takes this many operations, and passes over the
+#: latents.
+_KEEPING_OPERATIONS, _KEEPING_PASSES = 40, 60
 #: A cycle with carrying counts as this many times as good. HMC's jumps look as long in a funnel
 #: whose neck it never enters.
 _CARRYING_BONUS = 2.0
-#: A cycle counts as half as good if this share of its trajectories diverges. At twice that share,
-#: its draws could not be vouched for.
-_DIVERGENT = 0.005
 #: One move is taken to leave at least this autocorrelation, since the tails mix no faster.
 _LEAST_CORRELATION = 0.2
+#: The mix is chosen for this many of the slowest latents of each move.
+_SLOWEST = 50
 
-Counts = Mapping[Move, int]
+Counts = Mapping[Move, float]
 
 
 class Progress(NamedTuple):
@@ -40,94 +39,118 @@ class Progress(NamedTuple):
 
     effective_draws: float  # of the slowest latent, in each chain
     change: float  # in a global's mean or log scale since the last window, in standard deviations
+    #: Whether some move has not yet had its trial.
+    has_new_moves: bool
 
 
 class Cycle:
-    """The moves of an iteration, and what they have achieved since they were last refitted."""
+    """The moves of an iteration, and what they have achieved since they were last refitted.
+
+    A window is too short to show an effective size, so the mix goes by the moves' squared jumps.
+    Once a set of moves has had a run, it is held to the effective size that it achieved there.
+    """
 
     _window: Thinned
 
-    def __init__(
-        self,
-        context: Context,
-        q: Particles,
-        globals_: Tensor,
-        structure: Structure | None,
-        dtype: torch.dtype,
-    ) -> None:
-        self.num_chains, lead = context.num_chains, q.heaviest()
-        self._moves: list[Move] = [WhitenedHMC(context, lead, globals_)]
-        if q.count > 1:
-            self._moves += [Jump(context, q), ComponentHMC(context, q)]
-        self._globals, self._conditional_cost = globals_, 0.0
-        if structure is not None:
-            locals_ = Locals(context, Laplace(lead, structure, dtype))
-            self._moves += [Carry(context, lead, locals_), LocalHMC(context, locals_)]
-            self._globals = torch.cat([globals_, locals_.laplace.entries])
-            self._conditional_cost = locals_.cost
+    def __init__(self, context: Context, repertoire: Repertoire, dim: int) -> None:
+        self._context, self._repertoire, self._dim = context, repertoire, dim
         self._moments: tuple[Tensor, Tensor] | None = None
+        self._iteration, self._windows = 0, dict[Move, int]()
+        #: The least cost of an effective draw in each chain, for the sets that have had a run.
+        self._achieved: dict[frozenset[Move], float] = {}
         self._counts: Counts = {}
-        self._try_all(_FIRST_GRADIENTS * context.costs.call(self.num_chains))
+        self._take_on(_FIRST_GRADIENTS * context.costs.call(self.num_chains))
+
+    @property
+    def num_chains(self) -> int:
+        return self._context.num_chains
 
     @property
     def cost(self) -> float:
         return self._cost(self._counts)
 
-    @property
-    def hardness(self) -> float:
-        return max(move.hardness for move in self._counts)
-
     def describe(self) -> str:
-        return ", ".join(x.describe() + f" ({n} times)" * (n > 1) for x, n in self._counts.items())
+        def often(count: float) -> str:
+            return f" ({count} times)" if count > 1 else " (at times)" * (count < 1)
+
+        return ", ".join(move.describe() + often(count) for move, count in self._counts.items())
 
     def step(self, state: ChainState, tuning: bool) -> tuple[ChainState, dict[str, Tensor]]:
         """The next state, and the iteration's statistics."""
-        infos, first = [], state.points
+        acceptances, diverged, energy, first = [], None, None, state.points
+        self._iteration += 1
         for move, count in self._counts.items():
-            for _ in range(count):
+            is_due = tuning or self._iteration * count % 1 == 0
+            for _ in range(math.ceil(count) * is_due):
                 before, (state, info) = state.points, move.step(state, tuning)
-                infos.append((info.acceptance, info.diverged & move.is_gradual))
-                if move.is_gradual:  # as some move of every cycle is
+                acceptances.append(info.acceptance)
+                if move.is_gradual:
                     energy = info.energy
+                    diverged = info.diverged if diverged is None else diverged | info.diverged
                 if tuning:
-                    self._jumps[move] += (state.points - before).square().mean(0) / count
+                    self._jumps[move] += (state.points - before).square().mean(0) / math.ceil(count)
         self._window = self._window.plus({"points": state.points, "grads": state.grads})
-        acceptance, diverged = (torch.stack(x) for x in zip(*infos, strict=True))
+        if energy is None or diverged is None:  # then that of a trajectory that could start here
+            momentum = randn(first.shape, first, self._context.generator)
+            energy = momentum.square().sum(-1) / 2 - state.log_density
+            diverged = torch.zeros_like(info.accepted)
         return state, {
             "lp": state.log_density,
-            "acceptance_rate": acceptance.mean(0),
+            "acceptance_rate": torch.stack(acceptances).mean(0),
             "energy": energy,
-            "diverging": diverged.any(0),
+            "diverging": diverged,
             "moved": (state.points != first).any(-1),
         }
+
+    def diverges_anyway(self, state: ChainState) -> Tensor:
+        """Where some move diverges even with the smallest steps that it takes."""
+        return torch.stack([move.diverges_anyway(state) for move in self._counts]).any(0)
+
+    def resize(self, num_chains: int) -> None:
+        self._context.num_chains = num_chains
+        self.forget()
 
     def forget(self) -> None:
         self._jumps: dict[Move, Tensor | float] = dict.fromkeys(self._counts, 0.0)
         self._window = Thinned(_WINDOW_BYTES, 2)
 
-    def refit(self, is_first: bool) -> Progress:
-        """Refit the moves to the draws since the last time, and pick their mix. The first window
-        drops no carrying, whose proposal had not been fitted."""
+    def refit(self) -> Progress:
+        """Refit the moves to the draws since the last time, and pick their mix. A move is not
+        dropped for its first window, in which it had not been fitted."""
         window, seen = self._recent(), self._window.seen
-        sd = window.points.std(0)
-        # The least of many noisy estimates is too low, by about this factor.
-        noise = math.exp(math.sqrt(4 * math.log(len(sd)) / (seen * self.num_chains)))
-        allowance = torch.full_like(sd, noise).index_fill(0, self._globals, 1)
-        unit = 2 * seen * sd.square() / allowance
-        found = {move: (jumps / unit).nan_to_num(0.0) for move, jumps in self._jumps.items()}
-        achieved, best = _efficiency(self._counts, found), self._best(found)
-        for move in self._counts:
+        moves, logs = list(self._counts), self._log_correlations(window.points.std(0), seen)
+        (achieved,) = _efficiencies(
+            logs.new_tensor([[*map(math.ceil, self._counts.values())]]), logs
+        )
+        best, cost_of_a_draw = self._best(moves, logs)
+        for move in moves:
+            self._windows[move] += 1
+        is_new = {move: self._windows[move] == 1 for move in moves}
+        self._counts = {x: best[x] or 1 for x in moves if best[x] or is_new[x]}
+        for move, count in self._counts.items():
             move.refit(window)
-        self._counts = self._counts if is_first and not _carries(best) else best
-        self.forget()
-        return Progress(seen * achieved, self._change(window.points[:, self._globals]))
+            if count >= 1:
+                move.promote()
+        self._take_on(0 if all(is_new.values()) else cost_of_a_draw)
+        change = self._change(window.points[:, self._repertoire.globals_])
+        return Progress(seen * achieved, change, min(map(self._windows.get, self._counts)) < 2)  # type: ignore[type-var, operator]
 
     def reconsider(self, cost_of_a_draw: float) -> None:
-        """Learn from the draws so far, and try again the moves that were dropped or too dear."""
-        window = self._recent()
-        for move in self._counts:
+        """After a run with this cost of an effective draw in each chain: learn from its draws, and
+        try again the moves that were dropped or too dear."""
+        self._achieved[frozenset(self._counts)] = cost_of_a_draw
+        window, moves = self._recent(), self._repertoire.moves(cost_of_a_draw)
+        for move in moves:
             move.refit(window)
-        self._try_all(cost_of_a_draw)
+        self._windows = {move: 1 for move in moves}
+        self._counts = {move: math.ceil(self._counts.get(move, 1)) for move in moves}
+        self.forget()
+
+    def _take_on(self, cost_of_a_draw: float) -> None:
+        new = [move for move in self._repertoire.moves(cost_of_a_draw) if move not in self._windows]
+        self._windows.update(dict.fromkeys(new, 0))
+        self._counts = {**self._counts, **dict.fromkeys(new, 1)}
+        self.forget()
 
     def _recent(self) -> RecentDraws:
         rows = self._window.rows
@@ -145,46 +168,49 @@ class Cycle:
             return math.inf
         return float(((mean - before[0]) / sd).abs().maximum((sd / before[1]).log().abs()).max())
 
-    def _try_all(self, affordable: float) -> None:
-        may_carry = _carries(self._counts) or self._conditional_cost <= affordable
-        self._counts = {move: 1 for move in self._moves if may_carry or not move.is_conditional}
-        self.forget()
-
     def _cost(self, counts: Counts) -> float:
-        is_mixed = len({move.is_conditional for move in counts}) > 1
-        return sum(n * move.cost for move, n in counts.items()) + is_mixed * self._conditional_cost
+        """How the locals lie must be found again, once a move that does not know them was made."""
+        kinds = {move.locals_ for move in counts}
+        again = sum(x.cost for x in kinds if x is not None) if len(kinds) > 1 else 0.0
+        keeping = _KEEPING_OPERATIONS * self._context.costs.operation
+        keeping += _KEEPING_PASSES * self._dim * self.num_chains
+        return sum(n * move.cost for move, n in counts.items()) + again + keeping
 
-    def _best(self, decorrelations: Mapping[Move, Tensor]) -> Counts:
-        """The counts with the most effective draws of the slowest latent for their cost."""
+    def _log_correlations(self, sd: Tensor, iterations: int) -> Tensor:
+        """``[moves, latents]``, of the slowest latents. A move multiplies the autocorrelation by one
+        less its mean squared jump, in units of twice the variance."""
+        globals_ = self._repertoire.globals_
+        # The least of many noisy estimates is too low, by about this factor.
+        noise = math.exp(math.sqrt(4 * math.log(len(sd)) / (iterations * self.num_chains)))
+        unit = 2 * iterations * sd.square() / torch.full_like(sd, noise).index_fill(0, globals_, 1)
+        found = torch.stack([move.own(jumps / unit) for move, jumps in self._jumps.items()])
+        logs = (1 - found.nan_to_num(0.0)).clamp(min=_LEAST_CORRELATION).log()
+        slowest = torch.cat([logs, logs.sum(0, keepdim=True)]).topk(min(_SLOWEST, len(sd))).indices
+        return logs[:, torch.cat([slowest.flatten(), globals_]).unique()].cpu()
 
-        def worth(counts: Counts) -> float:
-            trust = _CARRYING_BONUS if _carries(counts) else 1.0
-            trust /= 1 + sum(move.divergent for move in counts) / _DIVERGENT
-            return trust * _efficiency(counts, decorrelations) / self._cost(counts)
+    def _best(self, moves: list[Move], logs: Tensor) -> tuple[Counts, float]:
+        """The counts with the cheapest effective draw of the slowest latent, and its cost. Some
+        move must follow the density, and some must be made in every iteration."""
+        choices = [
+            dict(zip(moves, counts, strict=True))
+            for counts in itertools.product(*(move.counts for move in moves))
+            if max(counts) >= 1
+            and any(n and x.is_gradual for x, n in zip(moves, counts, strict=True))
+        ]
+        efficiencies = _efficiencies(logs.new_tensor([[*x.values()] for x in choices]), logs)
 
-        cycles = (
-            {move: n for move, n in zip(self._counts, choice, strict=True) if n}
-            for choice in itertools.product(*(move.counts for move in self._counts))
-        )
-        return max(filter(_moves_everything, cycles), key=worth)
+        def cost_of_a_draw(i: int) -> float:
+            counts = {move: n for move, n in choices[i].items() if n}
+            cost = self._cost(counts) / max(efficiencies[i], 1e-6)
+            return max(cost, self._achieved.get(frozenset(counts), 0.0) + cost / 1000)
+
+        def bonus(i: int) -> float:
+            return _CARRYING_BONUS if any(n and x.carries for x, n in choices[i].items()) else 1.0
+
+        best = min(range(len(choices)), key=lambda i: cost_of_a_draw(i) / bonus(i))
+        return choices[best], cost_of_a_draw(best)
 
 
-def _carries(counts: Counts) -> bool:
-    return Carry in map(type, counts)
-
-
-def _moves_everything(counts: Counts) -> bool:
-    kinds = set(map(type, counts))
-    if kinds & {Carry, LocalHMC}:
-        return kinds >= {Carry, LocalHMC}
-    return bool(kinds & {WhitenedHMC, ComponentHMC})
-
-
-def _efficiency(counts: Counts, decorrelations: Mapping[Move, Tensor]) -> float:
-    """Effective draws of the slowest latent in an iteration. Each move multiplies its
-    autocorrelation by one less its mean squared jump, in units of twice the variance."""
-    factors = [
-        (1 - decorrelations[x]).clamp(min=_LEAST_CORRELATION) ** n for x, n in counts.items()
-    ]
-    correlation = float(torch.stack(factors).prod(0).max())
-    return (1 - correlation) / (1 + correlation)
+def _efficiencies(counts: Tensor, logs: Tensor) -> list[float]:
+    """Effective draws of the slowest latent in an iteration, for each row of ``counts``."""
+    return (-(counts @ logs).amax(1) / 2).tanh().tolist()

@@ -6,7 +6,7 @@ in nutpie. Where the posterior is Gaussian that has no sampling noise at all.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -86,6 +86,43 @@ class StructuredMetric(Bundle):
         basis = torch.linalg.qr(torch.cat([units, worst @ misfit]).T).Q.T.contiguous()
         root = _correction(z @ basis.T, grads @ basis.T)
         return StructuredMetric(family, self.globals_, scales, basis, root - eye(root))
+
+
+@dataclass(frozen=True)
+class HeldMetric(Bundle):
+    """Another metric given some entries, which it leaves as they are. Each chain may stretch it."""
+
+    metric: DenseMetric | StructuredMetric
+    entries: Tensor
+    slopes: Tensor  # of all latents on those, [entries, d]
+    stretch: Tensor  # zero at the entries
+
+    @classmethod
+    def of(
+        cls, metric: DenseMetric | StructuredMetric, like: Tensor, entries: Tensor
+    ) -> HeldMetric:
+        """``like`` is ``[1, d]``."""
+        units = like.new_zeros(len(entries), like.shape[1]).scatter_(1, entries[:, None], 1.0)
+        columns = metric.unwhiten(metric.whiten_gradient(units))
+        slopes = torch.linalg.solve_ex(columns[:, entries], columns).result
+        return cls(metric, entries, slopes, torch.ones_like(like).index_fill_(1, entries, 0.0))
+
+    @property
+    def rank(self) -> int:
+        return self.metric.rank
+
+    def stretched(self, logs: Tensor) -> HeldMetric:
+        return replace(self, stretch=self.stretch * logs.exp())
+
+    def unwhiten(self, z: Tensor) -> Tensor:
+        offsets = self.metric.unwhiten(z)
+        held = offsets.index_select(1, self.entries)
+        return offsets.addmm(held, self.slopes, alpha=-1) * self.stretch
+
+    def whiten_gradient(self, grads: Tensor) -> Tensor:
+        grads = grads * self.stretch
+        held = grads.index_add(1, self.entries, grads @ self.slopes.T, alpha=-1)
+        return self.metric.whiten_gradient(held)
 
 
 def first_metric(family: Family, globals_: Tensor) -> DenseMetric | StructuredMetric:

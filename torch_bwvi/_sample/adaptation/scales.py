@@ -25,21 +25,24 @@ _MIN_CHANGE = 0.1
 _PROBES, _STEP = 2, 0.25
 
 
-def carrying_structure(
-    target: Target, q: Particles, globals_: Tensor, generator: torch.Generator
-) -> Structure | None:
-    """The structure of the locals given the scales, if the one Gaussian ``q`` has both."""
-    known = q.covariance.structure if q.covariance.has_pattern else None
+def find(target: Target, q: Particles, globals_: Tensor, generator: torch.Generator) -> Tensor:
+    """The scales of the one Gaussian ``q``, in order."""
     if q.dim <= _SMALL_MODEL:
         globals_ = torch.arange(q.dim, device=globals_.device)
-    if not (scales := _scales(target, q, globals_, generator)):
-        return None
+    return globals_.new_tensor(sorted(_scales(target, q, globals_, generator)))
+
+
+def structure(
+    target: Target, q: Particles, scales: Tensor, generator: torch.Generator
+) -> Structure | None:
+    """Of the locals' Hessian given the scales, if that is sparse or small."""
+    known, chosen = (
+        q.covariance.structure if q.covariance.has_pattern else None,
+        scales.cpu().numpy(),
+    )
     pattern = known.pattern if known else find_pattern(Hessian(target, q, generator, lambda _: 0))
     if pattern is None or len(pattern.sums):
         return None
-    # Few other hubs go with the scales. As locals, each would cost a gradient for every Hessian.
-    chosen = np.union1d(scales, pattern.globals_)
-    chosen = chosen if len(chosen) <= min(_MAX_GLOBALS, q.dim - 1) else np.array(scales)
     if known and np.array_equal(chosen, pattern.globals_):
         return known
     hubs = np.setdiff1d(pattern.globals_, chosen)

@@ -30,9 +30,9 @@ def warm_up(cycle: Cycle, advance: Callable[[int], None], number: int, gradient:
     for window in range(_MAX_WINDOWS):
         advance(count := int(length * _GROWTH**window))
         left -= count * cycle.cost
-        found = cycle.refit(is_first=window == 0)
+        found = cycle.refit()
         is_settled = found.effective_draws > _EFFECTIVE_DRAWS and found.change < _MAX_CHANGE
-        if window and (is_settled or left < _GROWTH * count * cycle.cost):
+        if not found.has_new_moves and (is_settled or left < _GROWTH * count * cycle.cost):
             break
     advance(_SETTLING)
     cycle.forget()

@@ -128,8 +128,9 @@ def _land(
 ) -> tuple[ChainState, Tensor, Tensor]:
     end, sound = _drift(evaluate, metric, course, path)
     lost = kinetic - _kinetic(path.momentum.addcmul(metric.whiten_gradient(end.grads), course.kick))
-    is_near = (end.log_density - log_density + lost).abs() < _MAX_ENERGY_ERROR
-    return end, lost, ~(sound & is_near)
+    # Outside the support, only the kinetic energy shows whether it got there soundly.
+    gained = (end.log_density - log_density).nan_to_num(0.0, torch.inf, 0.0)
+    return end, lost, ~(sound & ((gained + lost).abs() < _MAX_ENERGY_ERROR))
 
 
 def _kinetic(momentum: Tensor) -> Tensor:

@@ -34,8 +34,10 @@ class Info(NamedTuple):
 
     acceptance: Tensor  # the probability
     accepted: Tensor
-    #: Whether the proposal ran away, or led to where the density is not finite.
+    #: Whether the proposal ran away.
     diverged: Tensor
+    #: Whether it did not, and the density is zero or NaN there.
+    outside: Tensor
     #: The Hamiltonian at the step's start. A move without momentum has only the potential.
     energy: Tensor
 
@@ -59,7 +61,9 @@ def metropolis(
     log_ratio = proposal.log_density - state.log_density + correction
     acceptance = log_ratio.clamp(max=0).exp().nan_to_num(0.0).masked_fill(diverged, 0.0)
     accepted = level < acceptance
-    return proposal.where(accepted, state), Info(acceptance, accepted, diverged, -state.log_density)
+    outside = ~(diverged | proposal.log_density.isfinite())
+    info = Info(acceptance, accepted, diverged, outside, -state.log_density)
+    return proposal.where(accepted, state), info
 
 
 def uniform(like: Tensor, generator: torch.Generator) -> Tensor:

@@ -1,0 +1,97 @@
+"""The moves that suit a posterior. The dear ones are built only when the others are slow."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._gaussian import Particles
+from ..._target.target import Target
+from ..kernels.laplace import Laplace
+from ..lines import Lines
+from . import scales, table
+from .base import Context, Move
+from .conditional import Carry, HeldHMC, LocalHMC, Locals, hessian_cost
+from .independent import MAX_POOLED, Pool, Redraw
+from .moves import ComponentHMC, Jump, WhitenedHMC
+
+#: A move is built if that costs less than this share of the run as it would otherwise go.
+_BUILDING_SHARE = 0.5
+#: The regression on held entries has at most this many numbers.
+_MAX_SLOPES = 2**22
+#: Until a pattern is found, the locals' Hessian is taken to need at most this many colours.
+_COLOURS = 30
+
+
+class _Offer(NamedTuple):
+    #: Of building its moves, and of making one.
+    price: float
+    cost: float
+    build: Callable[[], list[Move]]
+
+
+class Repertoire:
+    """``far`` has the lines with far mass, and a run needs ``draws`` effective ones of each chain."""
+
+    def __init__(
+        self,
+        context: Context,
+        target: Target,
+        q: Particles,
+        globals_: Tensor,
+        far: Lines,
+        draws: float,
+    ) -> None:
+        self._context, self._target, self._draws = context, target, draws
+        self._lead = lead = q.heaviest()
+        self._moves: list[Move] = [WhitenedHMC(context, lead, globals_)]
+        if q.count > 1:
+            self._moves += [Jump(context, q), ComponentHMC(context, q)]
+        self._scales = scales.find(target, lead, globals_, context.generator)
+        #: The latents whose moments must settle.
+        self.globals_ = torch.cat([globals_, self._scales])
+        self._offers, self._held = list[_Offer](), far.entries[: _MAX_SLOPES // q.dim]
+        if len(far.entries):
+            self._moves.append(Redraw(context, q, far))
+        if len(self._scales):
+            self._offers.append(_Offer(0.0, 0.0, self._by_table))
+        elif 0 < len(self._held) < q.dim:
+            self._moves.append(HeldHMC(context, lead, self._held, None))
+        if q.dim <= MAX_POOLED:
+            self._offers.append(_Offer(Pool.price(context), 0.0, lambda: [Pool(context, q)]))
+
+    def moves(self, cost_of_a_draw: float) -> list[Move]:
+        """All so far, and those that may beat this cost of an effective draw in each chain."""
+        most = _BUILDING_SHARE * cost_of_a_draw * self._draws
+        while due := [x for x in self._offers if x.price <= most and x.cost <= cost_of_a_draw]:
+            self._offers.remove(due[0])
+            self._moves += due[0].build()
+        return self._moves
+
+    def _by_table(self) -> list[Move]:
+        context, lead = self._context, self._lead
+        found = table.tabulate(context, lead, self._scales)
+        locals_, held = Locals.by_table(context, found.table), torch.cat([self._scales, self._held])
+        cost = context.costs.call(context.num_chains * (1 + min(lead.dim, _COLOURS)))
+        if lead.covariance.has_pattern:
+            known = lead.covariance.structure
+            cost = hessian_cost(
+                context, known, max(len(known.pattern.globals_) - len(self._scales), 0)
+            )
+        self._offers.append(_Offer(0.0, 2 * cost, lambda: self._by_hessian(found)))
+        return [Carry(context, locals_, found), HeldHMC(context, lead, held.unique(), locals_)]
+
+    def _by_hessian(self, found: table.Tabulated) -> list[Move]:
+        context, target, lead = self._context, self._target, self._lead
+        if (
+            structure := scales.structure(target, lead, self._scales, context.generator)
+        ) is not None:
+            locals_ = Locals.by_hessian(
+                context, Laplace(lead, structure, found.table, target.like.dtype)
+            )
+            pair = [Carry(context, locals_, found), LocalHMC(context, locals_)]
+            self._offers.append(_Offer(0.0, 2 * locals_.cost, lambda: pair))
+        return []

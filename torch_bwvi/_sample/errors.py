@@ -1,0 +1,106 @@
+"""The Monte Carlo errors of means and standard deviations, and which of those the draws can fix.
+
+The usual error of a standard deviation comes from the draws' fourth moment. Under a heavy tail,
+that is small just when the largest values have not been drawn yet. So a power law is fitted to the
+largest draws, and the error is at least the variance that it puts beyond them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Container, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._target.space import in_one_turn
+from .convergence import by_entry, effective_size
+from .draws import Thinned
+
+#: A run aims at errors of the standard deviations of this over the root of ``min_ess``, in nine
+#: tenths of each site. A Gaussian's is 0.71. None is shown that is past the second number.
+_AIM, _LIMIT = 1.0, 1.5
+#: The power law is fitted to this many draws, and its index taken about a standard error higher.
+_LARGEST, _MARGIN = 30, 1.15
+#: Past this index of the tail, a mean cannot be estimated either (Vehtari et al., 2024).
+_NO_MEAN = 0.7
+
+
+class Errors(NamedTuple):
+    """For each entry, as shares of its standard deviation. One that never changes has NaN."""
+
+    sd: Tensor
+    #: What the fitted tail would add to it.
+    unseen: Tensor
+    #: Of that tail: moments exist below the order of its inverse.
+    index: Tensor  # type: ignore[assignment]
+
+    def lacks_sd(self, min_ess: int) -> Tensor:
+        return self.sd.maximum(self.unseen) > _LIMIT / math.sqrt(min_ess)
+
+    def lacks_mean(self, min_ess: int) -> Tensor:
+        return self.lacks_sd(min_ess) & (self.index > _NO_MEAN)
+
+    def shortfall(self, min_ess: int) -> float:
+        """How many times as long the run must be. A tail gives no such forecast, and asks for 2."""
+        if not len(known := self.sd[~self.sd.isnan()]):
+            return 0.0
+        most = known.kthvalue(math.ceil(0.9 * len(known))).values / _AIM
+        found = min_ess * float(most.maximum(known.max() / _LIMIT)) ** 2
+        return max(found, 2.0 * bool((self.unseen > _LIMIT / math.sqrt(min_ess)).any()))
+
+
+def of_sites(sites: Thinned, circular: Container[str]) -> dict[str, Errors]:
+    """For every entry of each flattened site."""
+    return {
+        name: Errors(
+            *torch.cat([by_entry(_errors, x, 3) for x in _blocks(sites, name, circular)], 1)
+        )
+        for name in sites.rows[0]
+    }
+
+
+def of_means(sites: Thinned, name: str, circular: Container[str]) -> Tensor:
+    def shares(x: np.ndarray) -> list[np.ndarray]:
+        return [effective_size(_standardised(x)) ** -0.5]
+
+    return torch.cat([by_entry(shares, x, 1)[0] for x in _blocks(sites, name, circular)])
+
+
+def remark(found: Mapping[str, Errors], min_ess: int) -> str:
+    """A sentence on the sites whose standard deviations are not all shown; or nothing."""
+    names = [repr(name) for name, errors in found.items() if errors.lacks_sd(min_ess).any()]
+    return (
+        f"The tail of {', '.join(names[:5])}{' and others' * (len(names) > 5)} is too heavy for "
+        "these draws to fix a standard deviation, so the summary has NaN there. Report the "
+        "quantiles."
+    ) * bool(names)
+
+
+def _blocks(sites: Thinned, name: str, circular: Container[str]) -> Iterator[Tensor]:
+    for x in sites.blocks(name):
+        is_angle = name in circular
+        yield in_one_turn(x - x.sin().mean((0, 1)).atan2(x.cos().mean((0, 1)))) if is_angle else x
+
+
+def _standardised(x: np.ndarray) -> np.ndarray:
+    """In float32, by the largest offset, so that no power overflows."""
+    x = x - x[:, :1, :1]
+    x = (x / np.abs(x).max((1, 2), keepdims=True)).astype(np.float32)
+    return x - x.mean((1, 2), keepdims=True)
+
+
+def _errors(x: np.ndarray) -> list[np.ndarray]:
+    squares = np.square(_standardised(x))
+    flat = squares.reshape(len(x), -1)
+    mean, count = flat.mean(1), min(_LARGEST, max(flat.shape[1] // 10, 1))
+    sd = flat.std(1) / mean / 2 / np.sqrt(effective_size(squares))
+    top = np.partition(flat, -count - 1)[:, -count - 1 :].astype(np.float64)
+    least = top[:, :1]
+    # Hill's estimate, for the squares. An indicator of a rare event has no tail.
+    index = _MARGIN * np.log(top[:, 1:] / least).mean(1)
+    index[((top == least) | (top == top.max(1, keepdims=True))).all(1)] = 0
+    unseen = least[:, 0] * count**index / (1 - index).clip(0) / (2 * mean * flat.shape[1])
+    return [sd, unseen, index / 2]

@@ -1,0 +1,72 @@
+"""Independent proposals of all latents, each the best of a pool (Liu, Liang and Wong, 2000).
+
+They do not depend on where a chain is. So the pools of many iterations share one call of the
+model, which in a small one costs little more than a call for a single point.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._compile import Runner, plainly
+from ..._target.target import Evaluate
+from .state import ChainState, Info, categorical, in_range, metropolis, uniform
+from .students import Students
+
+
+class Candidates(NamedTuple):
+    """One for each chain."""
+
+    state: ChainState
+    log_proposal: Tensor
+    #: The log of the summed weights of the others in its pool.
+    log_rest: Tensor
+    #: For the Metropolis test.
+    level: Tensor
+
+
+def weighted(
+    values: Callable[[Tensor], Tensor], proposal: Students, count: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Draws, the proposal's log density, and their log weights."""
+    points = proposal.draw(*proposal.noise(count, generator))
+    is_near, own = in_range(points), proposal.log_density(points)
+    found = values(points.where(is_near.unsqueeze(-1), proposal.locs[0])) - own
+    return points, own, found.where(is_near & found.isfinite(), -math.inf)
+
+
+def candidates(
+    evaluate: Evaluate,
+    pools: tuple[Tensor, Tensor, Tensor],
+    shape: tuple[int, int, int],
+    generator: torch.Generator,
+) -> list[Candidates]:
+    """From what :func:`weighted` gave, for ``shape``: iterations, chains, and the size of a pool."""
+    points, own, logs = (x[: math.prod(shape)].unflatten(0, shape) for x in pools)
+    best = categorical(logs, uniform(logs, generator)).unsqueeze(-1)
+    state = ChainState.at(evaluate, points.take_along_dim(best.unsqueeze(-1), 2)[:, :, 0])
+    state = state._replace(log_density=state.log_density.where(logs.amax(-1).isfinite(), -math.inf))
+    rest, levels = logs.scatter(2, best, -math.inf).logsumexp(-1), uniform(logs[..., 0], generator)
+    rows = zip(*state, own.gather(2, best)[..., 0], rest, levels, strict=True)
+    return [Candidates(ChainState(*row[:3]), *row[3:]) for row in rows]
+
+
+def step(
+    state: ChainState, proposal: Students, offered: Candidates, run: Runner = plainly
+) -> tuple[ChainState, Info]:
+    """``offered`` must come from ``proposal``, and serves only once."""
+    return run(_test, state, offered, proposal.log_density(state.points))
+
+
+def _test(state: ChainState, offered: Candidates, log_proposal: Tensor) -> tuple[ChainState, Info]:
+    """By the pool's total weight, over what that would be with the chain in its candidate's place."""
+    new, rest = offered.state, offered.log_rest
+    there = rest.logaddexp(new.log_density - offered.log_proposal)
+    back = rest.logaddexp(state.log_density - log_proposal)
+    correction = there - back + state.log_density - new.log_density
+    return metropolis(state, new, correction, ~new.log_density.isfinite(), offered.level)

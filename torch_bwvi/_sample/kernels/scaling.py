@@ -1,0 +1,64 @@
+"""Locals that follow the scales by a shift and a stretch of each, read from a table.
+
+That centres or uncentres every local by just as much as its data ask for, and runs no model. It
+leaves out how the locals' correlations change, which :class:`Laplace` has at a far higher price.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._compile import Bundle
+from ..._target.target import Evaluate
+
+#: No stretch is extrapolated past this logarithm, so that it stays finite.
+_MAX_LOG = 60.0
+
+
+@dataclass(frozen=True)
+class Scaling(Bundle):
+    """``latents = mean + exp(logs) z``, with a row for each chain. The scales have a ``z`` of 0."""
+
+    mean: Tensor
+    logs: Tensor
+
+    @property
+    def log_det(self) -> Tensor:
+        return self.logs.sum(1)
+
+    def whiten(self, points: Tensor) -> Tensor:
+        return (points - self.mean) / self.logs.exp()
+
+    def place(self, z: Tensor) -> Tensor:
+        return self.mean.addcmul(z, self.logs.exp())
+
+    def where(self, keep: Tensor, other: Scaling) -> Scaling:
+        rows = keep.unsqueeze(-1)
+        return Scaling(self.mean.where(rows, other.mean), self.logs.where(rows, other.logs))
+
+
+@dataclass(frozen=True)
+class Table(Bundle):
+    """Each scale's axis is cut into pieces. On one, the log stretch is linear in the scale, and the
+    shift is linear in the stretch. That is exact for a latent that its data fix and a scale
+    multiplies, however wide the piece."""
+
+    entries: Tensor  # of the scales
+    loc: Tensor  # of all latents, where no scale has moved
+    bounds: Tensor  # [scales, most pieces - 1], filled up with infinity
+    firsts: Tensor  # each scale's first piece
+    #: ``[pieces, 4, d]``: the log stretch's level and slope, then the shift's.
+    pieces: Tensor
+
+    def __call__(self, _: Evaluate, values: Tensor) -> Scaling:
+        given = values.unsqueeze(-1)
+        index = self.firsts + (given > self.bounds).sum(-1)
+        level, slope, shift, by_stretch = self.pieces[index].unbind(2)
+        own = torch.addcmul(level, slope, given).clamp(-_MAX_LOG, _MAX_LOG)
+        # Each scale's shift is stretched by all the others.
+        shifts, logs = torch.addcdiv(by_stretch, shift, own.exp()).sum(1), own.sum(1)
+        mean = self.loc.addcmul(shifts, logs.exp()).index_copy(1, self.entries, values)
+        return Scaling(mean, logs.index_fill(1, self.entries, 0.0))

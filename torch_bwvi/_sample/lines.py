@@ -1,0 +1,156 @@
+"""Find the latents that have mass far from the fit's scale: a spike, or a wide tail.
+
+Neither draws from the fit nor HMC reach such mass. A few gradients screen all latents for it, and
+the density is then read along the axis of each suspect. The chains and the diagnosis share this.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._gaussian import Particles
+from .._gaussian.nodes import signs
+from .._target.target import Evaluate, Target
+from .colours import colours
+
+#: A tail is suspect if, this many standard deviations out, it falls less steeply than this share of
+#: the fit's. A Student t of ten degrees just does.
+_FAR, _STEEPNESS = 6.0, 0.25
+#: A spike is sought at these many standard deviations from a landmark, down to a millionth.
+_RUNGS = tuple(0.2 / 2**i for i in range(19))
+#: It shows as a fall of this many nats over such a distance. A pole as the horseshoe's has less.
+_PEAKED = 0.5
+#: A line is read at the sinh of multiples of this, in standard deviations: out to 80,000 of them.
+_SPACING, _POINTS = 0.3, 40
+#: And at this many points more on either side of a spike, in units of its width.
+_SPIKE_POINTS = 12
+#: It ends where the density has fallen by this many nats. Past that lie other modes, and overflow.
+_DEPTH = 30.0
+#: Mass is far if a line's standard deviation is this many times the width that HMC's steps must
+#: resolve. That is 1 for any Gaussian, 1.4 for a Laplace, and 1.6 for the log of a half-normal.
+_CONDITION = 2.0
+#: Suspects are read in batches that double from this many, for as long as each finds far mass.
+_FIRST_BATCH = 4
+#: The most entries of points that are held at once.
+_CHUNK_ENTRIES = 2**22
+
+
+class Suspects(NamedTuple):
+    """The worst come first."""
+
+    entries: Tensor
+    #: Of the spike of each that has one, and otherwise of the fit.
+    centres: Tensor
+    widths: Tensor
+
+
+class Lines(NamedTuple):
+    """The log density along the axes of some ``entries``, through the fit's mean."""
+
+    entries: Tensor
+    grid: Tensor  # [entries, points], rising
+    heights: Tensor
+
+    def rows(self, index: Tensor) -> Lines:
+        return Lines(*(x[index] for x in self))
+
+    @property
+    def masses(self) -> Tensor:
+        """The share of each point."""
+        return (self.heights + torch.gradient(self.grid, dim=1)[0].log()).softmax(1)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The means and the variances."""
+        masses = self.masses
+        mean = (masses * self.grid).sum(1)
+        return mean, (masses * (self.grid - mean.unsqueeze(-1)).square()).sum(1)
+
+    @property
+    def is_far(self) -> Tensor:
+        roots = (self.masses / torch.gradient(self.grid, dim=1)[0]).sqrt()
+        information = 4 * (roots.diff().square() / self.grid.diff()).nan_to_num(0.0).sum(1)
+        return information * self.moments()[1] > _CONDITION**2
+
+
+def suspects(
+    target: Target, evaluate: Evaluate, q: Particles, generator: torch.Generator
+) -> Suspects:
+    """Of the one Gaussian ``q``. Angles, whose density repeats, are none."""
+    loc, units, space = q.loc[0], q.covariance.conditional_scales[0], target.space
+    signed, may_move = units * signs(loc.shape, loc, generator), ~space.mask(space.circular, loc)
+    rest, scores = evaluate(q.loc)[1], torch.full_like(loc, math.inf)
+    size = max(1, _CHUNK_ENTRIES // (2 * q.dim))
+    for masks in colours(space, loc).split(size):
+        steps = torch.cat([masks, -masks]) * signed
+        values, grads = evaluate(loc + _FAR * steps)
+        falls = ((rest - grads) * steps / _FAR).where(
+            values.isfinite()[:, None] & (steps != 0), math.inf
+        )
+        scores = scores.fmin(falls.amin(0))
+    centres, widths, peaks = loc + units / 10, units / 2, torch.full_like(loc, _PEAKED)
+    for marks in target.landmarks().to(loc):
+        if (is_near := (marks - loc).abs() < _FAR * units).any():
+            for rungs in loc.new_tensor(_RUNGS).split(size):
+                steps, base = rungs[:, None] * signed * is_near, marks.where(is_near, loc)
+                behind, ahead = evaluate(torch.stack([base - steps, base + steps]))[1]
+                falls, index = ((behind - ahead) * steps / 2).nan_to_num(0.0, 0.0).max(0)
+                is_higher, own = falls > peaks, rungs[index] * units / falls.sqrt()
+                centres, widths = marks.where(is_higher, centres), own.where(is_higher, widths)
+                peaks = peaks.maximum(falls)
+    scores = (scores.clamp(min=0).where(peaks <= _PEAKED, -peaks)).where(may_move, math.inf)
+    entries = scores.argsort(stable=True)[: int((scores < _STEEPNESS).sum())]
+    return Suspects(entries, centres[entries], widths[entries])
+
+
+def read(values: Callable[[Tensor], Tensor], q: Particles, found: Suspects, most: float) -> Lines:
+    """The lines of the worst suspects, from about ``most`` points."""
+    multiples = _SPACING * torch.arange(-_POINTS, _POINTS + 1).to(q.loc)
+    entries, loc, units = found.entries, q.loc[0], q.covariance.conditional_scales[0]
+    wide = loc[entries, None] + units[entries, None] * multiples.sinh()
+    inner = multiples[_POINTS - _SPIKE_POINTS : _POINTS + _SPIKE_POINTS + 1].sinh()
+    grid = (
+        torch.cat([wide, found.centres[:, None] + found.widths[:, None] * inner], 1).sort().values
+    )
+    parts, done = [Lines(entries[:0], grid[:0], grid[:0])], 0
+    while done < len(entries):
+        span = slice(
+            done, min(2 * done + _FIRST_BATCH, max(int(most / grid.shape[1]), _FIRST_BATCH))
+        )
+        if span.stop <= done:
+            break
+        heights = along(values, loc, entries[span], grid[span])
+        parts.append(
+            Lines(entries[span], grid[span], _ended(heights, grid[span] - loc[entries[span], None]))
+        )
+        done = span.stop if parts[-1].is_far.any() else len(entries)
+    return Lines(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def along(values: Callable[[Tensor], Tensor], loc: Tensor, entries: Tensor, grid: Tensor) -> Tensor:
+    """A function of points, where one of the ``entries`` at a time takes its row of ``grid``."""
+    found = [values(points) for points in _points(loc, entries, grid)]
+    return torch.cat([grid.flatten()[:0], *found]).view_as(grid).nan_to_num(*[-math.inf] * 3)
+
+
+def _points(loc: Tensor, entries: Tensor, grid: Tensor) -> Iterator[Tensor]:
+    size, columns = max(1, _CHUNK_ENTRIES // len(loc)), entries[:, None].expand_as(grid).flatten()
+    for index, own in zip(columns.split(size), grid.flatten().split(size), strict=True):
+        if len(own):
+            yield loc.expand(len(own), -1).scatter(1, index[:, None], own[:, None])
+
+
+def beyond(flags: Tensor, offsets: Tensor) -> Tensor:
+    """The points of each line that lie at or past a flagged one, as seen from an offset of zero."""
+    low = offsets.where(flags & (offsets < 0), -math.inf).amax(1, keepdim=True)
+    high = offsets.where(flags & (offsets > 0), math.inf).amin(1, keepdim=True)
+    return (offsets <= low) | (offsets >= high)
+
+
+def _ended(heights: Tensor, offsets: Tensor) -> Tensor:
+    centre = heights.gather(1, offsets.abs().argmin(1, keepdim=True))
+    return heights.masked_fill(beyond(heights < centre - _DEPTH, offsets), -math.inf)
