@@ -11,7 +11,8 @@ from .._fit.base import Problem
 from .._gaussian import Particles
 from .._target.globals import SMALL_MODEL
 from . import coupling
-from .budget import SECOND, Budget
+from .._sample.costs import SECOND
+from .budget import Budget
 from .coupling import Evidence
 from .response import Response, respond
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from .._gaussian import Particles
 from .._gaussian.nodes import signs
 from .._target.target import Evaluate, Target
-from .colours import colours
+from .probes import Probes
 
 #: A tail is suspect if, this many standard deviations out, it falls less steeply than this share of
 #: the fit's. A Student t of ten degrees just does.
@@ -44,6 +44,7 @@ class Suspects(NamedTuple):
     """The worst come first."""
 
     entries: Tensor
+    units: Tensor
     #: Of the spike of each that has one, and otherwise of the fit.
     centres: Tensor
     widths: Tensor
@@ -77,16 +78,14 @@ class Lines(NamedTuple):
         return information * self.moments()[1] > _CONDITION**2
 
 
-def suspects(
-    target: Target, evaluate: Evaluate, q: Particles, generator: torch.Generator
-) -> Suspects:
+def suspects(target: Target, evaluate: Evaluate, q: Particles, probes: Probes) -> Suspects:
     """Of the one Gaussian ``q``. Angles, whose density repeats, are none."""
-    loc, units, space = q.loc[0], q.covariance.conditional_scales[0], target.space
-    signed, may_move = units * signs(loc.shape, loc, generator), ~space.mask(space.circular, loc)
+    loc, (units, signed, colours), space = q.loc[0], probes, target.space
+    may_move = ~space.mask(space.circular, loc)
     rest, scores = evaluate(q.loc)[1], torch.full_like(loc, math.inf)
     size = max(1, _CHUNK_ENTRIES // (2 * q.dim))
-    for masks in colours(space, loc).split(size):
-        steps = torch.cat([masks, -masks]) * signed
+    for masks in colours.split(size):
+        steps = torch.cat([masks * signed, masks * -signed])
         values, grads = evaluate(loc + _FAR * steps)
         falls = ((rest - grads) * steps / _FAR).where(
             values.isfinite()[:, None] & (steps != 0), math.inf
@@ -104,14 +103,14 @@ def suspects(
                 peaks = peaks.maximum(falls)
     scores = (scores.clamp(min=0).where(peaks <= _PEAKED, -peaks)).where(may_move, math.inf)
     entries = scores.argsort(stable=True)[: int((scores < _STEEPNESS).sum())]
-    return Suspects(entries, centres[entries], widths[entries])
+    return Suspects(entries, units[entries], centres[entries], widths[entries])
 
 
 def read(values: Callable[[Tensor], Tensor], q: Particles, found: Suspects, most: float) -> Lines:
     """The lines of the worst suspects, from about ``most`` points."""
     multiples = _SPACING * torch.arange(-_POINTS, _POINTS + 1).to(q.loc)
-    entries, loc, units = found.entries, q.loc[0], q.covariance.conditional_scales[0]
-    wide = loc[entries, None] + units[entries, None] * multiples.sinh()
+    entries, loc = found.entries, q.loc[0]
+    wide = loc[entries, None] + found.units[:, None] * multiples.sinh()
     inner = multiples[_POINTS - _SPIKE_POINTS : _POINTS + _SPIKE_POINTS + 1].sinh()
     grid = (
         torch.cat([wide, found.centres[:, None] + found.widths[:, None] * inner], 1).sort().values

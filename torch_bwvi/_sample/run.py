@@ -32,7 +32,7 @@ from .adaptation.repertoire import Repertoire
 from .adaptation.starts import overdispersed
 from .adaptation.warm_up import warm_up
 from .collection import Collection
-from .colours import colours
+from .probes import Probes
 from .costs import SECOND, Costs
 from .draws import Draws
 from .evaluations import Evaluations
@@ -49,6 +49,8 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.12, 1.5
 #: It warms up again if it would have to go on for this many times all that it has cost so far.
 #: That factor doubles each time, since later warm-ups gain less.
 _TOO_SLOW, _MAX_WARM_UPS = 2.5, 4
+#: All that it has cost counts as at least this many gradients, which trying all moves may take.
+_WARM_UP_GRADIENTS = 2000
 #: Without max_seconds, it may cost this many gradients of all chains for each effective draw that
 #: is asked for. Hard models that do converge take a quarter.
 _GRADIENTS_A_DRAW = 150
@@ -59,11 +61,11 @@ _PATIENCE = 0.1
 #: No more work is counted on than this many times what has been done. Early diagnostics are noisy.
 _FORESIGHT = 10
 #: Lines are read for at most this much work.
-_LINES = SECOND
+_LINES = 2 * SECOND
 #: Once all else passes, a run goes on for its standard deviations until it has cost this much more,
 #: or twice as much, or has this many draws for each that was asked for. It grows by at most this
 #: factor at a time. A site whose forecast is over this many times those limits is given up.
-_MORE_WORK, _MOST_DRAWS, _MOMENT_GROWTH, _HOPELESS = 10 * SECOND, 1500, 2.5, 3
+_MORE_WORK, _MOST_DRAWS, _MOMENT_GROWTH, _HOPELESS = 50 * SECOND, 1500, 2.5, 3
 _SHORTER_TAIL = "Give it a prior with a shorter tail, or write the density in a stabler form."
 
 
@@ -191,7 +193,8 @@ class Sampler:
 
     def _new_cycle(self, evaluate: Evaluations) -> Cycle:
         q, generator, costs = self._q, self._generator, self._costs
-        suspects = lines.suspects(evaluate.target, evaluate, q.heaviest(), generator)
+        probes = Probes.of(q.heaviest(), self._space, generator)
+        suspects = lines.suspects(evaluate.target, evaluate, q.heaviest(), probes)
         evaluate, seen = evaluate.precise_along(suspects, _LINES / costs.per_point)
         if evaluate is not self._evaluations:
             self._state = overdispersed(evaluate, q, self._globals, self._count, generator)
@@ -199,7 +202,7 @@ class Sampler:
         target.expect(self._count)
         shared = generator, random.Random(draw_seed(generator)), costs, self._count
         context = Context(
-            evaluate, evaluate.values, target.run, *shared, colours(self._space, q.loc)
+            evaluate, evaluate.values, target.run, *shared, probes
         )
         draws = sizing.draws_a_chain(self._count, self._settings.min_ess, q.dim)
         repertoire = Repertoire(context, target, q, self._globals, seen.rows(seen.is_far), draws)
@@ -241,7 +244,7 @@ class Sampler:
                     if number:
                         return "slow", worst, fault
                     break  # the other moves have not been tried
-                if may_change and (is_faulty or ahead > _TOO_SLOW * 2**number * self._spent):
+                if may_change and (is_faulty or ahead > _TOO_SLOW * 2**number * max(self._spent, _WARM_UP_GRADIENTS * gradient)):
                     break
                 if is_faulty and rough <= 1:
                     return "fault", worst, fault

@@ -16,6 +16,7 @@ from ..._compile import Runner
 from ..._target.target import Evaluate
 from ..costs import Costs
 from ..kernels.state import ChainState, Info
+from ..probes import Probes
 
 
 @dataclass
@@ -31,8 +32,7 @@ class Context:
     host: random.Random
     costs: Costs
     num_chains: int
-    #: Sets of latents that seldom share a term, ``[colours, d]``.
-    colours: Tensor
+    probes: Probes
 
 
 class RecentDraws(NamedTuple):

@@ -10,13 +10,13 @@ from torch import Tensor
 from ..._core.numerics import diagonal
 from ..._gaussian import Particles
 from ..._gaussian.sparse import Structure
-from ..kernels import carry, hmc
+from ..kernels import carry, hmc, scaling
 from ..kernels.laplace import Laplace
-from ..kernels.scaling import Table
+from ..kernels.scaling import Chart, Table
 from ..kernels.state import ChainState, Info, uniform
 from . import proposal
 from .base import Context, Move, RecentDraws, StepSize
-from .metric import HeldMetric, first_metric
+from .moves import WhitenedHMC
 from .table import Tabulated
 from .trajectories import Hamiltonian
 
@@ -33,6 +33,8 @@ _ITERATIONS_A_DRAW = 3
 _TABLE_OPERATIONS, _TABLE_PASSES = 20, 12
 #: Operations that draw a proposal of the scales, and test it.
 _PROPOSAL_OPERATIONS = 80
+#: The most entries of one look-up of many draws.
+_CHUNK_ENTRIES = 2**19
 
 
 class Locals:
@@ -51,7 +53,7 @@ class Locals:
 
     @classmethod
     def by_table(cls, context: Context, table: Table) -> Locals:
-        entries = context.num_chains * len(table.loc)
+        entries = context.num_chains * table.loc.numel()
         cost = _TABLE_OPERATIONS * context.costs.operation
         return cls(context, table, cost + _TABLE_PASSES * len(table.entries) * entries, 3 * entries)
 
@@ -91,27 +93,31 @@ class LocalHMC(Hamiltonian):
         )  # type: ignore[arg-type]
 
 
-class HeldHMC(Hamiltonian):
-    """Of all but the ``entries``, which other moves must serve. A table stretches its metric."""
+class ChartHMC(WhitenedHMC):
+    name, carries = "HMC with stretching locals", True
 
-    name = "HMC of the locals"
+    def __init__(self, context: Context, q: Particles, globals_: Tensor, held: Tensor, chart: Chart, cost: float) -> None:
+        """``cost`` is that of a look-up in the table."""
+        super().__init__(context, q, globals_, held)
+        self._chart, self._lookup = chart, cost
 
-    def __init__(
-        self, context: Context, q: Particles, entries: Tensor, locals_: Locals | None
-    ) -> None:
-        count = context.num_chains
-        held = context.costs.dense(count * len(entries) * q.dim) + 4 * context.costs.operation
-        super().__init__(context, context.costs.product(q.covariance, count) + held)
-        self._metric = HeldMetric.of(first_metric(q.covariance, entries), q.loc, entries)
-        self.locals_ = locals_
+    @property
+    def cost(self) -> float:
+        return super().cost + 2 * self._lookup * (self._steps + 2)
+
+    def refit(self, window: RecentDraws) -> None:
+        super().refit(_in_chart(self._chart, window))
 
     def _trajectory(self, state: ChainState, sizes: Tensor, steps: int) -> tuple[ChainState, Info]:
-        context, metric = self._context, self._metric
-        if self.locals_ is not None:
-            metric = metric.stretched(self.locals_.at(state).logs)  # type: ignore[union-attr]
-        return hmc.step(
-            context.evaluate, state, metric, sizes, steps, context.generator, context.run
-        )
+        context, given = self._context, (state, self._chart, self._in_use, sizes, steps)
+        return scaling.step(context.evaluate, *given, context.generator, context.run)
+
+
+def _in_chart(chart: Chart, window: RecentDraws) -> RecentDraws:
+    size = max(1, _CHUNK_ENTRIES // chart.slopes.numel())
+    pairs = zip(*(x.split(size) for x in window), strict=True)
+    states = [chart.into(ChainState(points, points[:, 0], grads)) for points, grads in pairs]
+    return RecentDraws(torch.cat([x.points for x in states]), torch.cat([x.grads for x in states]))
 
 
 class Carry(Move):

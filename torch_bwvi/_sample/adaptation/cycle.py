@@ -19,7 +19,9 @@ from .repertoire import Repertoire
 #: Moves are refitted to at most this many draws, of at most this many bytes.
 _WINDOW_DRAWS, _WINDOW_BYTES = 2048, 2**27
 #: Before any draws, an effective one is taken to cost this many gradients.
-_FIRST_GRADIENTS = 10
+_FIRST_GRADIENTS = 15
+#: The Python and the noise around any move take as long as this many operations.
+_MOVE_OPERATIONS = 200
 #: Keeping an iteration's draws and diagnosing them takes this many operations, and passes over the
 #: latents.
 _KEEPING_OPERATIONS, _KEEPING_PASSES = 40, 60
@@ -174,7 +176,8 @@ class Cycle:
         again = sum(x.cost for x in kinds if x is not None) if len(kinds) > 1 else 0.0
         keeping = _KEEPING_OPERATIONS * self._context.costs.operation
         keeping += _KEEPING_PASSES * self._dim * self.num_chains
-        return sum(n * move.cost for move, n in counts.items()) + again + keeping
+        each = _MOVE_OPERATIONS * self._context.costs.operation
+        return sum(n * (move.cost + each) for move, n in counts.items()) + again + keeping
 
     def _log_correlations(self, sd: Tensor, iterations: int) -> Tensor:
         """``[moves, latents]``, of the slowest latents. A move multiplies the autocorrelation by one

@@ -60,9 +60,10 @@ class Pool(Move):
         self._learn(_FIRST_ROUNDS, lead.loc[:0])
 
     @staticmethod
-    def price(context: Context) -> float:
-        """Of its first rounds, on a posterior that needs half of them."""
-        return _FIRST_ROUNDS / 2 * context.costs.call(_BATCH) / 2
+    def prices(context: Context) -> tuple[float, float]:
+        """Of its first rounds, and of a move with a small pool."""
+        costs = context.costs
+        return _FIRST_ROUNDS * costs.call(_BATCH) / 2, costs.per_point * context.num_chains * _POOL_WORTH
 
     @property
     def cost(self) -> float:

@@ -14,12 +14,14 @@ from ..kernels.laplace import Laplace
 from ..lines import Lines
 from . import scales, table
 from .base import Context, Move
-from .conditional import Carry, HeldHMC, LocalHMC, Locals, hessian_cost
+from .conditional import Carry, ChartHMC, LocalHMC, Locals, hessian_cost
 from .independent import MAX_POOLED, Pool, Redraw
 from .moves import ComponentHMC, Jump, WhitenedHMC
 
 #: A move is built if that costs less than this share of the run as it would otherwise go.
 _BUILDING_SHARE = 0.5
+#: It is tried if an effective draw now costs more than making it this often.
+_MOVES_A_DRAW = 6
 #: The regression on held entries has at most this many numbers.
 _MAX_SLOPES = 2**22
 #: Until a pattern is found, the locals' Hessian is taken to need at most this many colours.
@@ -47,26 +49,27 @@ class Repertoire:
     ) -> None:
         self._context, self._target, self._draws = context, target, draws
         self._lead = lead = q.heaviest()
-        self._moves: list[Move] = [WhitenedHMC(context, lead, globals_)]
+        self._moves: list[Move] = [WhitenedHMC(context, lead, globals_, globals_[:0])]
         if q.count > 1:
             self._moves += [Jump(context, q), ComponentHMC(context, q)]
-        self._scales = scales.find(target, lead, globals_, context.generator)
+        self._scales = scales.find(context, lead, globals_)
         #: The latents whose moments must settle.
-        self.globals_ = torch.cat([globals_, self._scales])
+        self.globals_ = torch.cat([globals_, self._scales]).unique()
         self._offers, self._held = list[_Offer](), far.entries[: _MAX_SLOPES // q.dim]
         if len(far.entries):
             self._moves.append(Redraw(context, q, far))
         if len(self._scales):
             self._offers.append(_Offer(0.0, 0.0, self._by_table))
         elif 0 < len(self._held) < q.dim:
-            self._moves.append(HeldHMC(context, lead, self._held, None))
+            self._moves.append(WhitenedHMC(context, lead, globals_, self._held))
         if q.dim <= MAX_POOLED:
-            self._offers.append(_Offer(Pool.price(context), 0.0, lambda: [Pool(context, q)]))
+            self._offers.append(_Offer(*Pool.prices(context), lambda: [Pool(context, q)]))
 
     def moves(self, cost_of_a_draw: float) -> list[Move]:
         """All so far, and those that may beat this cost of an effective draw in each chain."""
         most = _BUILDING_SHARE * cost_of_a_draw * self._draws
-        while due := [x for x in self._offers if x.price <= most and x.cost <= cost_of_a_draw]:
+        dearest = cost_of_a_draw / _MOVES_A_DRAW
+        while due := [x for x in self._offers if x.price <= most and x.cost <= dearest]:
             self._offers.remove(due[0])
             self._moves += due[0].build()
         return self._moves
@@ -74,15 +77,18 @@ class Repertoire:
     def _by_table(self) -> list[Move]:
         context, lead = self._context, self._lead
         found = table.tabulate(context, lead, self._scales)
-        locals_, held = Locals.by_table(context, found.table), torch.cat([self._scales, self._held])
+        locals_ = Locals.by_table(context, found.table)
         cost = context.costs.call(context.num_chains * (1 + min(lead.dim, _COLOURS)))
         if lead.covariance.has_pattern:
             known = lead.covariance.structure
             cost = hessian_cost(
                 context, known, max(len(known.pattern.globals_) - len(self._scales), 0)
             )
-        self._offers.append(_Offer(0.0, 2 * cost, lambda: self._by_hessian(found)))
-        return [Carry(context, locals_, found), HeldHMC(context, lead, held.unique(), locals_)]
+        self._offers.append(_Offer(0.0, cost, lambda: self._by_hessian(found)))
+        given, chart = (context, lead, self.globals_), found.chart(lead)
+        held = self._held[~torch.isin(self._held, self._scales)]
+        hmcs = [ChartHMC(*given, x, chart, locals_.cost) for x in [held[:0], held][: 1 + bool(len(held))]]
+        return [Carry(context, locals_, found), *hmcs]
 
     def _by_hessian(self, found: table.Tabulated) -> list[Move]:
         context, target, lead = self._context, self._target, self._lead
@@ -93,5 +99,5 @@ class Repertoire:
                 context, Laplace(lead, structure, found.table, target.like.dtype)
             )
             pair = [Carry(context, locals_, found), LocalHMC(context, locals_)]
-            self._offers.append(_Offer(0.0, 2 * locals_.cost, lambda: pair))
+            self._offers.append(_Offer(0.0, locals_.cost, lambda: pair))
         return []

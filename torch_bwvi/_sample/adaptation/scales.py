@@ -13,9 +13,10 @@ from ..._gaussian.sparse import Pattern, Structure
 from ..._target.hessian import Hessian
 from ..._target.sparsity import find_pattern
 from ..._target.target import Target
+from .base import Context
 
 #: In more dimensions, few of their proposals are accepted.
-_MAX_GLOBALS = 8
+_MAX_SCALES = 8
 #: Up to this many latents any may be a scale, and the locals' Hessian may be dense.
 _SMALL_MODEL = 200
 #: A scale's move of one standard deviation changes the others' whitened Hessian by at least this
@@ -25,11 +26,29 @@ _MIN_CHANGE = 0.1
 _PROBES, _STEP = 2, 0.25
 
 
-def find(target: Target, q: Particles, globals_: Tensor, generator: torch.Generator) -> Tensor:
-    """The scales of the one Gaussian ``q``, in order."""
-    if q.dim <= _SMALL_MODEL:
-        globals_ = torch.arange(q.dim, device=globals_.device)
-    return globals_.new_tensor(sorted(_scales(target, q, globals_, generator)))
+def find(context: Context, q: Particles, globals_: Tensor) -> Tensor:
+    """The scales of the one Gaussian ``q``, in order. They are chosen greedily, since a local
+    changes the curvature of its scale too, until that is taken out."""
+    everything, chosen = torch.arange(q.dim, device=globals_.device), list[int]()
+    candidates = everything if q.dim <= _SMALL_MODEL else globals_
+    units, columns = context.probes.units.clone(), q.covariance.columns(candidates)[0]
+    while len(candidates) and len(chosen) < min(_MAX_SCALES, q.dim - 1):
+        moves = columns / columns.gather(1, candidates[:, None]).sqrt()
+        changes = _changes(context, q, candidates, moves, units)
+        if not (kept := changes > _MIN_CHANGE).any():
+            break
+        candidates, columns, moves = candidates[kept], columns[kept], moves[kept]
+        # It must do so by itself too. Else it may only be correlated with a scale.
+        alone = _changes(context, q, candidates, moves * (everything == candidates[:, None]), units)
+        change, best = alone.minimum(changes[kept]).max(0)
+        if not change > _MIN_CHANGE:
+            break
+        chosen.append(int(candidates[best]))
+        units[chosen[-1]], others = 0, candidates != chosen[-1]
+        # From now on that one is held.
+        columns = (columns - moves[best, candidates, None] * moves[best])[others]
+        candidates = candidates[others]
+    return globals_.new_tensor(sorted(chosen))
 
 
 def structure(
@@ -54,34 +73,8 @@ def structure(
         return None
 
 
-def _scales(
-    target: Target, q: Particles, candidates: Tensor, generator: torch.Generator
-) -> list[int]:
-    """Greedily, since a local changes the curvature of its scale too, until that is taken out."""
-    chosen: list[int] = []
-    units = q.covariance.conditional_scales[0].clone()
-    columns = q.covariance.columns(candidates)[0]
-    while len(candidates) and len(chosen) < min(_MAX_GLOBALS, q.dim - 1):
-        moves = columns / columns.gather(1, candidates[:, None]).sqrt()
-        changes = _changes(target, q, candidates, moves, units, generator)
-        if not (kept := changes > _MIN_CHANGE).any():
-            break
-        best = int(changes.argmax())
-        chosen.append(int(candidates[best]))
-        units[chosen[-1]], kept[best] = 0, False
-        # From now on that one is held.
-        columns = (columns - moves[best, candidates, None] * moves[best])[kept]
-        candidates = candidates[kept]
-    return chosen
-
-
 def _changes(
-    target: Target,
-    q: Particles,
-    candidates: Tensor,
-    moves: Tensor,
-    units: Tensor,
-    generator: torch.Generator,
+    context: Context, q: Particles, candidates: Tensor, moves: Tensor, units: Tensor
 ) -> Tensor:
     """The squared norm of the change that each candidate's move makes in the Hessian, among the
     other latents that have ``units``."""
@@ -90,8 +83,8 @@ def _changes(
         moves[:, None],
     )
     others = units * ~own
-    probes = _STEP * others * signs((_PROBES, q.dim), units, generator)
+    probes = _STEP * others * signs((_PROBES, q.dim), units, context.generator)
     probes = torch.cat([0 * probes[:, :1], probes], 1)
-    ahead, behind = target.values_and_grads(q.loc + torch.stack([moves, -moves]) + probes)[1]
+    ahead, behind = context.evaluate(q.loc + torch.stack([moves, -moves]) + probes)[1]
     change = ((ahead - behind)[:, 1:] - (ahead - behind)[:, :1]) * others / (2 * _STEP)
     return change.square().sum(-1).mean(-1).nan_to_num(0.0, 0.0)

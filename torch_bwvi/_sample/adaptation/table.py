@@ -15,7 +15,7 @@ from torch import Tensor
 from ..._fit.refit import Regression
 from ..._gaussian import Particles
 from ..._gaussian.nodes import signs
-from ..kernels.scaling import Table
+from ..kernels.scaling import Chart, Table
 from .base import Context
 from .metric import HeldMetric, first_metric
 
@@ -52,6 +52,11 @@ class Tabulated(NamedTuple):
     #: Of each scale's marginal density along its walks.
     mean: Tensor
     sd: Tensor
+
+    def chart(self, q: Particles) -> Chart:
+        entries = self.table.entries
+        gains = self.sd / q.covariance.columns(entries)[0, :, entries].diagonal().sqrt()
+        return Chart(self.table, self.mean, gains, Regression(q, entries).slopes)
 
 
 def tabulate(context: Context, q: Particles, entries: Tensor) -> Tabulated:
@@ -112,7 +117,7 @@ def _table(loc: Tensor, entries: Tensor, axes: list[_Stop]) -> Tabulated:
         moments.append(torch.stack([centre, spread.sqrt()]))
     sizes = entries.new_tensor([len(x) for x in pieces])
     padded = torch.nn.utils.rnn.pad_sequence(bounds, True, math.inf)
-    table = Table(entries, loc, padded, sizes.cumsum(0) - sizes, torch.cat(pieces))
+    table = Table(entries, loc[None], padded, sizes.cumsum(0) - sizes, torch.cat(pieces))
     return Tabulated(table, *torch.stack(moments, 1))
 
 
@@ -125,8 +130,8 @@ class _Walker:
         self._metric = HeldMetric.of(first_metric(q.covariance, entries), loc, entries)
         self._offset = self._metric.unwhiten(signs(loc.shape, loc, context.generator))
         self._is_local = torch.ones_like(loc).index_fill(1, entries, 0.0)
-        self._units = q.covariance.conditional_scales * signs(loc.shape, loc, context.generator)
-        probes = context.colours * self._is_local
+        self._units = context.probes.signed
+        probes = context.probes.colours * self._is_local
         self._probes, logs = probes[probes.any(1)], torch.zeros_like(loc)
         # The fit counts as settled, and each local as at least half as curved as the fit has it.
         height, self._rest = self._mirrored(loc, logs)

@@ -28,7 +28,7 @@ def warm_up(cycle: Cycle, advance: Callable[[int], None], number: int, gradient:
     length = max(_WINDOW, _WINDOW_DRAWS // cycle.num_chains) * 2**number
     left = _MAX_GRADIENTS * gradient * 2**number
     for window in range(_MAX_WINDOWS):
-        advance(count := int(length * _GROWTH**window))
+        advance(count := int(length * _GROWTH ** (1 if window and found.has_new_moves else window)))
         left -= count * cycle.cost
         found = cycle.refit()
         is_settled = found.effective_draws > _EFFECTIVE_DRAWS and found.change < _MAX_CHANGE
