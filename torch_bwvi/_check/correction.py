@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .._fit.base import Problem
 from .._gaussian import Particles
+from .._sample.costs import SECOND
 from .._target.globals import SMALL_MODEL
 from . import coupling
-from .._sample.costs import SECOND
 from .budget import Budget
 from .coupling import Evidence
 from .response import Response, respond

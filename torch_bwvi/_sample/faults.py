@@ -16,6 +16,8 @@ from .draws import Draws
 MAX_DIVERGENT = 0.01
 #: A chain is stuck if it has stood still for this share of the run, and this many iterations.
 _STUCK_SHARE, _STUCK_ITERATIONS = 0.25, 30
+#: Among hundreds of chains, this share may be, since some visit the rarest places.
+_STUCK_CHAINS = 0.02
 #: Divergences are tried again from about this many of their places.
 _RETRIED = 32
 #: A latent marks the region of a fault if it lies this many standard deviations out there,
@@ -44,7 +46,7 @@ def find(draws: Draws, space: Space, retry: Callable[[Tensor], Tensor] | None) -
     is_stuck = steps - steps.where(moved, -1).cummax(0).values > max(
         _STUCK_SHARE * draws.length, _STUCK_ITERATIONS
     )
-    if stuck := int(is_stuck.any(0).sum()):
+    if (stuck := int(is_stuck.any(0).sum())) > _STUCK_CHAINS * moved.shape[1]:
         trouble = f"{stuck} of {moved.shape[1]} chains {'is' if stuck == 1 else 'are'} stuck"
         return _located(trouble, is_stuck, draws, space)
     if (share := divergent(draws)) > MAX_DIVERGENT:

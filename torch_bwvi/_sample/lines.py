@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from .._gaussian import Particles
-from .._gaussian.nodes import signs
 from .._target.target import Evaluate, Target
 from .probes import Probes
 

@@ -32,13 +32,13 @@ from .adaptation.repertoire import Repertoire
 from .adaptation.starts import overdispersed
 from .adaptation.warm_up import warm_up
 from .collection import Collection
-from .probes import Probes
 from .costs import SECOND, Costs
 from .draws import Draws
 from .evaluations import Evaluations
 from .faults import Fault
 from .kernels.state import ChainState
 from .monitor import ROUGH_R_HAT, Worst
+from .probes import Probes
 from .sampled import Sampled
 from .verdict import explain, partly_nan
 
@@ -65,7 +65,7 @@ _LINES = 2 * SECOND
 #: Once all else passes, a run goes on for its standard deviations until it has cost this much more,
 #: or twice as much, or has this many draws for each that was asked for. It grows by at most this
 #: factor at a time. A site whose forecast is over this many times those limits is given up.
-_MORE_WORK, _MOST_DRAWS, _MOMENT_GROWTH, _HOPELESS = 50 * SECOND, 1500, 2.5, 3
+_MORE_WORK, _MOST_DRAWS, _MOMENT_GROWTH, _HOPELESS = 40 * SECOND, 1500, 2.5, 3
 _SHORTER_TAIL = "Give it a prior with a shorter tail, or write the density in a stabler form."
 
 
@@ -201,9 +201,7 @@ class Sampler:
         self._evaluations, target = evaluate, evaluate.target
         target.expect(self._count)
         shared = generator, random.Random(draw_seed(generator)), costs, self._count
-        context = Context(
-            evaluate, evaluate.values, target.run, *shared, probes
-        )
+        context = Context(evaluate, evaluate.values, target.run, *shared, probes)
         draws = sizing.draws_a_chain(self._count, self._settings.min_ess, q.dim)
         repertoire = Repertoire(context, target, q, self._globals, seen.rows(seen.is_far), draws)
         self._cycle = Cycle(context, repertoire, q.dim)
@@ -244,7 +242,11 @@ class Sampler:
                     if number:
                         return "slow", worst, fault
                     break  # the other moves have not been tried
-                if may_change and (is_faulty or ahead > _TOO_SLOW * 2**number * max(self._spent, _WARM_UP_GRADIENTS * gradient)):
+                if may_change and (
+                    is_faulty
+                    or ahead
+                    > _TOO_SLOW * 2**number * max(self._spent, _WARM_UP_GRADIENTS * gradient)
+                ):
                     break
                 if is_faulty and rough <= 1:
                     return "fault", worst, fault

@@ -7,7 +7,7 @@ import random
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -43,13 +43,17 @@ class RecentDraws(NamedTuple):
 
 
 class Move(ABC):
-    name: ClassVar[str]
+    name: str
     #: How often an iteration may make it, on average.
-    counts: ClassVar[tuple[float, ...]] = (1,)
+    counts: tuple[float, ...] = (1,)
     #: Whether it follows the density. Other moves may land anywhere, so a NaN there shows no fault.
-    is_gradual: ClassVar[bool] = False
-    #: Whether it takes the locals along into a funnel's neck.
-    carries: ClassVar[bool] = False
+    is_gradual: bool = False
+    #: Whether its proposals do not depend on where a chain is.
+    is_independent: bool = False
+    #: Whether it can get far into a funnel's neck, and out again, in one move.
+    leaps: bool = False
+    #: Whether it enters necks in which it is slow, and so needs a move that leaps beside it.
+    needs_leaps: bool = False
 
     def __init__(self, context: Context) -> None:
         self._context = context

@@ -94,9 +94,17 @@ class LocalHMC(Hamiltonian):
 
 
 class ChartHMC(WhitenedHMC):
-    name, carries = "HMC with stretching locals", True
+    name, needs_leaps = "HMC with stretching locals", True
 
-    def __init__(self, context: Context, q: Particles, globals_: Tensor, held: Tensor, chart: Chart, cost: float) -> None:
+    def __init__(
+        self,
+        context: Context,
+        q: Particles,
+        globals_: Tensor,
+        held: Tensor,
+        chart: Chart,
+        cost: float,
+    ) -> None:
         """``cost`` is that of a look-up in the table."""
         super().__init__(context, q, globals_, held)
         self._chart, self._lookup = chart, cost
@@ -121,7 +129,7 @@ def _in_chart(chart: Chart, window: RecentDraws) -> RecentDraws:
 
 
 class Carry(Move):
-    counts, carries = (0, 1, 2, 3, 5), True
+    counts, leaps = (0, 1, 2, 3, 5), True
 
     def __init__(self, context: Context, locals_: Locals, found: Tabulated) -> None:
         super().__init__(context)

@@ -24,10 +24,10 @@ _FIRST_GRADIENTS = 15
 _MOVE_OPERATIONS = 200
 #: Keeping an iteration's draws and diagnosing them takes this many operations, and passes over the
 #: latents.
-_KEEPING_OPERATIONS, _KEEPING_PASSES = 40, 60
-#: A cycle with carrying counts as this many times as good. HMC's jumps look as long in a funnel
+_KEEPING_OPERATIONS, _KEEPING_PASSES = 40, 300
+#: A cycle that leaps counts as this many times as good. HMC's jumps look as long in a funnel
 #: whose neck it never enters.
-_CARRYING_BONUS = 2.0
+_LEAPING_BONUS = 2.0
 #: One move is taken to leave at least this autocorrelation, since the tails mix no faster.
 _LEAST_CORRELATION = 0.2
 #: The mix is chosen for this many of the slowest latents of each move.
@@ -61,6 +61,7 @@ class Cycle:
         #: The least cost of an effective draw in each chain, for the sets that have had a run.
         self._achieved: dict[frozenset[Move], float] = {}
         self._counts: Counts = {}
+        self._logs: dict[Move, Tensor] = {}  # the last window's log autocorrelations
         self._take_on(_FIRST_GRADIENTS * context.costs.call(self.num_chains))
 
     @property
@@ -109,7 +110,11 @@ class Cycle:
         return torch.stack([move.diverges_anyway(state) for move in self._counts]).any(0)
 
     def resize(self, num_chains: int) -> None:
-        self._context.num_chains = num_chains
+        """Work counts for more with more chains, so other moves may then be best."""
+        self._context.num_chains, self._achieved = num_chains, {}
+        known = {move: self._logs[move] for move in self._counts if move in self._logs}
+        if len(known) == len(self._counts):
+            self._counts, _ = self._best([*known], torch.stack([*known.values()]))
         self.forget()
 
     def forget(self) -> None:
@@ -125,10 +130,11 @@ class Cycle:
             logs.new_tensor([[*map(math.ceil, self._counts.values())]]), logs
         )
         best, cost_of_a_draw = self._best(moves, logs)
+        self._logs = dict(zip(moves, logs, strict=True))
         for move in moves:
             self._windows[move] += 1
         is_new = {move: self._windows[move] == 1 for move in moves}
-        self._counts = {x: best[x] or 1 for x in moves if best[x] or is_new[x]}
+        self._counts = {x: best.get(x, 1) for x in moves if x in best or is_new[x]}
         for move, count in self._counts.items():
             move.refit(window)
             if count >= 1:
@@ -192,26 +198,31 @@ class Cycle:
         return logs[:, torch.cat([slowest.flatten(), globals_]).unique()].cpu()
 
     def _best(self, moves: list[Move], logs: Tensor) -> tuple[Counts, float]:
-        """The counts with the cheapest effective draw of the slowest latent, and its cost. Some
-        move must follow the density, and some must be made in every iteration."""
+        """The counts with the cheapest effective draw of the slowest latent, and its cost."""
+        products = itertools.product(*(move.counts for move in moves))
         choices = [
-            dict(zip(moves, counts, strict=True))
-            for counts in itertools.product(*(move.counts for move in moves))
-            if max(counts) >= 1
-            and any(n and x.is_gradual for x, n in zip(moves, counts, strict=True))
+            *filter(
+                _is_sound,
+                ({x: n for x, n in zip(moves, row, strict=True) if n} for row in products),
+            )
         ]
-        efficiencies = _efficiencies(logs.new_tensor([[*x.values()] for x in choices]), logs)
+        rows = logs.new_tensor([[counts.get(move, 0) for move in moves] for counts in choices])
+        costs = []
+        for counts, efficiency in zip(choices, _efficiencies(rows, logs), strict=True):
+            cost = self._cost(counts) / max(efficiency, 1e-6)
+            # Among the mixes of one set, the forecast still decides.
+            costs.append(max(cost, self._achieved.get(frozenset(counts), 0.0) + cost / 1000))
+        bonuses = (_LEAPING_BONUS ** any(move.leaps for move in counts) for counts in choices)
+        return min(zip(choices, costs, bonuses, strict=True), key=lambda x: x[1] / x[2])[:2]
 
-        def cost_of_a_draw(i: int) -> float:
-            counts = {move: n for move, n in choices[i].items() if n}
-            cost = self._cost(counts) / max(efficiencies[i], 1e-6)
-            return max(cost, self._achieved.get(frozenset(counts), 0.0) + cost / 1000)
 
-        def bonus(i: int) -> float:
-            return _CARRYING_BONUS if any(n and x.carries for x, n in choices[i].items()) else 1.0
-
-        best = min(range(len(choices)), key=lambda i: cost_of_a_draw(i) / bonus(i))
-        return choices[best], cost_of_a_draw(best)
+def _is_sound(counts: Counts) -> bool:
+    """Some move must follow the density. That may be seldom, where independent ones do the work."""
+    return (
+        any(x.is_gradual for x in counts)
+        and (min(counts.values()) >= 1 or any(x.is_independent for x in counts))
+        and any(x.leaps for x in counts) >= any(x.needs_leaps for x in counts)
+    )
 
 
 def _efficiencies(counts: Tensor, logs: Tensor) -> list[float]:

@@ -12,11 +12,12 @@ from ..._gaussian import Particles
 from ..._target.target import Target
 from ..kernels.laplace import Laplace
 from ..lines import Lines
-from . import scales, table
+from . import basis, scales, table
 from .base import Context, Move
 from .conditional import Carry, ChartHMC, LocalHMC, Locals, hessian_cost
-from .independent import MAX_POOLED, Pool, Redraw
 from .moves import ComponentHMC, Jump, WhitenedHMC
+from .pooling import MAX_POOLED, Pool
+from .redrawing import Redraw
 
 #: A move is built if that costs less than this share of the run as it would otherwise go.
 _BUILDING_SHARE = 0.5
@@ -52,7 +53,7 @@ class Repertoire:
         self._moves: list[Move] = [WhitenedHMC(context, lead, globals_, globals_[:0])]
         if q.count > 1:
             self._moves += [Jump(context, q), ComponentHMC(context, q)]
-        self._scales = scales.find(context, lead, globals_)
+        self._scales = scales.find(context, lead, target.space, globals_)
         #: The latents whose moments must settle.
         self.globals_ = torch.cat([globals_, self._scales]).unique()
         self._offers, self._held = list[_Offer](), far.entries[: _MAX_SLOPES // q.dim]
@@ -75,29 +76,36 @@ class Repertoire:
         return self._moves
 
     def _by_table(self) -> list[Move]:
-        context, lead = self._context, self._lead
-        found = table.tabulate(context, lead, self._scales)
-        locals_ = Locals.by_table(context, found.table)
-        cost = context.costs.call(context.num_chains * (1 + min(lead.dim, _COLOURS)))
-        if lead.covariance.has_pattern:
-            known = lead.covariance.structure
-            cost = hessian_cost(
-                context, known, max(len(known.pattern.globals_) - len(self._scales), 0)
-            )
-        self._offers.append(_Offer(0.0, cost, lambda: self._by_hessian(found)))
-        given, chart = (context, lead, self.globals_), found.chart(lead)
-        held = self._held[~torch.isin(self._held, self._scales)]
-        hmcs = [ChartHMC(*given, x, chart, locals_.cost) for x in [held[:0], held][: 1 + bool(len(held))]]
-        return [Carry(context, locals_, found), *hmcs]
+        context, q, chosen = self._context, self._lead, self._scales
+        held = self._held[~torch.isin(self._held, chosen)]
+        # Entries can be held only on their own axes.
+        rotation = None if len(held) else basis.find(context, q, chosen)
+        if rotation is not None:
+            context, q = rotation.view(context, q)
+        found = table.tabulate(context, q, chosen)
 
-    def _by_hessian(self, found: table.Tabulated) -> list[Move]:
-        context, target, lead = self._context, self._target, self._lead
-        if (
-            structure := scales.structure(target, lead, self._scales, context.generator)
-        ) is not None:
-            locals_ = Locals.by_hessian(
-                context, Laplace(lead, structure, found.table, target.like.dtype)
+        def placed(*moves: Move) -> list[Move]:
+            return [basis.Rotated(context, x, rotation) if rotation else x for x in moves]
+
+        def by_hessian() -> list[Move]:
+            structure = (
+                scales.dense_structure(q, chosen)
+                if rotation
+                else scales.structure(self._target, q, chosen, context.generator)
             )
-            pair = [Carry(context, locals_, found), LocalHMC(context, locals_)]
-            self._offers.append(_Offer(0.0, locals_.cost, lambda: pair))
-        return []
+            if structure is not None:
+                laplace = Laplace(q, structure, found.table, self._target.like.dtype)
+                exact = Locals.by_hessian(context, laplace)
+                pair = placed(Carry(context, exact, found), LocalHMC(context, exact))
+                self._offers.append(_Offer(0.0, exact.cost, lambda: pair))
+            return []
+
+        cost = context.costs.call(context.num_chains * (1 + min(q.dim, _COLOURS)))
+        if q.covariance.has_pattern:
+            known = q.covariance.structure
+            cost = hessian_cost(context, known, max(len(known.pattern.globals_) - len(chosen), 0))
+        self._offers.append(_Offer(0.0, cost, by_hessian))
+        locals_, chart = Locals.by_table(context, found.table), found.chart(q)
+        choices = [held[:0], held] if len(held) else [held]
+        hmcs = (ChartHMC(context, q, self.globals_, x, chart, locals_.cost) for x in choices)
+        return placed(Carry(context, locals_, found), *hmcs)

@@ -7,16 +7,21 @@ import torch
 from torch import Tensor
 
 from ..._core.errors import Refusal
+from ..._core.numerics import diagonal
+from ..._fit.refit import Regression
 from ..._gaussian import Particles
 from ..._gaussian.nodes import signs
 from ..._gaussian.sparse import Pattern, Structure
 from ..._target.hessian import Hessian
+from ..._target.space import Space
 from ..._target.sparsity import find_pattern
 from ..._target.target import Target
 from .base import Context
 
 #: In more dimensions, few of their proposals are accepted.
 _MAX_SCALES = 8
+#: A site that is not constrained looks like a hyperparameter up to this size.
+_FEW_FREE = 3
 #: Up to this many latents any may be a scale, and the locals' Hessian may be dense.
 _SMALL_MODEL = 200
 #: A scale's move of one standard deviation changes the others' whitened Hessian by at least this
@@ -26,11 +31,33 @@ _MIN_CHANGE = 0.1
 _PROBES, _STEP = 2, 0.25
 
 
-def find(context: Context, q: Particles, globals_: Tensor) -> Tensor:
-    """The scales of the one Gaussian ``q``, in order. They are chosen greedily, since a local
-    changes the curvature of its scale too, until that is taken out."""
-    everything, chosen = torch.arange(q.dim, device=globals_.device), list[int]()
-    candidates = everything if q.dim <= _SMALL_MODEL else globals_
+def find(context: Context, q: Particles, space: Space, globals_: Tensor) -> Tensor:
+    """The scales of the one Gaussian ``q``, in order. Sites that look like hyperparameters come
+    first, since a latent that counts as a scale is not carried by the others."""
+    candidates = torch.arange(q.dim, device=globals_.device) if q.dim <= _SMALL_MODEL else globals_
+    sizes = {name: span.stop - span.start for name, span in space.slices.items()}
+    small = [x for x in sizes if sizes[x] <= (_MAX_SCALES if x in space.constrained else _FEW_FREE)]
+    is_likely = space.mask(small, q.loc[0])[candidates]
+    chosen = _greedily(context, q, candidates[is_likely]) or _greedily(
+        context, q, candidates[~is_likely]
+    )
+    found = globals_.new_tensor(sorted(chosen))
+    while len(found) > 1:  # one that was chosen early may only have stood in for a later one
+        inverse = torch.linalg.inv_ex(q.covariance.columns(found)[0, :, found]).inverse
+        moves = Regression(q, found).slopes * diagonal(inverse).rsqrt().unsqueeze(-1)
+        units = context.probes.units.index_fill(0, found, 0.0)
+        change, least = _changes(context, q, found, moves, units).min(0)
+        if change > _MIN_CHANGE:
+            break
+        found = found[found != found[least]]
+    return found
+
+
+def _greedily(context: Context, q: Particles, candidates: Tensor) -> list[int]:
+    """One by one, since a local changes the curvature of its scale too, until that is taken out."""
+    everything, chosen = torch.arange(q.dim, device=candidates.device), list[int]()
+    if not len(candidates):
+        return chosen
     units, columns = context.probes.units.clone(), q.covariance.columns(candidates)[0]
     while len(candidates) and len(chosen) < min(_MAX_SCALES, q.dim - 1):
         moves = columns / columns.gather(1, candidates[:, None]).sqrt()
@@ -48,7 +75,7 @@ def find(context: Context, q: Particles, globals_: Tensor) -> Tensor:
         # From now on that one is held.
         columns = (columns - moves[best, candidates, None] * moves[best])[others]
         candidates = candidates[others]
-    return globals_.new_tensor(sorted(chosen))
+    return chosen
 
 
 def structure(
@@ -71,6 +98,11 @@ def structure(
         return Structure.of(Pattern.of(q.dim, chosen, rows, columns), q.loc.device)
     except Refusal:  # its factor does not fit in memory
         return None
+
+
+def dense_structure(q: Particles, scales: Tensor) -> Structure:
+    pattern = Pattern.of(q.dim, scales.cpu().numpy(), *np.triu_indices(q.dim, 1))
+    return Structure(pattern, pattern.locals_, [], q.loc.device, dense_core=True)
 
 
 def _changes(

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..._fit.refit import Regression
 from ..._gaussian import Particles
 from ..._gaussian.nodes import signs
-from ..kernels.scaling import Chart, Table
+from ..kernels.scaling import Chart, Table, nonzero
 from .base import Context
 from .metric import HeldMetric, first_metric
 
@@ -26,13 +26,17 @@ _FIRST_STEP = 1.5
 _LEAST_GROWTH, _MOST_GROWTH, _MISS = 0.7, 3.0, 6.0
 #: A walk ends once the scale's marginal density has fallen by this many nats, or after this many
 #: stops. The table's last piece goes on from there.
-_FALL, _MAX_STOPS = 7.0, 10
+_FALL, _MAX_STOPS = 8.0, 10
+#: Those falls count for this much, since they also have the misfit of the locals' Gaussian.
+_TRUST = 0.75
 #: Conjugate gradients at a stop end after this many, or once one gains fewer nats than this.
 _MAX_ITERATIONS, _LEAST_GAIN = 5, 0.05
 #: A log stretch is within this of its guess. More is the noise of a kink, or of a neighbour.
 _MAX_SURPRISE = 1.0
-#: A piece changes a log stretch by at least this, since the shift is expressed in the stretch.
-_LEAST_CHANGE = 1e-5
+#: Stretches are read up to this often, until their logs change by no more than this.
+_MAX_READINGS, _SETTLED = 3, 0.1
+#: There are up to this many mirrored draws, where they add little to the cost of a call.
+_MAX_PAIRS = 16
 
 
 class _Stop(NamedTuple):
@@ -88,13 +92,9 @@ def tabulate(context: Context, q: Particles, entries: Tensor) -> Tabulated:
     return _table(q.loc[0], entries, [_Stop(*map(torch.cat, zip(*x, strict=True))) for x in axes])
 
 
-def _nonzero(change: Tensor) -> Tensor:
-    return change.where(change.abs() > _LEAST_CHANGE, _LEAST_CHANGE)
-
-
 def _continued(before: _Stop, now: _Stop, growth: Tensor) -> _Stop:
     """The piece between two stops, ``growth`` times its length further."""
-    change = _nonzero(now.logs - before.logs)
+    change = nonzero(now.logs - before.logs)
     ratio = (growth * change).expm1() / -(-change).expm1()
     mean = now.mean + ratio * (now.mean - before.mean)
     return _Stop(mean, now.logs + growth * (now.logs - before.logs), now.height)
@@ -103,7 +103,7 @@ def _continued(before: _Stop, now: _Stop, growth: Tensor) -> _Stop:
 def _table(loc: Tensor, entries: Tensor, axes: list[_Stop]) -> Tabulated:
     pieces, bounds, moments = [], [], []
     for entry, (mean, logs, heights) in zip(entries, axes, strict=True):
-        values, change = mean[:, entry], _nonzero(logs.diff(dim=0))
+        values, change = mean[:, entry], nonzero(logs.diff(dim=0))
         slope = change / values.diff().unsqueeze(-1)
         by_stretch = mean.diff(dim=0) / (logs[:-1].exp() * change.expm1())
         shift = mean[:-1] - loc - by_stretch * logs[:-1].exp()
@@ -111,7 +111,7 @@ def _table(loc: Tensor, entries: Tensor, axes: list[_Stop]) -> Tabulated:
             torch.stack([logs[:-1] - slope * values[:-1, None], slope, shift, by_stretch], 1)
         )
         bounds.append(values[1:-1])
-        weights = (heights + torch.gradient(values)[0].log()).softmax(0)
+        weights = (_TRUST * heights + torch.gradient(values)[0].log()).softmax(0)
         centre = weights @ values
         spread = weights @ ((values - centre).square() + torch.gradient(values)[0].square() / 12)
         moments.append(torch.stack([centre, spread.sqrt()]))
@@ -128,7 +128,11 @@ class _Walker:
     def __init__(self, context: Context, q: Particles, entries: Tensor) -> None:
         self._evaluate, loc = context.evaluate, q.loc
         self._metric = HeldMetric.of(first_metric(q.covariance, entries), loc, entries)
-        self._offset = self._metric.unwhiten(signs(loc.shape, loc, context.generator))
+        costs = context.costs
+        pairs = min(max(int(costs.per_call / costs.per_point / len(entries) / 2), 1), _MAX_PAIRS)
+        self._offsets = self._metric.unwhiten(signs((pairs, q.dim), loc, context.generator))[
+            :, None
+        ]
         self._is_local = torch.ones_like(loc).index_fill(1, entries, 0.0)
         self._units = context.probes.signed
         probes = context.probes.colours * self._is_local
@@ -141,16 +145,25 @@ class _Walker:
 
     def settle(self, guess: _Stop) -> tuple[_Stop, Tensor]:
         """The stop, and the nats by which its guess missed."""
-        ratios = (self._curvatures(guess.mean, guess.logs) + self._added) / self._first
-        surprise = (-ratios.log() / 2).nan_to_num(0.0).clamp(-_MAX_SURPRISE, _MAX_SURPRISE)
-        surprise *= self._is_local
-        mean, logs = guess.mean, guess.logs + surprise
+        mean, logs, miss = guess.mean, guess.logs, torch.zeros_like(guess.height)
+        for _ in range(_MAX_READINGS):  # at a kink, the curvature depends on the step that reads it
+            mean, height, gain = self._climbed(mean, logs)
+            ratios = (self._curvatures(mean, logs) + self._added) / self._first
+            change = (-ratios.log() / 2).nan_to_num(0.0).clamp(-_MAX_SURPRISE, _MAX_SURPRISE)
+            logs, miss = logs + change * self._is_local, miss + gain
+            if not (change * self._is_local).square().mean(1).max() > _SETTLED**2:
+                break
+        return _Stop(mean, logs, height), miss + (logs - guess.logs).square().sum(1)
+
+    def _climbed(self, start: Tensor, logs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean, its height, and what that has gained."""
+        mean = start
         metric = self._metric.stretched(logs)
         rest = self._rest * self._is_local / logs.exp()
 
         def objective(points: Tensor) -> tuple[Tensor, Tensor]:
             heights, grads = self._mirrored(points, logs)
-            return heights - (rest * (points - guess.mean)).sum(1), grads - rest
+            return heights - (rest * (points - start)).sum(1), grads - rest
 
         first, grads = objective(mean)
         height, slope = first, metric.whiten_gradient(grads)
@@ -171,11 +184,11 @@ class _Walker:
             old, slope = slope, metric.whiten_gradient(grads).where(is_better, slope)
             memory = (_dot(slope, slope - old) / _dot(old, old)).nan_to_num(0.0).clamp(min=0)
             direction = slope + memory * direction
-        return _Stop(mean, logs, height), height - first + surprise.square().sum(1)
+        return mean, height, height - first
 
     def _mirrored(self, mean: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
-        offset = self._offset * logs.exp()
-        values, grads = self._evaluate(torch.stack([mean + offset, mean - offset]))
+        offsets = self._offsets * logs.exp()
+        values, grads = self._evaluate(torch.cat([mean + offsets, mean - offsets]))
         return values.mean(0) + logs.sum(1), grads.mean(0)
 
     def _curvatures(self, mean: Tensor, logs: Tensor) -> Tensor:
@@ -183,7 +196,7 @@ class _Walker:
         units = self._units * logs.exp()
         steps = self._probes.unsqueeze(1) * units
         behind, ahead = self._evaluate(torch.stack([mean - steps, mean + steps]))[1]
-        return ((behind - ahead) * steps).sum(0) / 2
+        return ((behind - ahead) * steps).sum(0) / 2 / self._probes.square().sum(0).clamp(min=1)
 
 
 def _dot(x: Tensor, y: Tensor) -> Tensor:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -37,7 +36,7 @@ _TRIAL_STEPS, _MAX_STEPS = 6, 256
 
 
 class Hamiltonian(Move):
-    counts: ClassVar[tuple[float, ...]] = (0, 1 / 8, 1)
+    counts: tuple[float, ...] = (0, 1 / 8, 1)
     is_gradual = True
 
     def __init__(self, context: Context, metric_cost: float) -> None:

@@ -13,10 +13,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._compile import Runner, plainly
 from ..._target.target import Evaluate
+from .flow import Flow
 from .state import ChainState, Info, categorical, in_range, metropolis, uniform
-from .students import Students
 
 
 class Candidates(NamedTuple):
@@ -31,12 +30,13 @@ class Candidates(NamedTuple):
 
 
 def weighted(
-    values: Callable[[Tensor], Tensor], proposal: Students, count: int, generator: torch.Generator
+    values: Callable[[Tensor], Tensor], proposal: Flow, count: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Draws, the proposal's log density, and their log weights."""
-    points = proposal.draw(*proposal.noise(count, generator))
-    is_near, own = in_range(points), proposal.log_density(points)
-    found = values(points.where(is_near.unsqueeze(-1), proposal.locs[0])) - own
+    points, own = proposal.sample(count, generator)
+    is_near = in_range(points)
+    points = points.where(is_near.unsqueeze(-1), proposal.mean)
+    found = values(points) - own
     return points, own, found.where(is_near & found.isfinite(), -math.inf)
 
 
@@ -56,17 +56,16 @@ def candidates(
     return [Candidates(ChainState(*row[:3]), *row[3:]) for row in rows]
 
 
-def step(
-    state: ChainState, proposal: Students, offered: Candidates, run: Runner = plainly
-) -> tuple[ChainState, Info]:
-    """``offered`` must come from ``proposal``, and serves only once."""
-    return run(_test, state, offered, proposal.log_density(state.points))
+def step(state: ChainState, own: Tensor, offered: Candidates) -> tuple[ChainState, Tensor, Info]:
+    """``own`` is the proposal's log density at the state, and is returned for the next one.
 
-
-def _test(state: ChainState, offered: Candidates, log_proposal: Tensor) -> tuple[ChainState, Info]:
-    """By the pool's total weight, over what that would be with the chain in its candidate's place."""
+    The test is by the pool's total weight, over what that would be with the chain in the place of
+    its candidate. A candidate serves only once.
+    """
     new, rest = offered.state, offered.log_rest
     there = rest.logaddexp(new.log_density - offered.log_proposal)
-    back = rest.logaddexp(state.log_density - log_proposal)
-    correction = there - back + state.log_density - new.log_density
-    return metropolis(state, new, correction, ~new.log_density.isfinite(), offered.level)
+    correction = (
+        there - rest.logaddexp(state.log_density - own) + state.log_density - new.log_density
+    )
+    state, info = metropolis(state, new, correction, ~new.log_density.isfinite(), offered.level)
+    return state, offered.log_proposal.where(info.accepted, own), info

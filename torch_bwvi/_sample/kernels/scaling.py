@@ -7,6 +7,7 @@ leaves out how the locals' correlations change, which :class:`Laplace` has at a 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,6 +19,12 @@ from .state import ChainState, Info
 
 #: No stretch is extrapolated past this logarithm, so that it stays finite.
 _MAX_LOG = 60.0
+#: A piece changes a log stretch by at least this, since its shift is expressed in the stretch.
+_LEAST_CHANGE = 1e-5
+
+
+def nonzero(change: Tensor) -> Tensor:
+    return change.where(change.abs() > _LEAST_CHANGE, _LEAST_CHANGE)
 
 
 @dataclass(frozen=True)
@@ -89,7 +96,9 @@ class Chart(Bundle):
         table, values = self.table, state.points.index_select(1, self.table.entries)
         scaling, *rates = table.with_rates(values)
         linear = table.loc.addmm((values - self.origin) / self.gains, self.slopes)
-        return ChainState(linear + scaling.whiten(state.points), *self._pulled(state, scaling, *rates))
+        return ChainState(
+            linear + scaling.whiten(state.points), *self._pulled(state, scaling, *rates)
+        )
 
     def out_of(self, state: ChainState) -> ChainState:
         """The inverse of :meth:`into`."""
@@ -123,12 +132,14 @@ class Chart(Bundle):
 
 
 @dataclass(frozen=True)
-class _InChart(Bundle):
+class Within(Bundle):
+    """The density in other coordinates: those of a chart, or of a basis."""
+
     evaluate: Evaluate
-    chart: Chart
+    coordinates: Any
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        return self.chart.evaluated(self.evaluate, points)
+        return self.coordinates.evaluated(self.evaluate, points)
 
 
 def step(
@@ -142,6 +153,6 @@ def step(
     run: Runner = plainly,
 ) -> tuple[ChainState, Info]:
     """HMC of all latents, in the chart."""
-    start, part = run(Chart.into, chart, state), _InChart(evaluate, chart)
+    start, part = run(Chart.into, chart, state), Within(evaluate, chart)
     end, info = hmc.step(part, start, metric, step_sizes, num_steps, generator, run)
     return run(Chart.out_of, chart, end).where(info.accepted, state), info

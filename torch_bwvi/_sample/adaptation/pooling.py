@@ -1,0 +1,119 @@
+"""Independent proposals of all latents of a small model, from a flow that learns from its own draws."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._gaussian import Particles
+from ..kernels import pool
+from ..kernels.flow import Flow
+from ..kernels.state import ChainState, Info
+from ..kernels.students import Students
+from . import proposal, regression
+from .base import Context, Move, RecentDraws
+
+#: Past this many latents, no flow that a warm-up can afford covers a hard posterior.
+MAX_POOLED = 20
+#: The model is called on this many proposals at once.
+_BATCH = 4096
+#: The first proposal is the fit at these multiples of its width. The widest find wide tails.
+_WIDTHS = (1.0, 1.0, 1.0, 1.0, 1.5, 3.0, 8.0, 20.0)
+#: The flow is refitted at most this often before the chains start, and after each window.
+_FIRST_ROUNDS, _LATER_ROUNDS = 8, 4
+#: That ends once this share of a batch is effective.
+_EFFICIENT = 0.45
+#: It is fitted to this many draws from each of this many batches.
+_KEPT_DRAWS, _KEPT_BATCHES = 768, 6
+#: They are weighted for this power of the posterior, so that the flow feels its way into the tails.
+_POWER = 0.85
+#: And no weight counts for more than that of this rank, which keeps a few draws from taking over.
+_TOP_RANK, _TOP_RANK_A_LATENT = 10, 4
+#: A draw of the chains counts as this many effective ones.
+_CHAIN_WORTH = 0.25
+#: A pool is worth this many effective draws, within the bounds of a batch.
+_POOL_WORTH = 2.0
+#: Operations around the Metropolis test, and passes over a proposal's kinks and components.
+_OPERATIONS, _PASSES = 50, 4
+
+
+class Pool(Move):
+    counts, is_independent, leaps = (0, 1, 2, 4), True, True
+
+    def __init__(self, context: Context, q: Particles) -> None:
+        super().__init__(context)
+        pairs = zip(q.loc, q.covariance.scale_tril(), strict=True)
+        parts = zip(*(proposal.around(loc, root, _WIDTHS) for loc, root in pairs), strict=True)
+        self._flow = Flow.of(Students(*map(torch.cat, parts)))
+        self._efficiencies, self._stock = [0.0], list[pool.Candidates]()
+        self._batches: list[tuple[Tensor, Tensor]] = []
+        #: The points that it last left, and the flow's log density there.
+        self._known: tuple[Tensor, Tensor] | None = None
+        self._learn(_FIRST_ROUNDS, q.loc[:0])
+
+    @staticmethod
+    def prices(context: Context) -> tuple[float, float]:
+        """Of its first rounds, and of a move with a small pool."""
+        costs, points = context.costs, context.num_chains * _POOL_WORTH / _EFFICIENT
+        return _FIRST_ROUNDS * costs.call(_BATCH) / 2, costs.per_point * points
+
+    @property
+    def cost(self) -> float:
+        costs, (iterations, chains, _), flow = self._context.costs, self._shape, self._flow
+        each = _PASSES * (flow.kinks[:, 0].numel() + flow.base.locs.numel())
+        batch = costs.call(_BATCH) / 2 + _BATCH * each + costs.call(iterations * chains)
+        return batch / iterations + _OPERATIONS * costs.operation
+
+    def describe(self) -> str:
+        return f"the best of {self._shape[2]} independent proposals"
+
+    def step(self, state: ChainState, tuning: bool) -> tuple[ChainState, Info]:
+        context, shape = self._context, self._shape
+        if not self._stock or len(self._stock[0].level) != len(state.points):
+            count = max(_BATCH, math.prod(shape))
+            pools = pool.weighted(context.values, self._flow, count, context.generator)
+            self._stock = pool.candidates(context.evaluate, pools, shape, context.generator)
+        if self._known is None or self._known[0] is not state.points:
+            self._known = state.points, self._flow.log_density(state.points)
+        state, own, info = context.run(pool.step, state, self._known[1], self._stock.pop())
+        self._known = state.points, own
+        return state, info
+
+    def refit(self, window: RecentDraws) -> None:
+        if self._efficiencies[-1] < _EFFICIENT:
+            self._stock, self._known = [], None
+            self._learn(_LATER_ROUNDS, window.points[-_KEPT_DRAWS:])
+
+    @property
+    def _shape(self) -> tuple[int, int, int]:
+        """The iterations that a batch serves, the chains, and the size of a pool."""
+        chains, efficiency = self._context.num_chains, max(*self._efficiencies[-2:], 1e-3)
+        iterations = max(_BATCH // (chains * math.ceil(_POOL_WORTH / efficiency)), 1)
+        return iterations, chains, max(_BATCH // (chains * iterations), 1)
+
+    def _learn(self, rounds: int, drawn: Tensor) -> None:
+        """Population Monte Carlo: fit the flow to its own weighted draws, and to the chains'."""
+        values, generator = self._context.values, self._context.generator
+        for _ in range(rounds):
+            points, own, logs = pool.weighted(values, self._flow, _BATCH, generator)
+            if logs.isfinite().sum() < (rank := _TOP_RANK + _TOP_RANK_A_LATENT * points.shape[1]):
+                return
+            self._efficiencies.append(_worth(logs) / _BATCH)
+            if self._batches and self._efficiencies[-1] > _EFFICIENT:
+                return
+            logs = _POWER * logs - (1 - _POWER) * own
+            logs = logs.clamp(max=logs.topk(rank).values[-1])
+            picked = regression.resampled(logs.softmax(0), _KEPT_DRAWS, generator)
+            picked, counts = picked.unique(return_counts=True)
+            weights = counts.to(logs) / (1 + _KEPT_DRAWS / _worth(logs))
+            self._batches = [*self._batches[1 - _KEPT_BATCHES :], (points[picked], weights)]
+            parts = *self._batches, (drawn, torch.full_like(drawn[:, 0], _CHAIN_WORTH))
+            flow = regression.fit(*map(torch.cat, zip(*parts, strict=True)), generator)  # type: ignore[call-arg]
+            if flow.log_density(points[picked]).isfinite().all():
+                self._flow = flow
+
+
+def _worth(log_weights: Tensor) -> float:
+    return float(1 / log_weights.softmax(0).square().sum())

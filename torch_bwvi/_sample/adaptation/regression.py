@@ -1,0 +1,108 @@
+"""Fit a flow to weighted draws, by least squares on random features. That takes milliseconds, where
+gradient descent would take as long as the whole run."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..._core.numerics import diagonal, eye
+from ..._core.randomness import randn
+from ..kernels.flow import Flow, features, with_constant
+from ..kernels.state import uniform
+from . import proposal
+
+#: A latent has at most this many kinks, and one for each this many effective draws.
+_MAX_KINKS, _DRAWS_A_KINK = 80, 8
+#: With few latents before it, it needs only this many times their number squared.
+_KINKS_A_SQUARE = 10
+#: The sharpness of the kinks lies between these, in standard deviations. They are nearly parabolas.
+_BLUNTEST, _SHARPEST = 0.2, 0.8
+#: Ridge penalties on the kinks' weights, for the mean and for the log scale. The latter is
+#: far noisier, and so reads only this share of the kinks.
+_MEAN_RIDGE, _SCALE_RIDGE, _SCALE_SHARE = 0.003, 2.0, 0.25
+#: Steps of Fisher's scoring for the log scale. A residual counts as at most this many scales.
+_SCORING_STEPS, _MAX_RESIDUAL = 3, 6.0
+#: In the second fit of the mean, no draw's small scale raises its weight more than this.
+_MAX_PRECISION = 30.0
+#: The log scale is held within this of the range that it has on the draws.
+_REACH = 1.0
+#: The residuals' mixture is fitted to this many, with a component for each this many effective
+#: draws of each latent.
+_RESIDUALS, _DRAWS_A_COMPONENT, _MAX_COMPONENTS = 1024, 20, 5
+
+
+def fit(points: Tensor, weights: Tensor, generator: torch.Generator) -> Flow:
+    """To ``points [n, d]``, whose weights add up to the number of draws that they are worth."""
+    worth, dim = float(weights.sum()), points.shape[1]
+    mean = weights @ points / worth
+    sd = (weights @ (points - mean).square() / worth).sqrt()
+    z = (points - mean) / sd
+    order = _order((z.T * weights) @ z / worth)
+    z, most = with_constant(z[:, order]), min(_MAX_KINKS, int(worth / _DRAWS_A_KINK))
+    kinks, found = z.new_zeros(dim, 1 + dim, most), z.new_zeros(dim, 1 + dim + most, 2)
+    bounds, residuals = z.new_zeros(dim, 2), []
+    for j in range(dim):
+        count, before = min(most, _KINKS_A_SQUARE * j**2), z[:, : 1 + j]
+        kinks[j, : 1 + j, :count] = own = _kinks(before, weights, count, generator)
+        inputs = torch.cat([before, features(before, own)], 1)
+        both = _regress(inputs, z[:, 1 + j], weights, 1 + j)
+        found[j, : 1 + j], found[j, 1 + dim : 1 + dim + count] = both.split([1 + j, count])
+        means, logs = (inputs @ both).T
+        bounds[j] = torch.stack([logs.min() - _REACH, logs.max() + _REACH])
+        residuals.append((z[:, 1 + j] - means) / logs.exp())
+    values = torch.stack(residuals, 1)[resampled(weights, _RESIDUALS, generator)]
+    size = min(1 + int(worth) // (_DRAWS_A_COMPONENT * dim), _MAX_COMPONENTS)
+    base = proposal.fitted(
+        values, proposal.spread(values, eye(values)), size, min(worth, _RESIDUALS)
+    )
+    return Flow(order, mean, sd, kinks, found, bounds, base)
+
+
+def resampled(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    return torch.multinomial(weights, count, replacement=True, generator=generator)
+
+
+def _order(correlations: Tensor) -> Tensor:
+    """The latents that the others predict best come last."""
+    rest, order = list(range(len(correlations))), list[int]()
+    while rest:
+        precisions = diagonal(torch.linalg.inv_ex(correlations[rest][:, rest]).inverse)
+        order.insert(0, rest.pop(int(precisions.argmax())))
+    return torch.tensor(order, device=correlations.device)
+
+
+def _kinks(before: Tensor, weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """In random directions, each through a draw. The tails get more than their share."""
+    slopes = randn((before.shape[1] - 1, count), before, generator)
+    sharpness = _BLUNTEST + (_SHARPEST - _BLUNTEST) * uniform(
+        before[0, :1].expand(count), generator
+    )
+    slopes *= sharpness / slopes.norm(dim=0)
+    places = before[resampled(weights.sqrt(), count + 1, generator)[1:], 1:]
+    return torch.cat([-(places.T * slopes).sum(0, keepdim=True), slopes])
+
+
+def _regress(inputs: Tensor, values: Tensor, weights: Tensor, linear: int) -> Tensor:
+    """Coefficients ``[inputs, 2]`` of the mean, and of the log of the mean absolute residual. The
+    first ``linear`` inputs have next to no penalty."""
+    size, worth = inputs.shape[1], weights.sum()
+    ridge = torch.ones_like(inputs[0])
+    ridge[:linear] = 1e-6
+    few = linear + int(_SCALE_SHARE * (size - linear))
+    own, penalty = inputs[:, :few], _SCALE_RIDGE * ridge[:few]
+    information = torch.linalg.inv_ex((own.T * weights) @ own + penalty.diag()).inverse
+    by_log, precisions = torch.zeros_like(penalty), weights
+    for is_first in (True, False):
+        weighted = inputs.T * precisions
+        gram = weighted @ inputs + _MEAN_RIDGE * ridge.diag()
+        by_mean = torch.linalg.solve_ex(gram, weighted @ values).result
+        sizes = (values - inputs @ by_mean).abs() * (1 + size / worth)  # as at new draws
+        if is_first:
+            by_log[0] = (weights @ sizes / worth).log()
+        for _ in range(_SCORING_STEPS):
+            excess = (sizes / (own @ by_log).exp()).clamp(max=_MAX_RESIDUAL) - 1
+            by_log += information @ (own.T @ (weights * excess) - penalty * by_log)
+        logs = own @ by_log
+        precisions = weights * (2 * (weights @ logs / worth - logs)).exp().clamp(max=_MAX_PRECISION)
+    return torch.stack([by_mean, torch.nn.functional.pad(by_log, [0, size - few])], 1)
