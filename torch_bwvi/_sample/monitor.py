@@ -21,7 +21,7 @@ _AIM = 0.99 * (MAX_R_HAT - 1)
 #: Within this one, the chains agree, and need only be longer.
 ROUGH_R_HAT = 1.05
 #: While a run goes on, about this many entries are watched, from all sites alike.
-_WATCHED = 96
+_WATCHED = 48
 #: A look at all entries adds to them this many of each site's worst.
 _WORST = 32
 #: Until a look has been timed, it is taken to need this many seconds for each number.

@@ -45,7 +45,7 @@ from .verdict import explain, partly_nan
 #: Iterations before the first look at the diagnostics, which are too noisy on fewer.
 _FIRST_LOOK = 50
 #: Between looks, a run grows by a factor between these.
-_LEAST_GROWTH, _MOST_GROWTH = 1.12, 1.5
+_LEAST_GROWTH, _MOST_GROWTH = 1.15, 1.5
 #: It warms up again if it would have to go on for this many times all that it has cost so far.
 #: That factor doubles each time, since later warm-ups gain less.
 _TOO_SLOW, _MAX_WARM_UPS = 2.5, 4
@@ -203,7 +203,7 @@ class Sampler:
         shared = generator, random.Random(draw_seed(generator)), costs, self._count
         context = Context(evaluate, evaluate.values, target.run, *shared, probes)
         draws = sizing.draws_a_chain(self._count, self._settings.min_ess, q.dim)
-        repertoire = Repertoire(context, target, q, self._globals, seen.rows(seen.is_far), draws)
+        repertoire = Repertoire(context, target, q, self._globals, seen, draws)
         self._cycle = Cycle(context, repertoire, q.dim)
         return self._cycle
 

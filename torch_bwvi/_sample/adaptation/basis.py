@@ -19,7 +19,8 @@ from ..._fit.refit import Regression
 from ..._gaussian import Particles
 from ..._target.space import Space
 from ..._target.target import Evaluate
-from ..kernels.scaling import Chart, Table, Within, nonzero
+from ..kernels.chart import Bend, Chart, Within, back
+from ..kernels.scaling import Table, nonzero
 from ..kernels.state import ChainState, Info
 from ..probes import Probes
 from .base import Context, Move, RecentDraws
@@ -29,9 +30,8 @@ _MAX_DIM, _MAX_GRADIENTS = 300, 200
 #: They are taken at the fit's mean, and this many of its standard deviations out along each scale.
 _REACH = 2.0
 #: Simpler coordinates are kept unless others leave this share of their misfit, in squared norm,
-_BETTER = 0.5
-#: plus this much, which no chain would feel.
-_SLIGHT = 0.02
+#: less the second number.
+_BETTER, _SLIGHT = 0.25, 0.005
 #: The locals count as at least this share as curved as the fit has them, in any direction.
 _LEAST_CURVATURE = 0.01
 #: The table reads its curvatures from this many mirrored draws.
@@ -97,7 +97,7 @@ class Rotated(Move):
         is_known = self._last is not None and self._last[0] is state
         start = self._last[1] if self._last and is_known else run(Basis.into, basis, state)
         end, info = self._move.step(start, tuning)
-        self._last = run(_back, basis, end, state, info.accepted), end
+        self._last = run(back, basis, end, state, info.accepted), end
         return self._last[0], info
 
     def own(self, jumps: Tensor) -> Tensor:
@@ -117,12 +117,8 @@ class Rotated(Move):
         return self._move.describe()
 
 
-def _back(basis: Basis, end: ChainState, start: ChainState, accepted: Tensor) -> ChainState:
-    return basis.out_of(end).where(accepted, start)
-
-
 def find(context: Context, q: Particles, scales: Tensor) -> Basis | None:
-    """For the one Gaussian ``q``. None where its axes are as good, or it is too large."""
+    """For the one Gaussian ``q``: the best basis. None if its axes do about as well, or it is too large."""
     costs, count = context.costs, len(scales)
     work = costs.call((4 * count + 2) * q.dim) / costs.call(context.num_chains)
     if q.dim > _MAX_DIM or work > _MAX_GRADIENTS:
@@ -146,17 +142,15 @@ def find(context: Context, q: Particles, scales: Tensor) -> Basis | None:
     logs = ((below - above) / 4).nan_to_num(0.0, 0.0, 0.0)
     stretched = torch.cat([logs, -logs]).exp().unsqueeze(-1) * root
     centred = stretched.mT @ hessians @ stretched - eye(root)
-    options = [(centred.square().sum(), eye(root)), _diagonalised(changes), _diagonalised(centred)]
-    best = 0
-    for number in (1, 2):
-        best = number if options[number][0] + _SLIGHT < _BETTER * options[best][0] else best
-    if not best:
-        return None
-    rows, inverses, vectors = eye(q.loc), eye(q.loc), options[best][1]
+    rates = torch.zeros_like(slopes).index_copy(1, locals_, logs / reaches)
+    (misfit, vectors), other, centring = _diagonalised(changes), _diagonalised(centred), None
+    if other[0] + _SLIGHT < _BETTER * misfit:
+        (misfit, vectors), centring = other, _centring(q, scales, rates, slopes)
+    rows, inverses = eye(q.loc), eye(q.loc)
     rows[locals_[:, None], locals_] = (root @ vectors).T
     inverses[locals_[:, None], locals_] = inverse.T @ vectors
-    rates = torch.zeros_like(slopes).index_copy(1, locals_, logs / reaches)
-    return Basis(rows, inverses, _centring(q, scales, rates, slopes) if best == 2 else None)
+    is_better = misfit + _SLIGHT < _BETTER * centred.square().sum()
+    return Basis(rows, inverses, centring) if is_better else None
 
 
 def _diagonalised(changes: Tensor) -> tuple[Tensor, Tensor]:
@@ -173,4 +167,4 @@ def _centring(q: Particles, scales: Tensor, rates: Tensor, slopes: Tensor) -> Ch
     rates, origin = nonzero(rates), q.loc[0, scales]
     pieces = torch.stack([-rates * origin[:, None], rates, -slopes / rates, slopes / rates], 1)
     table = Table(scales, q.loc, rates[:, :0], torch.arange(len(scales)).to(scales), pieces)
-    return Chart(table, origin, torch.ones_like(origin), slopes)
+    return Chart(table, Bend(origin, one := torch.ones_like(origin), 0 * one, one), slopes)

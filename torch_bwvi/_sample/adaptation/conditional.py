@@ -10,9 +10,10 @@ from torch import Tensor
 from ..._core.numerics import diagonal
 from ..._gaussian import Particles
 from ..._gaussian.sparse import Structure
-from ..kernels import carry, hmc, scaling
+from ..kernels import carry, chart, hmc
+from ..kernels.chart import Chart
 from ..kernels.laplace import Laplace
-from ..kernels.scaling import Chart, Table
+from ..kernels.scaling import Table
 from ..kernels.state import ChainState, Info, uniform
 from . import proposal
 from .base import Context, Move, RecentDraws, StepSize
@@ -29,6 +30,8 @@ _FEWEST_WALKS, _MOST_WALKS = 0.1, 0.7
 _DRAWS_A_COMPONENT, _MAX_COMPONENTS = 25, 4
 #: A chain's draws count as independent at this distance.
 _ITERATIONS_A_DRAW = 3
+#: A skewness by moments is about this many times that by the table's quantiles.
+_SKEWNESS = 4
 #: Operations of a look-up in the table, and its passes over the latents for each scale.
 _TABLE_OPERATIONS, _TABLE_PASSES = 20, 12
 #: Operations that draw a proposal of the scales, and test it.
@@ -94,20 +97,14 @@ class LocalHMC(Hamiltonian):
 
 
 class ChartHMC(WhitenedHMC):
-    name, needs_leaps = "HMC with stretching locals", True
+    name = "HMC with stretching locals"
 
     def __init__(
-        self,
-        context: Context,
-        q: Particles,
-        globals_: Tensor,
-        held: Tensor,
-        chart: Chart,
-        cost: float,
+        self, context: Context, q: Particles, globals_: Tensor, held: Tensor, found: Tabulated
     ) -> None:
-        """``cost`` is that of a look-up in the table."""
         super().__init__(context, q, globals_, held)
-        self._chart, self._lookup = chart, cost
+        self._chart, self._lookup = found.chart(q), Locals.by_table(context, found.table).cost
+        self.needs_leaps = found.may_have_a_neck
 
     @property
     def cost(self) -> float:
@@ -118,25 +115,26 @@ class ChartHMC(WhitenedHMC):
 
     def _trajectory(self, state: ChainState, sizes: Tensor, steps: int) -> tuple[ChainState, Info]:
         context, given = self._context, (state, self._chart, self._in_use, sizes, steps)
-        return scaling.step(context.evaluate, *given, context.generator, context.run)
+        return chart.step(context.evaluate, *given, context.generator, context.run)
 
 
-def _in_chart(chart: Chart, window: RecentDraws) -> RecentDraws:
-    size = max(1, _CHUNK_ENTRIES // chart.slopes.numel())
+def _in_chart(used: Chart, window: RecentDraws) -> RecentDraws:
+    size = max(1, _CHUNK_ENTRIES // used.slopes.numel())
     pairs = zip(*(x.split(size) for x in window), strict=True)
-    states = [chart.into(ChainState(points, points[:, 0], grads)) for points, grads in pairs]
+    states = [used.into(ChainState(points, points[:, 0], grads)) for points, grads in pairs]
     return RecentDraws(torch.cat([x.points for x in states]), torch.cat([x.grads for x in states]))
 
 
 class Carry(Move):
-    counts, leaps = (0, 1, 2, 3, 5), True
+    counts = (0, 1, 2, 3, 5)
 
     def __init__(self, context: Context, locals_: Locals, found: Tabulated) -> None:
         super().__init__(context)
         self.locals_: Locals = locals_
         self._root = torch.diag(found.sd)
-        first = proposal.around(found.mean, self._root, (1.0,))
-        self._proposal = proposal.with_tails(first, found.mean, self._root, 0 * found.mean)
+        self.leaps, middle = found.may_have_a_neck, found.quantiles[1]
+        first = proposal.around(middle, self._root, (1.0,))
+        self._proposal = proposal.with_tails(first, middle, self._root, _SKEWNESS * found.skew)
         self._size, self._walks = StepSize(2 / len(found.sd) ** 0.5, math.inf), 0.5
         self._fresh = found.sd.new_zeros(2)  # the acceptances of fresh proposals, and their number
 

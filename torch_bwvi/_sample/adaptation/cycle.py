@@ -30,6 +30,8 @@ _KEEPING_OPERATIONS, _KEEPING_PASSES = 40, 300
 _LEAPING_BONUS = 2.0
 #: One move is taken to leave at least this autocorrelation, since the tails mix no faster.
 _LEAST_CORRELATION = 0.2
+#: A new trajectory that takes less than this off the autocorrelation gets no second window.
+_HOPELESS = 0.04
 #: The mix is chosen for this many of the slowest latents of each move.
 _SLOWEST = 50
 
@@ -134,7 +136,9 @@ class Cycle:
         for move in moves:
             self._windows[move] += 1
         is_new = {move: self._windows[move] == 1 for move in moves}
-        self._counts = {x: best.get(x, 1) for x in moves if x in best or is_new[x]}
+        is_hopeless = {x: x.is_gradual and self._logs[x].max() > -_HOPELESS for x in moves}
+        kept = (x for x in moves if x in best or (is_new[x] and not is_hopeless[x]))
+        self._counts = {x: best.get(x, 1) for x in kept}
         for move, count in self._counts.items():
             move.refit(window)
             if count >= 1:

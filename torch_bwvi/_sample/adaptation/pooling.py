@@ -35,6 +35,8 @@ _TOP_RANK, _TOP_RANK_A_LATENT = 10, 4
 _CHAIN_WORTH = 0.25
 #: A pool is worth this many effective draws, within the bounds of a batch.
 _POOL_WORTH = 2.0
+#: The work of one fit of the flow, for each pair of latents.
+_FITTING = 1e6
 #: Operations around the Metropolis test, and passes over a proposal's kinks and components.
 _OPERATIONS, _PASSES = 50, 4
 
@@ -57,7 +59,8 @@ class Pool(Move):
     def prices(context: Context) -> tuple[float, float]:
         """Of its first rounds, and of a move with a small pool."""
         costs, points = context.costs, context.num_chains * _POOL_WORTH / _EFFICIENT
-        return _FIRST_ROUNDS * costs.call(_BATCH) / 2, costs.per_point * points
+        fitting = _FITTING * len(context.probes.units) ** 2
+        return _FIRST_ROUNDS * (costs.call(_BATCH) / 2 + fitting), costs.per_point * points
 
     @property
     def cost(self) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -23,6 +24,10 @@ from .redrawing import Redraw
 _BUILDING_SHARE = 0.5
 #: It is tried if an effective draw now costs more than making it this often.
 _MOVES_A_DRAW = 6
+#: A table in other coordinates counts as a move of this many gradients, so only a slow run tries it.
+_SECOND_TABLE = 20
+#: A basis makes moves dearer, so its table must find the scales this many times as wide, together.
+_WIDER = 1.1
 #: The regression on held entries has at most this many numbers.
 _MAX_SLOPES = 2**22
 #: Until a pattern is found, the locals' Hessian is taken to need at most this many colours.
@@ -36,8 +41,21 @@ class _Offer(NamedTuple):
     build: Callable[[], list[Move]]
 
 
+class _View(NamedTuple):
+    """The posterior and its fit in some coordinates, with the table there."""
+
+    context: Context
+    q: Particles
+    rotation: basis.Basis | None
+    found: table.Tabulated
+
+    def placed(self, *moves: Move) -> list[Move]:
+        rotation = self.rotation
+        return [basis.Rotated(self.context, x, rotation) if rotation else x for x in moves]
+
+
 class Repertoire:
-    """``far`` has the lines with far mass, and a run needs ``draws`` effective ones of each chain."""
+    """``seen`` has the suspects' lines, and a run needs ``draws`` effective ones of each chain."""
 
     def __init__(
         self,
@@ -45,7 +63,7 @@ class Repertoire:
         target: Target,
         q: Particles,
         globals_: Tensor,
-        far: Lines,
+        seen: Lines,
         draws: float,
     ) -> None:
         self._context, self._target, self._draws = context, target, draws
@@ -53,14 +71,15 @@ class Repertoire:
         self._moves: list[Move] = [WhitenedHMC(context, lead, globals_, globals_[:0])]
         if q.count > 1:
             self._moves += [Jump(context, q), ComponentHMC(context, q)]
-        self._scales = scales.find(context, lead, target.space, globals_)
+        self._scales = scales.find(context, lead, target.space, globals_, seen.entries)
+        far = seen.rows(seen.is_far)
         #: The latents whose moments must settle.
         self.globals_ = torch.cat([globals_, self._scales]).unique()
         self._offers, self._held = list[_Offer](), far.entries[: _MAX_SLOPES // q.dim]
         if len(far.entries):
             self._moves.append(Redraw(context, q, far))
         if len(self._scales):
-            self._offers.append(_Offer(0.0, 0.0, self._by_table))
+            self._offers.append(_Offer(0.0, 0.0, self._by_tables))
         elif 0 < len(self._held) < q.dim:
             self._moves.append(WhitenedHMC(context, lead, globals_, self._held))
         if q.dim <= MAX_POOLED:
@@ -75,17 +94,30 @@ class Repertoire:
             self._moves += due[0].build()
         return self._moves
 
-    def _by_table(self) -> list[Move]:
+    def _by_tables(self) -> list[Move]:
+        """On the locals' own axes, or in a basis. The better table loses less of the scales'
+        marginal density, and so finds that wider. The other is kept for a slow run."""
         context, q, chosen = self._context, self._lead, self._scales
-        held = self._held[~torch.isin(self._held, chosen)]
-        # Entries can be held only on their own axes.
-        rotation = None if len(held) else basis.find(context, q, chosen)
-        if rotation is not None:
+        views = [_View(context, q, None, table.tabulate(context, q, chosen))]
+        held = self._held[~torch.isin(self._held, chosen)]  # which needs the axes
+        if not len(held) and (rotation := basis.find(context, q, chosen)):
             context, q = rotation.view(context, q)
-        found = table.tabulate(context, q, chosen)
+            found = table.tabulate(context, q, chosen)
+            is_better = (found.sd / views[0].found.sd).prod() > _WIDER
+            views.insert(0 if is_better else 1, _View(context, q, rotation, found))
+        cost = _SECOND_TABLE * context.costs.call(context.num_chains)
+        self._offers += [_Offer(0.0, cost, partial(self._by_table, x, held)) for x in views[1:]]
+        self._offer_hessian(views[0])
+        return self._by_table(views[0], held)
 
-        def placed(*moves: Move) -> list[Move]:
-            return [basis.Rotated(context, x, rotation) if rotation else x for x in moves]
+    def _by_table(self, view: _View, held: Tensor) -> list[Move]:
+        context, q, _, found = view
+        choices = [held[:0], held] if len(held) else [held]
+        hmcs = (ChartHMC(context, q, self.globals_, x, found) for x in choices)
+        return view.placed(Carry(context, Locals.by_table(context, found.table), found), *hmcs)
+
+    def _offer_hessian(self, view: _View) -> None:
+        (context, q, rotation, found), chosen = view, self._scales
 
         def by_hessian() -> list[Move]:
             structure = (
@@ -96,7 +128,7 @@ class Repertoire:
             if structure is not None:
                 laplace = Laplace(q, structure, found.table, self._target.like.dtype)
                 exact = Locals.by_hessian(context, laplace)
-                pair = placed(Carry(context, exact, found), LocalHMC(context, exact))
+                pair = view.placed(Carry(context, exact, found), LocalHMC(context, exact))
                 self._offers.append(_Offer(0.0, exact.cost, lambda: pair))
             return []
 
@@ -105,7 +137,3 @@ class Repertoire:
             known = q.covariance.structure
             cost = hessian_cost(context, known, max(len(known.pattern.globals_) - len(chosen), 0))
         self._offers.append(_Offer(0.0, cost, by_hessian))
-        locals_, chart = Locals.by_table(context, found.table), found.chart(q)
-        choices = [held[:0], held] if len(held) else [held]
-        hmcs = (ChartHMC(context, q, self.globals_, x, chart, locals_.cost) for x in choices)
-        return placed(Carry(context, locals_, found), *hmcs)

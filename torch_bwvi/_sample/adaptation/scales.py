@@ -22,6 +22,8 @@ from .base import Context
 _MAX_SCALES = 8
 #: A site that is not constrained looks like a hyperparameter up to this size.
 _FEW_FREE = 3
+#: A latent counts as a scale for its skew alone only where there are this many for each.
+_LOCALS_A_SCALE = 6
 #: Up to this many latents any may be a scale, and the locals' Hessian may be dense.
 _SMALL_MODEL = 200
 #: A scale's move of one standard deviation changes the others' whitened Hessian by at least this
@@ -31,9 +33,10 @@ _MIN_CHANGE = 0.1
 _PROBES, _STEP = 2, 0.25
 
 
-def find(context: Context, q: Particles, space: Space, globals_: Tensor) -> Tensor:
+def find(context: Context, q: Particles, space: Space, globals_: Tensor, skewed: Tensor) -> Tensor:
     """The scales of the one Gaussian ``q``, in order. Sites that look like hyperparameters come
-    first, since a latent that counts as a scale is not carried by the others."""
+    first, since a latent that counts as a scale is not carried by the others. ``skewed`` are
+    entries with a long tail."""
     candidates = torch.arange(q.dim, device=globals_.device) if q.dim <= _SMALL_MODEL else globals_
     sizes = {name: span.stop - span.start for name, span in space.slices.items()}
     small = [x for x in sizes if sizes[x] <= (_MAX_SCALES if x in space.constrained else _FEW_FREE)]
@@ -50,7 +53,12 @@ def find(context: Context, q: Particles, space: Space, globals_: Tensor) -> Tens
         if change > _MIN_CHANGE:
             break
         found = found[found != found[least]]
-    return found
+    # A scale near zero changes nothing there, and has a long tail, along which it is best carried.
+    more = space.mask([x for x in small if x in space.constrained], q.loc[0]).index_fill(
+        0, found, False
+    )
+    more = skewed[more[skewed]][: max(min(_MAX_SCALES, q.dim // _LOCALS_A_SCALE) - len(found), 0)]
+    return torch.cat([found, more]).sort().values
 
 
 def _greedily(context: Context, q: Particles, candidates: Tensor) -> list[int]:

@@ -9,13 +9,16 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
 from ..._fit.refit import Regression
 from ..._gaussian import Particles
 from ..._gaussian.nodes import signs
-from ..kernels.scaling import Chart, Table, nonzero
+from ..kernels.chart import Bend, Chart
+from ..kernels.scaling import Table, nonzero
 from .base import Context
 from .metric import HeldMetric, first_metric
 
@@ -29,6 +32,13 @@ _LEAST_GROWTH, _MOST_GROWTH, _MISS = 0.7, 3.0, 6.0
 _FALL, _MAX_STOPS = 8.0, 10
 #: Those falls count for this much, since they also have the misfit of the locals' Gaussian.
 _TRUST = 0.75
+#: A scale's skew is read this many standard deviations out. Its chart undoes that by slopes that
+#: differ from their mean by at most this share.
+_OUT, _MAX_BEND = 1.7, 0.8
+#: A log scale with a smaller standard deviation than this stays clear of any neck.
+_WIDE = 0.15
+#: Its marginal density is interpolated at this many points.
+_FINE = 200
 #: Conjugate gradients at a stop end after this many, or once one gains fewer nats than this.
 _MAX_ITERATIONS, _LEAST_GAIN = 5, 0.05
 #: A log stretch is within this of its guess. More is the noise of a kink, or of a neighbour.
@@ -53,14 +63,32 @@ class _Stop(NamedTuple):
 
 class Tabulated(NamedTuple):
     table: Table
-    #: Of each scale's marginal density along its walks.
-    mean: Tensor
-    sd: Tensor
+    #: ``[3, scales]``: quantiles of the marginal densities along the walks, as of a normal at
+    #: its mean and ``_OUT`` standard deviations either way.
+    quantiles: Tensor
+
+    @property
+    def sd(self) -> Tensor:
+        return (self.quantiles[2] - self.quantiles[0]) / (2 * _OUT)
+
+    @property
+    def skew(self) -> Tensor:
+        """Between minus one and one."""
+        low, middle, high = self.quantiles
+        return (low + high - 2 * middle) / (high - low)
+
+    @property
+    def may_have_a_neck(self) -> bool:
+        return bool(self.sd.max() > _WIDE)
 
     def chart(self, q: Particles) -> Chart:
         entries = self.table.entries
-        gains = self.sd / q.covariance.columns(entries)[0, :, entries].diagonal().sqrt()
-        return Chart(self.table, self.mean, gains, Regression(q, entries).slopes)
+        units = q.covariance.columns(entries)[0, :, entries].diagonal().sqrt()
+        gains = self.sd / units
+        bends = (self.skew * _OUT / (math.hypot(1, _OUT) - 1)).clamp(-_MAX_BEND, _MAX_BEND) * gains
+        return Chart(
+            self.table, Bend(self.quantiles[1], gains, bends, units), Regression(q, entries).slopes
+        )
 
 
 def tabulate(context: Context, q: Particles, entries: Tensor) -> Tabulated:
@@ -101,7 +129,7 @@ def _continued(before: _Stop, now: _Stop, growth: Tensor) -> _Stop:
 
 
 def _table(loc: Tensor, entries: Tensor, axes: list[_Stop]) -> Tabulated:
-    pieces, bounds, moments = [], [], []
+    pieces, bounds, quantiles = [], [], []
     for entry, (mean, logs, heights) in zip(entries, axes, strict=True):
         values, change = mean[:, entry], nonzero(logs.diff(dim=0))
         slope = change / values.diff().unsqueeze(-1)
@@ -111,14 +139,19 @@ def _table(loc: Tensor, entries: Tensor, axes: list[_Stop]) -> Tabulated:
             torch.stack([logs[:-1] - slope * values[:-1, None], slope, shift, by_stretch], 1)
         )
         bounds.append(values[1:-1])
-        weights = (_TRUST * heights + torch.gradient(values)[0].log()).softmax(0)
-        centre = weights @ values
-        spread = weights @ ((values - centre).square() + torch.gradient(values)[0].square() / 12)
-        moments.append(torch.stack([centre, spread.sqrt()]))
+        quantiles.append(_quantiles(values.cpu().numpy(), heights.cpu().numpy()))
     sizes = entries.new_tensor([len(x) for x in pieces])
     padded = torch.nn.utils.rnn.pad_sequence(bounds, True, math.inf)
     table = Table(entries, loc[None], padded, sizes.cumsum(0) - sizes, torch.cat(pieces))
-    return Tabulated(table, *torch.stack(moments, 1))
+    return Tabulated(table, loc.new_tensor(np.stack(quantiles, 1)))
+
+
+def _quantiles(values: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    grid = np.linspace(values[0], values[-1], _FINE)
+    known = np.nan_to_num(heights - heights.max(), nan=0.0).clip(-_FALL * _FALL)
+    masses = np.exp(_TRUST * np.interp(grid, values, known))
+    shares = (masses.cumsum() - masses / 2) / masses.sum()
+    return np.interp(scipy.special.ndtr([-_OUT, 0, _OUT]), shares, grid)
 
 
 class _Walker:
@@ -147,16 +180,18 @@ class _Walker:
         """The stop, and the nats by which its guess missed."""
         mean, logs, miss = guess.mean, guess.logs, torch.zeros_like(guess.height)
         for _ in range(_MAX_READINGS):  # at a kink, the curvature depends on the step that reads it
-            mean, height, gain = self._climbed(mean, logs)
+            mean, gain = self._climbed(mean, logs)
             ratios = (self._curvatures(mean, logs) + self._added) / self._first
             change = (-ratios.log() / 2).nan_to_num(0.0).clamp(-_MAX_SURPRISE, _MAX_SURPRISE)
             logs, miss = logs + change * self._is_local, miss + gain
             if not (change * self._is_local).square().mean(1).max() > _SETTLED**2:
                 break
-        return _Stop(mean, logs, height), miss + (logs - guess.logs).square().sum(1)
+        return _Stop(mean, logs, self._mirrored(mean, logs)[0]), miss + (
+            logs - guess.logs
+        ).square().sum(1)
 
-    def _climbed(self, start: Tensor, logs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean, its height, and what that has gained."""
+    def _climbed(self, start: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean, and the nats that it has gained."""
         mean = start
         metric = self._metric.stretched(logs)
         rest = self._rest * self._is_local / logs.exp()
@@ -184,7 +219,7 @@ class _Walker:
             old, slope = slope, metric.whiten_gradient(grads).where(is_better, slope)
             memory = (_dot(slope, slope - old) / _dot(old, old)).nan_to_num(0.0).clamp(min=0)
             direction = slope + memory * direction
-        return mean, height, height - first
+        return mean, height - first
 
     def _mirrored(self, mean: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
         offsets = self._offsets * logs.exp()
