@@ -42,7 +42,7 @@ class Chains(Versioned):
         converged: Whether the draws may be reported. Every entry of every site then has bulk and
             tail effective sample sizes of at least ``min_ess`` and an R-hat of at most 1.01, and
             each standard deviation that :meth:`summary` shows has a Monte Carlo error of at most
-            ``1.5 / sqrt(min_ess)`` of itself. No chain is stuck, and at most 1% of the iterations
+            ``2 / sqrt(min_ess)`` of itself. No chain is stuck, and at most 1% of the iterations
             diverged where smaller steps would too.
         message: The worst figures and their sites, with the remedy if there is a fault.
         slices: As in :class:`FitResult`.

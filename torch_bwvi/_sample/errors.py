@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Container, Iterator, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +20,9 @@ from .._target.space import in_one_turn
 from .convergence import by_entry, effective_size
 from .draws import Thinned
 
-#: A run aims at errors of the standard deviations of this over the root of ``min_ess``, in nine
-#: tenths of each site. A Gaussian's is 0.71. None is shown that is past the second number.
-_AIM, _LIMIT = 1.0, 1.5
+#: No standard deviation is shown whose usual error is more than this over the root of ``min_ess``.
+#: A Gaussian's is 0.71. The second limit is for what its fitted tail would add, which is a bias.
+_LIMIT, _UNSEEN_LIMIT = 2.0, 1.5
 #: The power law is fitted to this many draws, and its index taken about a standard error higher.
 _LARGEST, _MARGIN = 30, 1.15
 #: Past this index of the tail, a mean cannot be estimated either (Vehtari et al., 2024).
@@ -38,28 +39,31 @@ class Errors(NamedTuple):
     index: Tensor  # type: ignore[assignment]
 
     def lacks_sd(self, min_ess: int) -> Tensor:
-        return self.sd.maximum(self.unseen) > _LIMIT / math.sqrt(min_ess)
+        return (self.sd / _LIMIT).maximum(self.unseen / _UNSEEN_LIMIT) > 1 / math.sqrt(min_ess)
 
     def lacks_mean(self, min_ess: int) -> Tensor:
         return self.lacks_sd(min_ess) & (self.index > _NO_MEAN)
 
     def shortfall(self, min_ess: int) -> float:
         """How many times as long the run must be. A tail gives no such forecast, and asks for 2."""
-        if not len(known := self.sd[~self.sd.isnan()]):
+        if not self.lacks_sd(min_ess).any():
             return 0.0
-        most = known.kthvalue(math.ceil(0.9 * len(known))).values / _AIM
-        found = min_ess * float(most.maximum(known.max() / _LIMIT)) ** 2
-        return max(found, 2.0 * bool((self.unseen > _LIMIT / math.sqrt(min_ess)).any()))
+        is_heavy = (self.unseen > _UNSEEN_LIMIT / math.sqrt(min_ess)).any()
+        return max(
+            min_ess * float(self.sd.nan_to_num(0.0).max() / _LIMIT) ** 2, 2.0 * bool(is_heavy)
+        )
 
 
 def of_sites(sites: Thinned, circular: Container[str]) -> dict[str, Errors]:
     """For every entry of each flattened site."""
-    return {
-        name: Errors(
-            *torch.cat([by_entry(_errors, x, 3) for x in _blocks(sites, name, circular)], 1)
-        )
-        for name in sites.rows[0]
-    }
+    found = {}
+    for name, row in sites.rows[0].items():
+        # The largest of many estimates is too high, by about this factor.
+        noise = 1 + math.sqrt(2 * math.log(max(row[0].numel(), 1)) / _LARGEST)
+        figures = partial(_errors, margin=_MARGIN / noise)
+        parts = [by_entry(figures, x, len(Errors._fields)) for x in _blocks(sites, name, circular)]
+        found[name] = Errors(*torch.cat(parts, 1))
+    return found
 
 
 def of_means(sites: Thinned, name: str, circular: Container[str]) -> Tensor:
@@ -92,7 +96,7 @@ def _standardised(x: np.ndarray) -> np.ndarray:
     return x - x.mean((1, 2), keepdims=True)
 
 
-def _errors(x: np.ndarray) -> list[np.ndarray]:
+def _errors(x: np.ndarray, margin: float) -> list[np.ndarray]:
     squares = np.square(_standardised(x))
     flat = squares.reshape(len(x), -1)
     mean, count = flat.mean(1), min(_LARGEST, max(flat.shape[1] // 10, 1))
@@ -100,7 +104,7 @@ def _errors(x: np.ndarray) -> list[np.ndarray]:
     top = np.partition(flat, -count - 1)[:, -count - 1 :].astype(np.float64)
     least = top[:, :1]
     # Hill's estimate, for the squares. An indicator of a rare event has no tail.
-    index = _MARGIN * np.log(top[:, 1:] / least).mean(1)
+    index = margin * np.log(top[:, 1:] / least).mean(1)
     index[((top == least) | (top == top.max(1, keepdims=True))).all(1)] = 0
     unseen = least[:, 0] * count**index / (1 - index).clip(0) / (2 * mean * flat.shape[1])
     return [sd, unseen, index / 2]

@@ -21,7 +21,7 @@ _AIM = 0.99 * (MAX_R_HAT - 1)
 #: Within this one, the chains agree, and need only be longer.
 ROUGH_R_HAT = 1.05
 #: While a run goes on, about this many entries are watched, from all sites alike.
-_WATCHED = 48
+WATCHED = 48
 #: A look at all entries adds to them this many of each site's worst.
 _WORST = 32
 #: Until a look has been timed, it is taken to need this many seconds for each number.
@@ -56,7 +56,7 @@ class Monitor:
         self._min_ess, self._pace = min_ess, Pace(_LOOK_SECONDS)
         self._shapes = shapes = {name: x.shape[1:] for name, x in first.rows[0].items()}
         self._entries = sum(shape.numel() for shape in shapes.values())
-        self._watched = _spread_over(shapes) if self._entries > _WATCHED else {}
+        self._watched = _spread_over(shapes) if self._entries > WATCHED else {}
         self._last: tuple[Thinned, Worst] | None = None
         #: By flattened site, if the last look was at all entries.
         self.whole: dict[str, Mixing] | None = None
@@ -103,8 +103,8 @@ def of_sites(sites: Thinned) -> dict[str, Mixing]:
 
 def _spread_over(shapes: Mapping[str, torch.Size]) -> dict[str, Tensor]:
     """Small sites whole, and evenly spaced entries of the others."""
-    names = sorted(shapes, key=lambda name: shapes[name].numel())[:_WATCHED]
-    chosen, left = {}, _WATCHED
+    names = sorted(shapes, key=lambda name: shapes[name].numel())[:WATCHED]
+    chosen, left = {}, WATCHED
     for number, name in enumerate(names):
         size = shapes[name].numel()
         count = min(size, left // (len(names) - number))

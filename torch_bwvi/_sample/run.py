@@ -35,22 +35,24 @@ from .collection import Collection
 from .costs import SECOND, Costs
 from .draws import Draws
 from .evaluations import Evaluations
+from .extension import Extension, Size
 from .faults import Fault
 from .kernels.state import ChainState
-from .monitor import ROUGH_R_HAT, Worst
+from .monitor import ROUGH_R_HAT, WATCHED, Worst
 from .probes import Probes
 from .sampled import Sampled
 from .verdict import explain, partly_nan
 
 #: Iterations before the first look at the diagnostics, which are too noisy on fewer.
 _FIRST_LOOK = 50
-#: Between looks, a run grows by a factor between these.
-_LEAST_GROWTH, _MOST_GROWTH = 1.15, 1.5
+#: Between looks, a run grows by a factor between these. The least rises with the share of the work
+#: that a look takes, for this much work on each number that it reads.
+_LEAST_GROWTH, _MOST_GROWTH, _LOOK_WORK = 1.15, 1.6, 200
 #: It warms up again if it would have to go on for this many times all that it has cost so far.
 #: That factor doubles each time, since later warm-ups gain less.
 _TOO_SLOW, _MAX_WARM_UPS = 2.5, 4
 #: All that it has cost counts as at least this many gradients, which trying all moves may take.
-_WARM_UP_GRADIENTS = 2000
+_WARM_UP_GRADIENTS = 3500
 #: Without max_seconds, it may cost this many gradients of all chains for each effective draw that
 #: is asked for. Hard models that do converge take a quarter.
 _GRADIENTS_A_DRAW = 150
@@ -62,10 +64,6 @@ _PATIENCE = 0.1
 _FORESIGHT = 10
 #: Lines are read for at most this much work.
 _LINES = 2 * SECOND
-#: Once all else passes, a run goes on for its standard deviations until it has cost this much more,
-#: or twice as much, or has this many draws for each that was asked for. It grows by at most this
-#: factor at a time. A site whose forecast is over this many times those limits is given up.
-_MORE_WORK, _MOST_DRAWS, _MOMENT_GROWTH, _HOPELESS = 40 * SECOND, 1500, 2.5, 3
 _SHORTER_TAIL = "Give it a prior with a shorter tail, or write the density in a stabler form."
 
 
@@ -121,8 +119,9 @@ class Sampler:
         self._moves = "none"
         self._cycle: Cycle | None = None
         self._errors: tuple[Draws, dict[str, errors.Errors]] | None = None
-        #: The work after which it no longer goes on for its standard deviations.
-        self._most_spent = math.inf
+        may_resize = settings.num_chains is None and target.can_stop_alone
+        self._extension = Extension(settings.min_ess, self._costs, q.dim, may_resize)
+        self._gradient = self._costs.call(self._count)
 
     def finish(self) -> Sampled:
         with self._target.compiling(self._compiler):
@@ -209,56 +208,60 @@ class Sampler:
 
     @interruptible
     def _loop(self) -> tuple[str, Worst, Fault]:
-        cycle, min_ess = (
-            self._new_cycle(self._evaluations.precise_at(self._state)),
-            self._settings.min_ess,
-        )
-        gradient = self._costs.call(self._count)
-        budget = _GRADIENTS_A_DRAW * max(min_ess, 400) * gradient
-        budget = budget if self._settings.max_seconds is None else math.inf
+        cycle = self._new_cycle(self._evaluations.precise_at(self._state))
         for number in range(_MAX_WARM_UPS):
             self._bar.set_postfix_str("warming up", refresh=False)
-            warm_up(cycle, partial(self._advance, cycle, tuning=True), number, gradient)
+            warm_up(cycle, partial(self._advance, cycle, tuning=True), number, self._gradient)
             self._kept.begin_phase(is_warm=True)
             self._bar.set_postfix_str("", refresh=False)
-            self._moves, length = cycle.describe(), max(_FIRST_LOOK, min_ess // self._count)
-            self._expect(length * cycle.cost)
-            while True:
-                self._advance(cycle, length - self._draws.length, tuning=False)
-                if self._was_misled():
-                    continue
-                (worst, shortfall, rough), fault = self._look(), self._fault()
-                is_faulty = self._target.anywhere(bool(fault))
-                if shortfall <= 1 and not is_faulty:
-                    if not (length := self._length_for_moments(cycle, worst)):
-                        return "converged", worst, fault
-                    self._expect((length - self._draws.length) * cycle.cost)
-                    continue
-                # Another warm-up would not shorten what R-hat asks of chains that mix well.
-                ahead = (rough - 1) * length * cycle.cost
-                share = _PATIENCE if ahead > 2 * budget else 1 if rough > 1 else _FINISHING
-                may_change = number + 1 < _MAX_WARM_UPS
-                if self._spent > share * budget:
-                    if number:
-                        return "slow", worst, fault
-                    break  # the other moves have not been tried
-                if may_change and (
-                    is_faulty
-                    or ahead
-                    > _TOO_SLOW * 2**number * max(self._spent, _WARM_UP_GRADIENTS * gradient)
-                ):
-                    break
-                if is_faulty and rough <= 1:
-                    return "fault", worst, fault
-                self._expect((shortfall - 1) * length * cycle.cost)
-                length = int(length * min(max(1.05 * shortfall, _LEAST_GROWTH), _MOST_GROWTH))
+            reason, worst, fault = self._draw(cycle, number)
+            if reason:
+                return reason, worst, fault
             if (precise := self._evaluations.precise_at(self._state)) is not self._evaluations:
                 cycle = self._new_cycle(precise)
             else:
-                cycle.reconsider(length * rough * self._count * cycle.cost / min_ess)
+                iterations = self._common(self._draws.length * self._count / max(worst.ess, 1.0))
+                cycle.reconsider(iterations * cycle.cost)
             self._kept.begin_phase(is_warm=False)
             self._expect(self._spent)
         raise AssertionError("the last warm-up is followed by no other")
+
+    def _draw(self, cycle: Cycle, number: int) -> tuple[str, Worst, Fault]:
+        """Until the run ends; or without a reason, until it needs another warm-up."""
+        settings, may_change = self._settings, number + 1 < _MAX_WARM_UPS
+        budget = _GRADIENTS_A_DRAW * max(settings.min_ess, 400) * self._gradient
+        budget = budget if settings.max_seconds is None else math.inf
+        length = max(_FIRST_LOOK, settings.min_ess // self._count)
+        self._expect(length * cycle.cost)
+        while True:
+            self._moves = cycle.describe()
+            self._advance(cycle, length - self._draws.length, tuning=False)
+            if self._was_misled():
+                continue
+            (worst, shortfall, rough), fault = self._look(), self._fault()
+            is_faulty = self._target.anywhere(bool(fault))
+            if shortfall <= 1 and not is_faulty:
+                if (length := self._extended(cycle, worst)) == self._draws.length:
+                    return "converged", worst, fault
+                self._expect((length - self._draws.length) * cycle.cost)
+                continue
+            ahead = (rough - 1) * length * cycle.cost
+            share = _PATIENCE if ahead > 2 * budget else 1 if rough > 1 else _FINISHING
+            if self._spent > share * budget:  # which only counts once all moves have been tried
+                return "slow" * (number > 0 or not may_change), worst, fault
+            # Early on, the effective size says more than R-hat of how long that will take.
+            needed = sizing.draws_a_chain(self._count, settings.min_ess, self._q.dim) * self._count
+            by_size = self._common(min(needed / max(worst.ess, 1.0), shortfall))
+            ahead = max(ahead, (by_size - 1) * length * cycle.cost)
+            spent = max(self._spent, _WARM_UP_GRADIENTS * self._gradient)
+            if may_change and (is_faulty or ahead > _TOO_SLOW * 2**number * spent):
+                return "", worst, fault
+            if is_faulty and rough <= 1:
+                return "fault", worst, fault
+            self._expect((shortfall - 1) * length * cycle.cost)
+            looking = _LOOK_WORK * min(self._q.dim, WATCHED) * self._count / cycle.cost
+            least = _LEAST_GROWTH + 2 * looking
+            length = int(length * min(max(1.05 * shortfall, least), _MOST_GROWTH))
 
     def _fault(self, may_retry: bool = True) -> Fault:
         def retry(points: Tensor) -> Tensor:
@@ -272,36 +275,21 @@ class Sampler:
             self._errors = self._draws, errors.of_sites(self._draws.sites, self._space.circular)
         return self._errors[1]
 
-    def _length_for_moments(self, cycle: Cycle, worst: Worst) -> int:
-        """How long the run should be, for the standard deviations that are within its reach; or
-        zero if it is long enough. One that must be far longer starts afresh with more chains."""
-        length, settings = self._draws.length, self._settings
-        self._most_spent = min(self._most_spent, self._spent + max(self._spent, _MORE_WORK))
-        may_resize = settings.num_chains is None and self._target.can_stop_alone
-
-        def plan(growth: float) -> tuple[int, float]:
-            """The chains, and the share of the limits that they would take."""
-            count, draws = self._count, growth * length * self._count
-            if may_resize:
-                count = sizing.count_for(growth * worst.ess, self._costs, count, self._q.dim)
-            each = cycle.cost * self._costs.call(count) / self._costs.call(self._count)
-            work = (draws / count - length * (count == self._count)) * each
-            left = max(self._most_spent - self._spent, 1.0)
-            return count, max(work / left, draws / (_MOST_DRAWS * settings.min_ess))
-
-        shortfalls = (x.shortfall(settings.min_ess) for x in self._moment_errors().values())
-        need = max((x for x in {*shortfalls} if x > 1 and plan(x)[1] < _HOPELESS), default=0.0)
-        growth = min(max(1.1 * need, _LEAST_GROWTH), _MOMENT_GROWTH)
-        if not (need := self._common(need * (plan(growth)[1] <= 1))) > 1:
-            return 0
-        if (count := plan(need)[0]) == self._count:
-            return int(length * min(max(1.1 * need, _LEAST_GROWTH), _MOMENT_GROWTH))
-        points = self._draws.points.stacked("points").flatten(0, 1)
-        picked = torch.arange(count, device=points.device) * len(points) // count
-        self._state, self._count = ChainState.at(self._evaluations, widen(points[picked])), count
-        cycle.resize(count)
-        self._kept.begin_phase(is_warm=True, has_passed=True)
-        return length
+    def _extended(self, cycle: Cycle, worst: Worst) -> int:
+        """The length that the standard deviations ask for, if need be of a phase with more chains."""
+        now, min_ess = Size(self._count, self._draws.length), self._settings.min_ess
+        shortfalls = (x.shortfall(min_ess) for x in self._moment_errors().values())
+        count, length = self._extension.plan(shortfalls, now, worst.ess, cycle.cost, self._spent)
+        if count != self._count:
+            points = self._draws.points.stacked("points").flatten(0, 1)
+            picked = torch.arange(count, device=points.device) * len(points) // count
+            self._state, self._count = (
+                ChainState.at(self._evaluations, widen(points[picked])),
+                count,
+            )
+            cycle.resize(count)
+            self._kept.begin_phase(is_warm=True, has_passed=True)
+        return self._target.common(length)
 
     def _expect(self, ahead: float) -> None:
         """Tell the compiler how much work is left."""

@@ -81,6 +81,9 @@ class Move(ABC):
     def promote(self) -> None:  # noqa: B027
         """Take more work from now on, since the cycle relies on it."""
 
+    def take_care(self) -> None:  # noqa: B027
+        """A run has mixed far more slowly than its jumps promised, so it is slow in some places."""
+
     def describe(self) -> str:
         return self.name
 

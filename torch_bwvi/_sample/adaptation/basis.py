@@ -34,6 +34,8 @@ _REACH = 2.0
 _BETTER, _SLIGHT = 0.25, 0.005
 #: The locals count as at least this share as curved as the fit has them, in any direction.
 _LEAST_CURVATURE = 0.01
+#: The way there and back takes this many operations.
+_OPERATIONS = 150
 #: The table reads its curvatures from this many mirrored draws.
 _DRAWS = 32
 #: Each scale's change counts this much less than the last, so that their sum keeps them apart.
@@ -89,7 +91,7 @@ class Rotated(Move):
 
     @property
     def cost(self) -> float:
-        return self._move.cost
+        return self._move.cost + _OPERATIONS * self._context.costs.operation
 
     def step(self, state: ChainState, tuning: bool) -> tuple[ChainState, Info]:
         run, basis = self._context.run, self._basis
@@ -112,6 +114,9 @@ class Rotated(Move):
 
     def promote(self) -> None:
         self._move.promote()
+
+    def take_care(self) -> None:
+        self._move.take_care()
 
     def describe(self) -> str:
         return self._move.describe()

@@ -34,6 +34,8 @@ _ITERATIONS_A_DRAW = 3
 _SKEWNESS = 4
 #: Operations of a look-up in the table, and its passes over the latents for each scale.
 _TABLE_OPERATIONS, _TABLE_PASSES = 20, 12
+#: Those that predict the locals and read their Hessian.
+_HESSIAN_OPERATIONS = 400
 #: Operations that draw a proposal of the scales, and test it.
 _PROPOSAL_OPERATIONS = 80
 #: The most entries of one look-up of many draws.
@@ -79,6 +81,7 @@ class Locals:
 def hessian_cost(context: Context, structure: Structure, more_colours: int = 0) -> float:
     costs, count = context.costs, context.num_chains
     cost = costs.call(count * (1 + structure.colour_count + more_colours))
+    cost += _HESSIAN_OPERATIONS * costs.operation
     return cost + 2 * costs.solve(structure, count) + costs.factorisation(structure, count)
 
 

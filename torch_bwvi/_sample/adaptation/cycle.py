@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -32,6 +33,8 @@ _LEAPING_BONUS = 2.0
 _LEAST_CORRELATION = 0.2
 #: A new trajectory that takes less than this off the autocorrelation gets no second window.
 _HOPELESS = 0.04
+#: Jumps overstate any run's effective size by about this factor, since they miss its tails.
+_USUAL_DOUBT = 3.0
 #: The mix is chosen for this many of the slowest latents of each move.
 _SLOWEST = 50
 
@@ -51,7 +54,7 @@ class Cycle:
     """The moves of an iteration, and what they have achieved since they were last refitted.
 
     A window is too short to show an effective size, so the mix goes by the moves' squared jumps.
-    Once a set of moves has had a run, it is held to the effective size that it achieved there.
+    Once a move has had a run, those count only as far as the effective size bore them out.
     """
 
     _window: Thinned
@@ -60,8 +63,9 @@ class Cycle:
         self._context, self._repertoire, self._dim = context, repertoire, dim
         self._moments: tuple[Tensor, Tensor] | None = None
         self._iteration, self._windows = 0, dict[Move, int]()
-        #: The least cost of an effective draw in each chain, for the sets that have had a run.
-        self._achieved: dict[frozenset[Move], float] = {}
+        #: How far each move's jumps have overstated the effective size of a run.
+        self._doubts: dict[Move, float] = defaultdict(lambda: 1.0)
+        self._forecast = math.inf  # of the cost of an effective draw in each chain
         self._counts: Counts = {}
         self._logs: dict[Move, Tensor] = {}  # the last window's log autocorrelations
         self._take_on(_FIRST_GRADIENTS * context.costs.call(self.num_chains))
@@ -113,7 +117,7 @@ class Cycle:
 
     def resize(self, num_chains: int) -> None:
         """Work counts for more with more chains, so other moves may then be best."""
-        self._context.num_chains, self._achieved = num_chains, {}
+        self._context.num_chains = num_chains
         known = {move: self._logs[move] for move in self._counts if move in self._logs}
         if len(known) == len(self._counts):
             self._counts, _ = self._best([*known], torch.stack([*known.values()]))
@@ -131,7 +135,7 @@ class Cycle:
         (achieved,) = _efficiencies(
             logs.new_tensor([[*map(math.ceil, self._counts.values())]]), logs
         )
-        best, cost_of_a_draw = self._best(moves, logs)
+        best, self._forecast = self._best(moves, logs)
         self._logs = dict(zip(moves, logs, strict=True))
         for move in moves:
             self._windows[move] += 1
@@ -143,14 +147,17 @@ class Cycle:
             move.refit(window)
             if count >= 1:
                 move.promote()
-        self._take_on(0 if all(is_new.values()) else cost_of_a_draw)
+        self._take_on(0 if all(is_new.values()) else self._forecast)
         change = self._change(window.points[:, self._repertoire.globals_])
         return Progress(seen * achieved, change, min(map(self._windows.get, self._counts)) < 2)  # type: ignore[type-var, operator]
 
     def reconsider(self, cost_of_a_draw: float) -> None:
         """After a run with this cost of an effective draw in each chain: learn from its draws, and
         try again the moves that were dropped or too dear."""
-        self._achieved[frozenset(self._counts)] = cost_of_a_draw
+        if (doubt := cost_of_a_draw / self._forecast / _USUAL_DOUBT) > 1:
+            for move in self._windows:  # other trajectories would have met the same places
+                self._doubts[move] *= doubt ** (1 if move in self._counts else move.is_gradual / 2)
+                move.take_care()
         window, moves = self._recent(), self._repertoire.moves(cost_of_a_draw)
         for move in moves:
             move.refit(window)
@@ -211,11 +218,9 @@ class Cycle:
             )
         ]
         rows = logs.new_tensor([[counts.get(move, 0) for move in moves] for counts in choices])
-        costs = []
-        for counts, efficiency in zip(choices, _efficiencies(rows, logs), strict=True):
-            cost = self._cost(counts) / max(efficiency, 1e-6)
-            # Among the mixes of one set, the forecast still decides.
-            costs.append(max(cost, self._achieved.get(frozenset(counts), 0.0) + cost / 1000))
+        doubts = logs.new_tensor([self._doubts[move] for move in moves])
+        pairs = zip(choices, _efficiencies(rows / doubts, logs), strict=True)
+        costs = [self._cost(counts) / max(efficiency, 1e-6) for counts, efficiency in pairs]
         bonuses = (_LEAPING_BONUS ** any(move.leaps for move in counts) for counts in choices)
         return min(zip(choices, costs, bonuses, strict=True), key=lambda x: x[1] / x[2])[:2]
 

@@ -26,7 +26,12 @@ _FAILED = 0.1
 #: Step sizes aim at this mean of the odds of a rejection, ``(1 - a) / (a + _FAILED)``. That is an
 #: acceptance of 0.8 on a mild posterior. But one failure outweighs 25 successes, so steps are
 #: shorter where the curvature varies from place to place.
-_ODDS = 0.4
+_ODDS = 0.33
+#: Each run that stalls divides that aim by this factor, and multiplies the length by it, up to the
+#: second number in all. Trajectories then follow curved ridges out into the tails.
+_CARE, _MOST_CARE = 2.0, 4.0
+#: With no more steps than this, they meet a Gaussian, and longer ones would only turn back.
+_EASY_STEPS = 2.5
 #: Trajectories are shortened if more than this share of them end outside the support.
 _MAX_OUTSIDE = 0.35
 #: Those shares are means over about this many iterations.
@@ -44,6 +49,7 @@ class Hamiltonian(Move):
         self._metric_cost = metric_cost
         self._size, self._length = StepSize(1.0, QUARTER_TURN), QUARTER_TURN
         self._most_steps, self._failed, self._outside, self._room = _TRIAL_STEPS, 0.0, 0.0, 1.0
+        self._care = 1.0
         self._caution: Tensor | float = 1.0
 
     @abstractmethod
@@ -80,6 +86,10 @@ class Hamiltonian(Move):
     def promote(self) -> None:
         self._most_steps = min(2 * self._most_steps, _MAX_STEPS)
 
+    def take_care(self) -> None:
+        if self._steps > _EASY_STEPS:
+            self._care = min(_CARE * self._care, _MOST_CARE)
+
     def describe(self) -> str:
         return f"{self.name} in {self._steps:.0f} step{'s' * (round(self._steps) > 1)}"
 
@@ -89,7 +99,9 @@ class Hamiltonian(Move):
 
     @property
     def _steps(self) -> float:
-        steps = self._room * self._length / (self._largest_size * (1 - _STEP_JITTER / 2))
+        steps = (
+            self._care * self._room * self._length / (self._largest_size * (1 - _STEP_JITTER / 2))
+        )
         return min(steps, self._most_steps)
 
     def _tune(self, info: Info) -> None:
@@ -97,9 +109,9 @@ class Hamiltonian(Move):
         self._caution = (self._caution * torch.where(info.diverged, 0.25, 2.0)).clamp(max=1)
         # At a hard limit some trajectories end outside, however short the step.
         acceptance, inside = info.acceptance, ~info.outside
-        excess = inside * (_ODDS - (1 - acceptance) / (acceptance + _FAILED))
+        excess = inside * (_ODDS / self._care - (1 - acceptance) / (acceptance + _FAILED))
         found = torch.stack([excess, inside & (acceptance < _FAILED), info.outside]).mean(1)
         mean_excess, failed, outside = found.tolist()
         self._failed += (min(failed, 0.1) - self._failed) / _RECENT
         self._outside += (outside - self._outside) / _RECENT
-        self._size.update(max(mean_excess / 3, -0.6))
+        self._size.update(max(mean_excess * self._care**0.5 / 3, -0.6))
