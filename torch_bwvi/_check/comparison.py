@@ -19,8 +19,8 @@ from .._target.target import Target
 
 #: The normal quantile at the ends of a 90% interval, and how far a skewness of one moves them, by
 #: the expansion of Cornish and Fisher.
-_END = 1.645
-_END_BY_SKEW = (_END**2 - 1) / 6
+END = 1.645
+_END_BY_SKEW = (END**2 - 1) / 6
 #: An error is ruled out this many standard errors above its estimate: 97.5%, with 12 series.
 _CONFIDENCE = 2.2
 #: An estimate within its noise says nothing if its standard error is above this.
@@ -72,6 +72,11 @@ class Error(NamedTuple):
         """Whether the noise alone is within the limits."""
         rows = zip(self.estimate, self.bound, limits, strict=True)
         return all(bound - abs(x) <= limit for x, bound, limit in rows)
+
+    def or_worse(self, other: Error) -> Error:
+        """Each figure of whichever has it larger."""
+        estimate = (max(pair, key=abs) for pair in zip(self.estimate, other.estimate, strict=True))
+        return Error(tuple(estimate), tuple(map(max, self.bound, other.bound)))
 
     def without_mean(self) -> Error:
         """For a site whose mean, and so whose interval, was not measured."""
@@ -143,19 +148,23 @@ def _error(own: Tensor, true: Tensor, weights: Tensor, tails: Tensor | None = No
     tails = weights.new_zeros(own.shape[-1]) if tails is None else tails
     blocks = zip(*(x.split(width, -1) for x in (own, true, tails)), strict=True)
     parts = [_differences(widen(x), widen(y), weights.unsqueeze(-1), z) for x, y, z in blocks]
-    values, noise = (torch.cat(x, -1) for x in zip(*parts, strict=True))
+    values, noise, unseen = (torch.cat(x, -1) for x in zip(*parts, strict=True))
     largest = math.sqrt(2 * math.log(values.shape[-1]))  # of so many standard normals
     sizes = (values.abs() - largest * noise).clamp(min=0).nan_to_num(0.0, math.inf)
     estimate = (sizes * values.sign().nan_to_num(0.0)).gather(1, sizes.argmax(1, keepdim=True))
     possible = (values.abs() - max(largest - 1, 0) * noise).clamp(min=0) + _CONFIDENCE * noise
     bound = possible.nan_to_num(math.inf, math.inf).amax(1)
-    return Error(tuple(estimate[:, 0].tolist()), tuple(bound.tolist()))
+    # A tail is read from the density, so it is no chance among many entries.
+    tail = float(unseen.max()) if len(unseen) > 1 else 0.0
+    found = Error(tuple(estimate[:, 0].tolist()), tuple(bound.tolist()))
+    return found.or_worse(Error((0.0, -tail, 0.0), (0.0, tail, 0.0)))
 
 
 def _differences(
     own: Tensor, true: Tensor, weights: Tensor, tails: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The errors ``[3, entries]``, and their standard errors by the influence of each series."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The errors ``[3, entries]``; their standard errors, by the influence of each series; and the
+    part of a standard deviation's that comes of the ``tails``."""
     mean, sd, skew, influence = _shape(own, torch.ones_like(weights))
     true_mean, true_sd, true_skew, true_influence = _shape(true, weights)
     ratio = sd / true_sd
@@ -163,7 +172,7 @@ def _differences(
     changes = influence - true_influence
     changes[0] += (ratio - 1) * influence[0]
     changes[1] *= ratio
-    ends = own.new_tensor([[1, -_END, _END_BY_SKEW], [1, _END, _END_BY_SKEW]])
+    ends = own.new_tensor([[1, -END, _END_BY_SKEW], [1, END, _END_BY_SKEW]])
     values = torch.cat([values[:2], ends @ values])
     changes = torch.cat([changes[:2], torch.tensordot(ends, changes, 1)])
     noise = changes.std(1) / math.sqrt(own.shape[1])
@@ -175,7 +184,7 @@ def _differences(
     is_same = ((own == true) | (own.isnan() & true.isnan())).flatten(0, 1).all(0)
     is_fixed = is_same & ~(sd > 0)  # a constant, or a gap in the data
     values, noise = torch.cat([both[:, :2], worse[:, None]], 1).masked_fill(is_fixed, 0.0)
-    return values, noise
+    return values, noise, unseen
 
 
 def _shape(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -18,6 +18,7 @@ from .comparison import MODERATE, SMALL, Errors, Limits, compare
 from .correction import CheckedResponse
 from .coupling import Evidence
 from .diagnostics import EVEN_SHARE, LIGHT_TAIL, Diagnostics, SiteError
+from .far import far_errors
 from .importance import MAX_PARETO_K, Weighted, weighted_draws
 from .response import Response
 from .tails import tail_variances
@@ -84,6 +85,7 @@ def diagnose(
     finding = _Finding(None)
     if not (status.is_split or status.is_unsound):
         finding = _by_weights(problem, q, draws) or _by_chains(problem, q, budget, corrected)
+        finding = _with_far_mass(finding, problem, q, budget)
     evidence = finding.evidence
     verdict = "poor"
     if evidence and evidence.is_reliable and not is_far and _is_within(evidence.fit, MODERATE):
@@ -135,6 +137,16 @@ def _by_chains(
     if found and second and second.is_reliable and second.corrected:
         return _Finding(second, "correct" if found.is_right() else None)
     return _Finding(evidence._replace(is_reliable=evidence.is_reliable and second is None))
+
+
+def _with_far_mass(finding: _Finding, problem: Problem, q: Particles, budget: Budget) -> _Finding:
+    """Neither weights nor short chains see such mass, and no option of the fit's draws adds it."""
+    evidence = finding.evidence
+    if evidence is None or not (finding.remedy or _is_within(evidence.fit, MODERATE)):
+        return finding
+    far = far_errors(problem, q, budget)
+    errors = {name: x.or_worse(far.get(name, x)) for name, x in evidence.fit.items()}
+    return _Finding(evidence._replace(fit=errors), None if far else finding.remedy)
 
 
 def _is_within(errors: Errors, limits: Limits) -> bool:

@@ -2,6 +2,7 @@
 
 A Student t of three degrees has a fifth of its variance beyond one draw in 500. So the density is
 read far out along a line for each global latent, on which the others follow as the fit predicts.
+A few gradients screen every local, and those with the heaviest tails are read too.
 """
 
 from __future__ import annotations
@@ -14,12 +15,16 @@ from torch import Tensor
 from .._core.numerics import widen
 from .._fit.base import Problem
 from .._gaussian import Particles, interaction
+from .._sample import lines
+from .._sample.probes import Probes
 from .._target.globals import global_entries
 
 #: The tails are cut into cells at these many standard deviations, and read in the middle of each.
 _EDGES = (4.0, 5.0, 6.5, 9.0, 13.0, 20.0)
 #: Near the centre, the density is read at three Gauss-Hermite nodes, with these weights.
 _NODE, _WEIGHTS = math.sqrt(3), (1 / 6, 2 / 3, 1 / 6)
+#: Of the locals whose tails are shallow, this many of the shallowest are read.
+_LOCALS = 12
 #: The most entries of sites that are evaluated at once.
 _CHUNK_ENTRIES = 2**21
 
@@ -29,6 +34,11 @@ def tail_variances(problem: Problem, q: Particles) -> dict[str, Tensor]:
     """For each flattened site, the most that any line's tails add to those of ``q``."""
     target, lead = problem.target, q.heaviest()
     entries, space = global_entries(target.space, q.covariance), target.space
+    falls = lines.steepness(
+        target.values_and_grads, lead, Probes.of(lead, space, problem.generator)
+    )
+    falls, locals_ = falls.index_fill(0, entries, math.inf).topk(min(_LOCALS, q.dim), largest=False)
+    entries = torch.cat([entries, locals_[falls < lines.SHALLOW]])
     entries = entries[~space.mask(space.circular, q.loc[0])[entries]]  # their density repeats
     edges = q.loc.new_tensor(_EDGES)
     middles = (edges[1:] * edges[:-1]).sqrt()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -33,7 +34,17 @@ class Gathering(TorchFunctionMode):
             return found
         if func is Tensor.matmul and [x.dim() for x in args] == [2, 1] and _is_data(args[0]):
             return args[1] @ args[0].T
+        if func is torch.special.log_ndtr and len(args) == 1 and not kwargs:
+            return _log_ndtr(*args)
         return func(*args, **(kwargs or {}))
+
+
+def _log_ndtr(x: Tensor) -> Tensor:
+    """Torch's has no rule for vmap, so it would be recorded once for each point."""
+    low, high = x.clamp(max=-1) / math.sqrt(2), x.clamp(min=-1) / math.sqrt(2)
+    return ((torch.special.erfcx(-low) / 2).log() - low * low).where(
+        x < -1, (-high.erfc() / 2).log1p()
+    )
 
 
 def _is_data(x: Tensor) -> bool:

@@ -32,7 +32,7 @@ class Collection:
         #: The draws of this phase, and those to fall back on if it is cut short.
         self.draws = self._earlier = self._none = Draws.none(fewest)
         self.is_warm = self._was_warm = False
-        self._passed: Monitor | None = None
+        self._passed: tuple[Draws, Monitor] | None = None
         self.add(starts, stats)
         self.draws = self._flushed(self.draws)
         self.monitor = Monitor(min_ess, self.draws.sites)
@@ -43,15 +43,22 @@ class Collection:
         if self.draws.is_due:
             self.draws = self._flushed(self.draws)
 
-    def begin_phase(self, is_warm: bool, has_passed: bool = False) -> None:
-        """``has_passed`` says that the phase that ends has passed the diagnostics."""
+    def begin_phase(self, is_warm: bool) -> None:
         if self.is_warm or not self._earlier.length:
             self._earlier, self._was_warm = self.draws, self.is_warm
-            self._passed = copy.copy(self.monitor) if has_passed else None
         self.draws, self.is_warm = self._none, is_warm
 
     def drop_phase(self) -> None:
-        self.draws = self._none
+        self.draws, self._passed = self._none, None
+
+    def vouch(self) -> None:
+        """The draws have passed the diagnostics. A run that is cut short goes back to them."""
+        self._passed = self.draws, copy.copy(self.monitor)
+
+    def doubt(self) -> None:
+        """They have not. That speaks against those that passed, if it is the same chains'."""
+        if self._passed and len(self._passed[0].stats[0]["lp"]) == self._count:
+            self._passed = None
 
     def look(self, may_look_at_all: bool = True) -> Worst:
         self.draws = self._flushed(self.draws)
@@ -60,7 +67,7 @@ class Collection:
     def last_look(self) -> Worst:
         """Of a run that was cut short, which may go back to the phase before."""
         if self._passed is not None:
-            self.draws, self.is_warm, self.monitor = self._earlier, True, self._passed
+            (self.draws, self.monitor), self.is_warm = self._passed, True
         elif self._earlier.length > 2 * self.draws.length:
             self.draws, self.is_warm = self._earlier, self._was_warm
         return self.look(may_look_at_all=False)

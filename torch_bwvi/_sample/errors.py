@@ -23,8 +23,15 @@ from .draws import Thinned
 #: No standard deviation is shown whose usual error is more than this over the root of ``min_ess``.
 #: A Gaussian's is 0.71. The second limit is for what its fitted tail would add, which is a bias.
 _LIMIT, _UNSEEN_LIMIT = 2.0, 1.5
+#: A run aims lower than that: at this for one entry, plus the log of a site's size over the second
+#: number, since the largest of many noisy errors is too high.
+_AIM, _AIM_ENTRIES = 1.0, 7.5
 #: The power law is fitted to this many draws, and its index taken about a standard error higher.
 _LARGEST, _MARGIN = 30, 1.15
+#: It is taken lower by the log of a site's size over this, for the same reason.
+_INDEX_ENTRIES = 10
+#: Among this many draws, a tail of this index is no longer a light one that is yet to be seen.
+_MANY_DRAWS, _NO_HOPE = 20_000, 0.85
 #: Past this index of the tail, a mean cannot be estimated either (Vehtari et al., 2024).
 _NO_MEAN = 0.7
 
@@ -44,22 +51,21 @@ class Errors(NamedTuple):
     def lacks_mean(self, min_ess: int) -> Tensor:
         return self.lacks_sd(min_ess) & (self.index > _NO_MEAN)
 
-    def shortfall(self, min_ess: int) -> float:
-        """How many times as long the run must be. A tail gives no such forecast, and asks for 2."""
-        if not self.lacks_sd(min_ess).any():
+    def shortfall(self, min_ess: int, draws: int) -> float:
+        """How many times as long the run should be. A tail gives no such forecast, and asks for 2.
+        Zero if more draws would not help."""
+        if not len(self.sd) or (draws > _MANY_DRAWS and (self.index > _NO_HOPE).any()):
             return 0.0
+        aim = min(_AIM + math.log(len(self.sd)) / _AIM_ENTRIES, _LIMIT)
         is_heavy = (self.unseen > _UNSEEN_LIMIT / math.sqrt(min_ess)).any()
-        return max(
-            min_ess * float(self.sd.nan_to_num(0.0).max() / _LIMIT) ** 2, 2.0 * bool(is_heavy)
-        )
+        return max(min_ess * float(self.sd.nan_to_num(0.0).max() / aim) ** 2, 2.0 * bool(is_heavy))
 
 
 def of_sites(sites: Thinned, circular: Container[str]) -> dict[str, Errors]:
     """For every entry of each flattened site."""
     found = {}
     for name, row in sites.rows[0].items():
-        # The largest of many estimates is too high, by about this factor.
-        noise = 1 + math.sqrt(2 * math.log(max(row[0].numel(), 1)) / _LARGEST)
+        noise = 1 + math.log(max(row[0].numel(), 1)) / _INDEX_ENTRIES
         figures = partial(_errors, margin=_MARGIN / noise)
         parts = [by_entry(figures, x, len(Errors._fields)) for x in _blocks(sites, name, circular)]
         found[name] = Errors(*torch.cat(parts, 1))
@@ -77,9 +83,9 @@ def remark(found: Mapping[str, Errors], min_ess: int) -> str:
     """A sentence on the sites whose standard deviations are not all shown; or nothing."""
     names = [repr(name) for name, errors in found.items() if errors.lacks_sd(min_ess).any()]
     return (
-        f"The tail of {', '.join(names[:5])}{' and others' * (len(names) > 5)} is too heavy for "
-        "these draws to fix a standard deviation, so the summary has NaN there. Report the "
-        "quantiles."
+        f"These draws do not fix a standard deviation of {', '.join(names[:5])}"
+        f"{' and others' * (len(names) > 5)}, whose tail is heavy. The summary has NaN there, so "
+        "report the quantiles."
     ) * bool(names)
 
 

@@ -13,13 +13,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.numerics import median
 from .._gaussian import Particles
 from .._target.target import Evaluate, Target
 from .probes import Probes
 
 #: A tail is suspect if, this many standard deviations out, it falls less steeply than this share of
 #: the fit's. A Student t of ten degrees just does.
-_FAR, _STEEPNESS = 6.0, 0.25
+_FAR, SHALLOW = 6.0, 0.25
 #: A spike is sought at these many standard deviations from a landmark, down to a millionth.
 _RUNGS = tuple(0.2 / 2**i for i in range(19))
 #: It shows as a fall of this many nats over such a distance. A pole as the horseshoe's has less.
@@ -35,6 +36,10 @@ _DEPTH = 30.0
 _CONDITION = 2.0
 #: Suspects are read in batches that double from this many, for as long as each finds far mass.
 _FIRST_BATCH = 4
+#: The distance from the mean is read along this many rays, at these multiples of its usual size.
+_RAYS, _STRETCHES = 3, (1.0, 4.0, 6.0, 9.0, 14.0, 20.0, 30.0, 50.0)
+#: If the density is anywhere within this many nats of the first, it is read at this many points.
+_RAY_DEPTH, _RAY_POINTS = 7.0, 100
 #: The most entries of points that are held at once.
 _CHUNK_ENTRIES = 2**22
 
@@ -77,19 +82,22 @@ class Lines(NamedTuple):
         return information * self.moments()[1] > _CONDITION**2
 
 
+def steepness(evaluate: Evaluate, q: Particles, probes: Probes) -> Tensor:
+    """How steeply each latent's shallower tail falls, as a share of that of the one Gaussian ``q``."""
+    rest, found = evaluate(q.loc)[1], torch.full_like(probes.units, math.inf)
+    for masks in probes.colours.split(max(1, _CHUNK_ENTRIES // (2 * q.dim))):
+        steps = torch.cat([masks * probes.signed, masks * -probes.signed])
+        values, grads = evaluate(q.loc + _FAR * steps)
+        is_read = values.isfinite().unsqueeze(-1) & (steps != 0) & grads.isfinite()
+        found = found.fmin(((rest - grads) * steps / _FAR).where(is_read, math.inf).amin(0))
+    return found
+
+
 def suspects(target: Target, evaluate: Evaluate, q: Particles, probes: Probes) -> Suspects:
     """Of the one Gaussian ``q``. Angles, whose density repeats, are none."""
-    loc, (units, signed, colours), space = q.loc[0], probes, target.space
-    may_move = ~space.mask(space.circular, loc)
-    rest, scores = evaluate(q.loc)[1], torch.full_like(loc, math.inf)
+    loc, (units, signed, _), space = q.loc[0], probes, target.space
+    may_move, scores = ~space.mask(space.circular, loc), steepness(evaluate, q, probes)
     size = max(1, _CHUNK_ENTRIES // (2 * q.dim))
-    for masks in colours.split(size):
-        steps = torch.cat([masks * signed, masks * -signed])
-        values, grads = evaluate(loc + _FAR * steps)
-        falls = ((rest - grads) * steps / _FAR).where(
-            values.isfinite()[:, None] & (steps != 0), math.inf
-        )
-        scores = scores.fmin(falls.amin(0))
     centres, widths, peaks = loc + units / 10, units / 2, torch.full_like(loc, _PEAKED)
     for marks in target.landmarks().to(loc):
         if (is_near := (marks - loc).abs() < _FAR * units).any():
@@ -101,7 +109,7 @@ def suspects(target: Target, evaluate: Evaluate, q: Particles, probes: Probes) -
                 centres, widths = marks.where(is_higher, centres), own.where(is_higher, widths)
                 peaks = peaks.maximum(falls)
     scores = (scores.clamp(min=0).where(peaks <= _PEAKED, -peaks)).where(may_move, math.inf)
-    entries = scores.argsort(stable=True)[: int((scores < _STEEPNESS).sum())]
+    entries = scores.argsort(stable=True)[: int((scores < SHALLOW).sum())]
     return Suspects(entries, units[entries], centres[entries], widths[entries])
 
 
@@ -127,6 +135,27 @@ def read(values: Callable[[Tensor], Tensor], q: Particles, found: Suspects, most
         )
         done = span.stop if parts[-1].is_far.any() else len(entries)
     return Lines(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def ray(
+    values: Callable[[Tensor], Tensor], q: Particles, generator: torch.Generator
+) -> Lines | None:
+    """The density of the log distance from the mean of ``q``, if much of it is far out. A tail that
+    all latents share has next to none of its mass along any one axis."""
+    offsets, logs = q.sample(_RAYS, generator)[0] - q.loc, q.loc.new_tensor(_STRETCHES).log()
+    radii = q.covariance.whiten(offsets[None])[0].norm(dim=1, keepdim=True)
+    offsets = offsets * q.dim**0.5 / radii
+
+    def heights(logs: Tensor) -> Tensor:
+        found = [values(q.loc + x.exp()[:, None, None] * offsets) for x in logs.split(size)]
+        return median(torch.cat(found).nan_to_num(*[-math.inf] * 3), 1) + q.dim * logs
+
+    size = max(1, _CHUNK_ENTRIES // offsets.numel())
+    found = heights(logs)
+    if q.dim < 2 or not found[1:].max() > found[0] - _RAY_DEPTH:
+        return None
+    logs = torch.linspace(-1.5, math.log(4 * _STRETCHES[-1]), _RAY_POINTS).to(q.loc)[None]
+    return Lines(logs.new_zeros(1).long(), logs + math.log(q.dim) / 2, heights(logs[0])[None])
 
 
 def along(values: Callable[[Tensor], Tensor], loc: Tensor, entries: Tensor, grid: Tensor) -> Tensor:

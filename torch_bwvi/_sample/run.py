@@ -245,6 +245,7 @@ class Sampler:
                     return "converged", worst, fault
                 self._expect((length - self._draws.length) * cycle.cost)
                 continue
+            self._kept.doubt()
             ahead = (rough - 1) * length * cycle.cost
             share = _PATIENCE if ahead > 2 * budget else 1 if rough > 1 else _FINISHING
             if self._spent > share * budget:  # which only counts once all moves have been tried
@@ -278,8 +279,9 @@ class Sampler:
     def _extended(self, cycle: Cycle, worst: Worst) -> int:
         """The length that the standard deviations ask for, if need be of a phase with more chains."""
         now, min_ess = Size(self._count, self._draws.length), self._settings.min_ess
-        shortfalls = (x.shortfall(min_ess) for x in self._moment_errors().values())
+        shortfalls = (x.shortfall(min_ess, math.prod(now)) for x in self._moment_errors().values())
         count, length = self._extension.plan(shortfalls, now, worst.ess, cycle.cost, self._spent)
+        self._kept.vouch()
         if count != self._count:
             points = self._draws.points.stacked("points").flatten(0, 1)
             picked = torch.arange(count, device=points.device) * len(points) // count
@@ -288,7 +290,7 @@ class Sampler:
                 count,
             )
             cycle.resize(count)
-            self._kept.begin_phase(is_warm=True, has_passed=True)
+            self._kept.begin_phase(is_warm=True)
         return self._target.common(length)
 
     def _expect(self, ahead: float) -> None:

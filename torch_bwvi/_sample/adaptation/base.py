@@ -59,6 +59,8 @@ class Move(ABC):
         self._context = context
         #: How the locals lie given the scales, if it needs to know.
         self.locals_: Any = None
+        #: How far its jumps overstate the effective size that it gives.
+        self.doubt = 1.0
 
     @property
     @abstractmethod

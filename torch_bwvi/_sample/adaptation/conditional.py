@@ -131,9 +131,10 @@ def _in_chart(used: Chart, window: RecentDraws) -> RecentDraws:
 class Carry(Move):
     counts = (0, 1, 2, 3, 5)
 
-    def __init__(self, context: Context, locals_: Locals, found: Tabulated) -> None:
+    def __init__(self, context: Context, locals_: Locals, found: Tabulated, reach: Tensor) -> None:
         super().__init__(context)
         self.locals_: Locals = locals_
+        self._reach = reach
         self._root = torch.diag(found.sd)
         self.leaps, middle = found.may_have_a_neck, found.quantiles[1]
         first = proposal.around(middle, self._root, (1.0,))
@@ -158,7 +159,7 @@ class Carry(Move):
     def step(self, state: ChainState, tuning: bool) -> tuple[ChainState, Info]:
         context, locals_ = self._context, self.locals_
         walks = uniform(state.log_density, context.generator) < self._walks
-        offer = carry.Proposal(self._proposal, self._size.value * self._root)
+        offer = carry.Proposal(self._proposal, self._size.value * self._root, self._reach)
         given = state, locals_.at(state), locals_.given, offer, walks
         state, placement, info = carry.step(
             context.evaluate, *given, context.generator, context.run

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -63,8 +62,6 @@ class Cycle:
         self._context, self._repertoire, self._dim = context, repertoire, dim
         self._moments: tuple[Tensor, Tensor] | None = None
         self._iteration, self._windows = 0, dict[Move, int]()
-        #: How far each move's jumps have overstated the effective size of a run.
-        self._doubts: dict[Move, float] = defaultdict(lambda: 1.0)
         self._forecast = math.inf  # of the cost of an effective draw in each chain
         self._counts: Counts = {}
         self._logs: dict[Move, Tensor] = {}  # the last window's log autocorrelations
@@ -156,7 +153,7 @@ class Cycle:
         try again the moves that were dropped or too dear."""
         if (doubt := cost_of_a_draw / self._forecast / _USUAL_DOUBT) > 1:
             for move in self._windows:  # other trajectories would have met the same places
-                self._doubts[move] *= doubt ** (1 if move in self._counts else move.is_gradual / 2)
+                move.doubt *= doubt ** (1 if move in self._counts else move.is_gradual / 2)
                 move.take_care()
         window, moves = self._recent(), self._repertoire.moves(cost_of_a_draw)
         for move in moves:
@@ -218,7 +215,7 @@ class Cycle:
             )
         ]
         rows = logs.new_tensor([[counts.get(move, 0) for move in moves] for counts in choices])
-        doubts = logs.new_tensor([self._doubts[move] for move in moves])
+        doubts = logs.new_tensor([move.doubt for move in moves])
         pairs = zip(choices, _efficiencies(rows / doubts, logs), strict=True)
         costs = [self._cost(counts) / max(efficiency, 1e-6) for counts, efficiency in pairs]
         bonuses = (_LEAPING_BONUS ** any(move.leaps for move in counts) for counts in choices)

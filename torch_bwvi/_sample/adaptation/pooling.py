@@ -23,8 +23,8 @@ _BATCH = 4096
 _WIDTHS = (1.0, 1.0, 1.0, 1.0, 1.5, 3.0, 8.0, 20.0)
 #: The flow is refitted at most this often before the chains start, and after each window.
 _FIRST_ROUNDS, _LATER_ROUNDS = 8, 4
-#: That ends once this share of a batch is effective.
-_EFFICIENT = 0.45
+#: That ends once this share of a batch is effective, if it has had this many to find its tails.
+_EFFICIENT, _FEWEST_ROUNDS = 0.45, 3
 #: It is fitted to this many draws from each of this many batches.
 _KEPT_DRAWS, _KEPT_BATCHES = 768, 6
 #: They are weighted for this power of the posterior, so that the flow feels its way into the tails.
@@ -104,7 +104,7 @@ class Pool(Move):
             if logs.isfinite().sum() < (rank := _TOP_RANK + _TOP_RANK_A_LATENT * points.shape[1]):
                 return
             self._efficiencies.append(_worth(logs) / _BATCH)
-            if self._batches and self._efficiencies[-1] > _EFFICIENT:
+            if len(self._batches) >= _FEWEST_ROUNDS and self._efficiencies[-1] > _EFFICIENT:
                 return
             logs = _POWER * logs - (1 - _POWER) * own
             logs = logs.clamp(max=logs.topk(rank).values[-1])

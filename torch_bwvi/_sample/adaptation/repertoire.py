@@ -12,13 +12,13 @@ from torch import Tensor
 from ..._gaussian import Particles
 from ..._target.target import Target
 from ..kernels.laplace import Laplace
-from ..lines import Lines
+from ..lines import Lines, ray
 from . import basis, scales, table
 from .base import Context, Move
 from .conditional import Carry, ChartHMC, LocalHMC, Locals, hessian_cost
 from .moves import ComponentHMC, Jump, WhitenedHMC
 from .pooling import MAX_POOLED, Pool
-from .redrawing import Redraw
+from .redrawing import Radial, Redraw
 
 #: A move is built if that costs less than this share of the run as it would otherwise go.
 _BUILDING_SHARE = 0.5
@@ -28,6 +28,10 @@ _MOVES_A_DRAW = 6
 _SECOND_TABLE = 20
 #: A basis makes moves dearer, so its table must find the scales this many times as wide, together.
 _WIDER = 1.1
+#: Carrying leaves the locals this many units in the last place, or goes this many nats deep.
+_RESOLUTION, _LEAST_DEPTH = 8, 4.0
+#: The jumps of a table that will not hold count as this many times too long.
+_ROUGH_DOUBT = 2.5
 #: The regression on held entries has at most this many numbers.
 _MAX_SLOPES = 2**22
 #: Until a pattern is found, the locals' Hessian is taken to need at most this many colours.
@@ -78,6 +82,8 @@ class Repertoire:
         self._offers, self._held = list[_Offer](), far.entries[: _MAX_SLOPES // q.dim]
         if len(far.entries):
             self._moves.append(Redraw(context, q, far))
+        if (distances := ray(context.values, lead, context.generator)) is not None:
+            self._moves.append(Radial(context, lead, distances))
         if len(self._scales):
             self._offers.append(_Offer(0.0, 0.0, self._by_tables))
         elif 0 < len(self._held) < q.dim:
@@ -99,6 +105,15 @@ class Repertoire:
         marginal density, and so finds that wider. The other is kept for a slow run."""
         context, q, chosen = self._context, self._lead, self._scales
         views = [_View(context, q, None, table.tabulate(context, q, chosen))]
+        # In a deep neck, locals round to their mean, and the density there is far too high.
+        rounding = (
+            _RESOLUTION
+            * torch.finfo(self._target.like.dtype).eps
+            * (q.loc.abs() + q.covariance.scale_guess)
+        )
+        self._reach = views[0].found.table.reach(
+            (rounding / context.probes.units).log().clamp(max=-_LEAST_DEPTH)
+        )
         held = self._held[~torch.isin(self._held, chosen)]  # which needs the axes
         if not len(held) and (rotation := basis.find(context, q, chosen)):
             context, q = rotation.view(context, q)
@@ -107,16 +122,23 @@ class Repertoire:
             views.insert(0 if is_better else 1, _View(context, q, rotation, found))
         cost = _SECOND_TABLE * context.costs.call(context.num_chains)
         self._offers += [_Offer(0.0, cost, partial(self._by_table, x, held)) for x in views[1:]]
-        self._offer_hessian(views[0])
-        return self._by_table(views[0], held)
+        moves = self._by_table(views[0], held)
+        # Where a basis is called for and does not help, neither table will hold deep in a neck.
+        is_rough = views[-1].rotation is not None and views[0].found.may_have_a_neck
+        for move in moves:
+            move.doubt = _ROUGH_DOUBT**is_rough
+        self._offer_hessian(views[0], 1 / _ROUGH_DOUBT**is_rough)
+        return moves
 
     def _by_table(self, view: _View, held: Tensor) -> list[Move]:
         context, q, _, found = view
         choices = [held[:0], held] if len(held) else [held]
         hmcs = (ChartHMC(context, q, self.globals_, x, found) for x in choices)
-        return view.placed(Carry(context, Locals.by_table(context, found.table), found), *hmcs)
+        return view.placed(
+            Carry(context, Locals.by_table(context, found.table), found, self._reach), *hmcs
+        )
 
-    def _offer_hessian(self, view: _View) -> None:
+    def _offer_hessian(self, view: _View, discount: float) -> None:
         (context, q, rotation, found), chosen = view, self._scales
 
         def by_hessian() -> list[Move]:
@@ -128,12 +150,14 @@ class Repertoire:
             if structure is not None:
                 laplace = Laplace(q, structure, found.table, self._target.like.dtype)
                 exact = Locals.by_hessian(context, laplace)
-                pair = view.placed(Carry(context, exact, found), LocalHMC(context, exact))
-                self._offers.append(_Offer(0.0, exact.cost, lambda: pair))
+                pair = view.placed(
+                    Carry(context, exact, found, self._reach), LocalHMC(context, exact)
+                )
+                self._offers.append(_Offer(0.0, discount * exact.cost, lambda: pair))
             return []
 
         cost = context.costs.call(context.num_chains * (1 + min(q.dim, _COLOURS)))
         if q.covariance.has_pattern:
             known = q.covariance.structure
             cost = hessian_cost(context, known, max(len(known.pattern.globals_) - len(chosen), 0))
-        self._offers.append(_Offer(0.0, cost, by_hessian))
+        self._offers.append(_Offer(0.0, discount * cost, by_hessian))

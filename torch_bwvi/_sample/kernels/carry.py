@@ -24,10 +24,11 @@ Placement = Conditional | Scaling
 
 
 class Proposal(NamedTuple):
-    """A fresh draw; or a random walk, by ``walk`` times a normal."""
+    """A fresh draw; or a random walk, by ``walk`` times a normal. Both stay within ``reach``."""
 
     fresh: Students
     walk: Tensor  # [scales, scales]
+    reach: Tensor  # [2, scales]
 
     def draw(self, values: Tensor, walks: Tensor, normals: Tensor, levels: Tensor) -> Tensor:
         walked = values.addmm(normals[:, : len(self.walk)], self.walk.T)
@@ -36,7 +37,8 @@ class Proposal(NamedTuple):
     def log_ratio(self, old: Tensor, new: Tensor, walks: Tensor) -> Tensor:
         """Of the way back to the way there."""
         back, there = self.fresh.log_density(torch.cat([old, new])).chunk(2)
-        return (back - there).masked_fill(walks, 0.0)
+        is_out = (old.minimum(new) < self.reach[0]) | (old.maximum(new) > self.reach[1])
+        return (back - there).masked_fill(walks, 0.0).masked_fill(is_out.any(1), -torch.inf)
 
 
 def placement(given: Table | Laplace, evaluate: Evaluate, values: Tensor) -> Placement:

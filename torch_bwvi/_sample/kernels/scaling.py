@@ -62,6 +62,14 @@ class Table(Bundle):
     def __call__(self, _: Evaluate, values: Tensor) -> Scaling:
         return self.with_rates(values)[0]
 
+    def reach(self, least: Tensor) -> Tensor:
+        """``[2, scales]``: past which some latent's log stretch is below its ``least``."""
+        lasts = self.firsts + self.bounds.isfinite().sum(1)
+        level, rates = self.pieces[torch.stack([self.firsts, lasts]), :2].unbind(2)
+        low, high = (least - level) / rates
+        low, high = low.where(rates[0] > 0, -torch.inf), high.where(rates[1] < 0, torch.inf)
+        return torch.stack([low.amax(1), high.amin(1)])
+
     def with_rates(self, values: Tensor) -> tuple[Scaling, Tensor, Tensor]:
         """Also, ``[chains, scales, d]``: the rate at which each scale stretches the latents, and
         the point about which it does, in units of the stretch."""
