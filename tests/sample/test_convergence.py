@@ -5,7 +5,7 @@ from scipy import signal
 
 from torch_bwvi._sample.convergence import mixing
 from torch_bwvi._sample.draws import Thinned
-from torch_bwvi._sample.verdict import Monitor, inflated
+from torch_bwvi._sample.monitor import Monitor, inflated
 
 from ..support import close
 

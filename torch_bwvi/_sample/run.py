@@ -260,8 +260,8 @@ class Sampler:
             if is_faulty and rough <= 1:
                 return "fault", worst, fault
             self._expect((shortfall - 1) * length * cycle.cost)
-            looking = _LOOK_WORK * min(self._q.dim, WATCHED) * self._count / cycle.cost
-            least = _LEAST_GROWTH + 2 * looking
+            entries = self._q.dim if self._kept.monitor.whole else min(self._q.dim, WATCHED)
+            least = _LEAST_GROWTH + _LOOK_WORK * entries * self._count / cycle.cost
             length = int(length * min(max(1.05 * shortfall, least), _MOST_GROWTH))
 
     def _fault(self, may_retry: bool = True) -> Fault:

@@ -18,6 +18,9 @@ from ..costs import Costs
 from ..kernels.state import ChainState, Info
 from ..probes import Probes
 
+#: After a refit, a step size counts as resting on this many updates. With none it ends up noisy.
+_KEPT_UPDATES = 4
+
 
 @dataclass
 class Context:
@@ -103,4 +106,4 @@ class StepSize:
         self.value = min(self.value * factor, self._largest)
 
     def restart(self) -> None:
-        self._updates = 0
+        self._updates = min(self._updates, _KEPT_UPDATES)

@@ -132,7 +132,7 @@ class Cycle:
         (achieved,) = _efficiencies(
             logs.new_tensor([[*map(math.ceil, self._counts.values())]]), logs
         )
-        best, self._forecast = self._best(moves, logs)
+        before, (best, self._forecast) = self._forecast, self._best(moves, logs)
         self._logs = dict(zip(moves, logs, strict=True))
         for move in moves:
             self._windows[move] += 1
@@ -144,7 +144,8 @@ class Cycle:
             move.refit(window)
             if count >= 1:
                 move.promote()
-        self._take_on(0 if all(is_new.values()) else self._forecast)
+        # A forecast is noisy, so it takes two in a row to call for dearer moves.
+        self._take_on(0 if all(is_new.values()) else min(before, self._forecast))
         change = self._change(window.points[:, self._repertoire.globals_])
         return Progress(seen * achieved, change, min(map(self._windows.get, self._counts)) < 2)  # type: ignore[type-var, operator]
 

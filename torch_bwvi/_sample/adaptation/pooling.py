@@ -36,7 +36,7 @@ _CHAIN_WORTH = 0.25
 #: A pool is worth this many effective draws, within the bounds of a batch.
 _POOL_WORTH = 2.0
 #: The work of one fit of the flow, for each pair of latents.
-_FITTING = 1e6
+_FITTING = 5e5
 #: Operations around the Metropolis test, and passes over a proposal's kinks and components.
 _OPERATIONS, _PASSES = 50, 4
 
@@ -60,7 +60,7 @@ class Pool(Move):
         """Of its first rounds, and of a move with a small pool."""
         costs, points = context.costs, context.num_chains * _POOL_WORTH / _EFFICIENT
         fitting = _FITTING * len(context.probes.units) ** 2
-        return _FIRST_ROUNDS * (costs.call(_BATCH) / 2 + fitting), costs.per_point * points
+        return (_FIRST_ROUNDS + _LATER_ROUNDS) * (costs.call(_BATCH) + fitting), costs.per_point * points
 
     @property
     def cost(self) -> float:

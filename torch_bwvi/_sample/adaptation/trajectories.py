@@ -15,6 +15,8 @@ from .base import Context, Move, RecentDraws, StepSize
 QUARTER_TURN = math.pi / 2
 #: Lengths vary by this share either way, so that no direction resonates.
 _LENGTH_JITTER = 0.4
+#: Counts of steps are rounded up by this much, since a move costs several steps besides its own.
+_ROUNDING_UP = 0.25
 #: Step sizes are cut by up to this share at random.
 _STEP_JITTER = 0.3
 #: Some are cut by a factor between these, which lets a chain into and out of a stiff region.
@@ -24,9 +26,9 @@ _FEWEST_CUTS, _MOST_CUTS, _CUTS_A_FAILURE = 0.03, 0.2, 10
 #: A trajectory has failed if its acceptance is below this.
 _FAILED = 0.1
 #: Step sizes aim at this mean of the odds of a rejection, ``(1 - a) / (a + _FAILED)``. That is an
-#: acceptance of 0.8 on a mild posterior. But one failure outweighs 25 successes, so steps are
+#: acceptance of 0.85 on a mild posterior. But one failure outweighs 30 successes, so steps are
 #: shorter where the curvature varies from place to place.
-_ODDS = 0.33
+_ODDS = 0.28
 #: Each run that stalls divides that aim by this factor, and multiplies the length by it, up to the
 #: second number in all. Trajectories then follow curved ridges out into the tails.
 _CARE, _MOST_CARE = 2.0, 4.0
@@ -68,7 +70,8 @@ class Hamiltonian(Move):
         depth = level / min(_FEWEST_CUTS + _CUTS_A_FAILURE * self._failed, _MOST_CUTS)
         cut = (_LEAST_CUT / _MOST_CUT) ** depth / _LEAST_CUT
         sizes = self._largest_size * cut.where(depth < 1, 1 - _STEP_JITTER * level)
-        steps = max(1, round(self._steps * (1 + _LENGTH_JITTER * context.host.uniform(-1, 1))))
+        steps = self._steps * (1 + _LENGTH_JITTER * context.host.uniform(-1, 1))
+        steps = max(1, round(steps + _ROUNDING_UP))
         state, info = self._trajectory(state, sizes * self._caution if tuning else sizes, steps)
         if tuning:
             self._tune(info)
