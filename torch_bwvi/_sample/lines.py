@@ -115,7 +115,9 @@ def suspects(target: Target, evaluate: Evaluate, q: Particles, probes: Probes) -
 
 def read(values: Callable[[Tensor], Tensor], q: Particles, found: Suspects, most: float) -> Lines:
     """The lines of the worst suspects, from about ``most`` points."""
-    multiples = _SPACING * torch.arange(-_POINTS, _POINTS + 1).to(q.loc)
+    multiples = _SPACING * torch.arange(
+        -_POINTS, _POINTS + 1, dtype=q.loc.dtype, device=q.loc.device
+    )
     entries, loc = found.entries, q.loc[0]
     wide = loc[entries, None] + found.units[:, None] * multiples.sinh()
     inner = multiples[_POINTS - _SPIKE_POINTS : _POINTS + _SPIKE_POINTS + 1].sinh()
@@ -154,7 +156,9 @@ def ray(
     found = heights(logs)
     if q.dim < 2 or not found[1:].max() > found[0] - _RAY_DEPTH:
         return None
-    logs = torch.linspace(-1.5, math.log(4 * _STRETCHES[-1]), _RAY_POINTS).to(q.loc)[None]
+    logs = torch.linspace(-1.5, math.log(4 * _STRETCHES[-1]), _RAY_POINTS, device="cpu").to(q.loc)[
+        None
+    ]
     return Lines(logs.new_zeros(1).long(), logs + math.log(q.dim) / 2, heights(logs[0])[None])
 
 

@@ -181,7 +181,7 @@ class Sampler:
         return self._kept.draws
 
     def _start(self) -> None:
-        self._evaluations = evaluate = Evaluations(self._target, self._q)
+        self._evaluations = evaluate = Evaluations(self._target.for_hmc(), self._q)
         self._state = overdispersed(evaluate, self._q, self._globals, self._count, self._generator)
         lp = self._state.log_density
         never = torch.zeros_like(lp, dtype=torch.bool)
@@ -203,7 +203,7 @@ class Sampler:
         context = Context(evaluate, evaluate.values, target.run, *shared, probes)
         draws = sizing.draws_a_chain(self._count, self._settings.min_ess, q.dim)
         repertoire = Repertoire(context, target, q, self._globals, seen, draws)
-        self._cycle = Cycle(context, repertoire, q.dim)
+        self._cycle = Cycle(context, repertoire)
         return self._cycle
 
     @interruptible
@@ -220,8 +220,7 @@ class Sampler:
             if (precise := self._evaluations.precise_at(self._state)) is not self._evaluations:
                 cycle = self._new_cycle(precise)
             else:
-                iterations = self._common(self._draws.length * self._count / max(worst.ess, 1.0))
-                cycle.reconsider(iterations * cycle.cost)
+                cycle.reconsider(self._cost_of_a_draw(cycle, worst))
             self._kept.begin_phase(is_warm=False)
             self._expect(self._spent)
         raise AssertionError("the last warm-up is followed by no other")
@@ -255,7 +254,9 @@ class Sampler:
             by_size = self._common(min(needed / max(worst.ess, 1.0), shortfall))
             ahead = max(ahead, (by_size - 1) * length * cycle.cost)
             spent = max(self._spent, _WARM_UP_GRADIENTS * self._gradient)
-            if may_change and (is_faulty or ahead > _TOO_SLOW * 2**number * spent):
+            is_slow = ahead > _TOO_SLOW * 2**number * spent
+            is_slow = is_slow and cycle.may_gain(self._cost_of_a_draw(cycle, worst))
+            if may_change and (is_faulty or is_slow):
                 return "", worst, fault
             if is_faulty and rough <= 1:
                 return "fault", worst, fault
@@ -263,6 +264,10 @@ class Sampler:
             entries = self._q.dim if self._kept.monitor.whole else min(self._q.dim, WATCHED)
             least = _LEAST_GROWTH + _LOOK_WORK * entries * self._count / cycle.cost
             length = int(length * min(max(1.05 * shortfall, least), _MOST_GROWTH))
+
+    def _cost_of_a_draw(self, cycle: Cycle, worst: Worst) -> float:
+        """Of an effective one in each chain."""
+        return cycle.cost * self._common(self._draws.length * self._count / max(worst.ess, 1.0))
 
     def _fault(self, may_retry: bool = True) -> Fault:
         def retry(points: Tensor) -> Tensor:

@@ -43,7 +43,7 @@ class Density(ABC):
     _KINDS: ClassVar[dict[str, type[Density]]] = {}
     _kind: ClassVar[str]
     _switches: ClassVar[tuple[Switch, ...]] = TORCH_SWITCHES
-    _runs_in_float64 = False
+    _runs_in_float64 = _is_smooth = False
 
     def __init_subclass__(cls, kind: str) -> None:
         cls._kind, Density._KINDS[kind] = kind, cls
@@ -168,6 +168,13 @@ class Density(ABC):
         """The same density with less rounding, at several times the cost."""
         twin = copy.copy(self)
         twin.like, twin._runs_in_float64 = self.like.double(), True
+        return twin
+
+    def for_hmc(self) -> Density:
+        """With the same values, and a gradient that may round off a kink. HMC is exact with any
+        force, and a jump in that would cut its steps by the root of the number of kinks."""
+        twin = copy.copy(self)
+        twin._is_smooth = True
         return twin
 
     @contextmanager

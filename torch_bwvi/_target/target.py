@@ -200,6 +200,12 @@ class Target:
         twin._density = self._density.in_float64()
         return twin
 
+    def for_hmc(self) -> Target:
+        """A twin on :meth:`Density.for_hmc`."""
+        twin = copy.copy(self)
+        twin._density = self._density.for_hmc()
+        return twin
+
     def values(self, points: Tensor) -> Tensor:
         """The log density, ``[...]``."""
         values = points.new_zeros(points.shape[:-1].numel())

@@ -299,7 +299,7 @@ class ModelDensity(Density, kind="pyro"):
             yield
 
     def _terms(self, point: Tensor) -> list[Tensor]:
-        return joint.terms(self.run(point), self.layout, point, self.share)
+        return joint.terms(self.run(point), self.layout, point, self.share, self._is_smooth)
 
     @torch.no_grad()
     def _plate_is_right(self, points: Tensor) -> bool:

@@ -21,7 +21,11 @@ PARTICLE_PLATE = "_bwvi_particles"
 
 
 def terms(
-    run: Execution, layout: Layout, point: Tensor, share: Callable[[Message], float] | None
+    run: Execution,
+    layout: Layout,
+    point: Tensor,
+    share: Callable[[Message], float] | None,
+    is_smooth: bool,
 ) -> list[Tensor]:
     """The summands, each of shape ``point.shape[:-1]``. ``share`` is a factor on each site."""
     depth = layout.nesting + point.dim() - 1
@@ -32,7 +36,7 @@ def terms(
             continue
         if share is not None:
             site = {**site, "scale": site["scale"] * share(site)}
-        own = log_prob(site, layout)
+        own = log_prob(site, layout, is_smooth)
         if layout.enumerated and (own.dim() > depth or site["name"] in layout.enumerated):
             coupled.append((site, own))
         else:
@@ -56,8 +60,8 @@ def is_left_out(site: Message, layout: Layout) -> bool:
     return is_masked and site["name"] not in layout.enumerated
 
 
-def log_prob(site: Message, layout: Layout) -> Tensor:
-    """Masked, and not scaled."""
+def log_prob(site: Message, layout: Layout, is_smooth: bool = False) -> Tensor:
+    """Masked, and not scaled. ``is_smooth`` is as in :meth:`Density.for_hmc`."""
     fn, name = site["fn"], site["name"]
     if name in layout.enumerated:
         return unmasked(fn).log_prob(site["value"])
@@ -68,6 +72,7 @@ def log_prob(site: Message, layout: Layout) -> Tensor:
         or (found := underflow.log_prob(fn, site["unconstrained"])) is None
     ):
         found = log_probs.log_prob(fn, site["value"])
+        found = log_probs.smoothed(fn, site["value"], found) if is_smooth else found
     if site["is_observed"] and name in layout.moving:
         found = found.where(~outside_support(fn, site["value"]), -math.inf)
     return scale_and_mask(found, mask=site["mask"])

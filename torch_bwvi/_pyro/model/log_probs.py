@@ -18,6 +18,9 @@ from ..._gaussian.distribution import LOG_SQRT_2PI
 _MANY = 2000
 #: From this size on, a covariance's arithmetic outweighs the Python of a function of our own.
 _LARGE_MATRIX = 48
+#: The kinks of this many entries can be rounded off over a whole scale. Their variance grows with
+#: the cube of that width.
+_ROUNDED_ENTRIES = 0.7
 
 
 def log_prob(fn: Any, value: Tensor) -> Tensor:
@@ -26,6 +29,19 @@ def log_prob(fn: Any, value: Tensor) -> Tensor:
         return sum_rightmost(log_prob(fn.base_dist, value), fn.reinterpreted_batch_ndims)
     quicker = _QUICKER.get(type(fn))
     return fn.log_prob(value) if quicker is None else quicker(fn, value)
+
+
+def smoothed(fn: Any, value: Tensor, exact: Tensor) -> Tensor:
+    """``exact``, which is ``fn.log_prob(value)``. For a Laplace, with the gradient of a density
+    whose kink is rounded off, so far that all its entries together differ by a quarter of a nat."""
+    if type(fn) is dist.Independent:
+        return smoothed(fn.base_dist, value, exact)
+    if type(fn) is not dist.Laplace:
+        return exact
+    size = ((value - fn.loc) / fn.scale).abs()
+    width = min((_ROUNDED_ENTRIES / size.numel()) ** (1 / 3), 1.0)
+    added = (width - size).clamp(min=0).square() / (2 * width)
+    return exact - sum_rightmost(added - added.detach(), size.dim() - exact.dim())
 
 
 def _shared(x: Tensor) -> Tensor:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 import random
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,9 +15,12 @@ from torch import Tensor
 from ..._compile import Runner
 from ..._target.target import Evaluate
 from ..costs import Costs
+from ..kernels.coordinates import Coordinates, Frame, Within, changed
 from ..kernels.state import ChainState, Info
 from ..probes import Probes
 
+#: Draws change their coordinates in chunks of this many entries.
+_CHUNK_ENTRIES = 2**18
 #: After a refit, a step size counts as resting on this many updates. With none it ends up noisy.
 _KEPT_UPDATES = 4
 
@@ -27,7 +30,7 @@ class Context:
     """What all moves of a run share."""
 
     evaluate: Evaluate
-    #: The log density alone, for a third of the work.
+    #: The log density of the latents alone, for a third of the work.
     values: Callable[[Tensor], Tensor]
     run: Runner
     generator: torch.Generator
@@ -36,6 +39,16 @@ class Context:
     costs: Costs
     num_chains: int
     probes: Probes
+    #: The coordinates of ``evaluate``, and of the states and draws that a move is given.
+    frame: Frame = ()
+
+    def within(self, coordinates: Coordinates, operations: int, entries: int) -> Context:
+        """In further coordinates, which add this much work to each gradient."""
+        costs = self.costs
+        per_call = costs.per_call + operations * costs.operation
+        costs = replace(costs, per_call=per_call, per_point=costs.per_point + entries)
+        evaluate = Within(self.evaluate, coordinates)
+        return replace(self, evaluate=evaluate, costs=costs, frame=(*self.frame, coordinates))
 
 
 class RecentDraws(NamedTuple):
@@ -43,6 +56,15 @@ class RecentDraws(NamedTuple):
 
     points: Tensor
     grads: Tensor
+
+    def within(self, frame: Frame) -> RecentDraws:
+        if not frame:
+            return self
+        pairs = zip(*(x.split(max(1, _CHUNK_ENTRIES // x.shape[1])) for x in self), strict=True)
+        states = [changed(ChainState(x, x[:, 0], grads), (), frame) for x, grads in pairs]
+        return RecentDraws(
+            torch.cat([x.points for x in states]), torch.cat([x.grads for x in states])
+        )
 
 
 class Move(ABC):
@@ -59,9 +81,9 @@ class Move(ABC):
     needs_leaps: bool = False
 
     def __init__(self, context: Context) -> None:
-        self._context = context
-        #: How the locals lie given the scales, if it needs to know.
-        self.locals_: Any = None
+        self.context = context
+        #: What it costs to go on after a move that changes the scales, and does not know of it.
+        self.resuming = 0.0
         #: How far its jumps overstate the effective size that it gives.
         self.doubt = 1.0
 
@@ -91,6 +113,15 @@ class Move(ABC):
 
     def describe(self) -> str:
         return self.name
+
+
+class Offer(NamedTuple):
+    """Moves that have not been built."""
+
+    #: Of building them, and of making one.
+    price: float
+    cost: float
+    build: Callable[[], Sequence[Move | Offer]]
 
 
 class StepSize:

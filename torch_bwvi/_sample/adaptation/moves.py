@@ -33,7 +33,7 @@ class WhitenedHMC(Hamiltonian):
         return super().describe() + " for the other latents" * bool(len(self._held))
 
     def refit(self, window: RecentDraws) -> None:
-        metric, context = self._metric, self._context
+        metric, context = self._metric, self.context
         if self._may_compress and self._steps > _COMPRESSED_FROM:
             self._may_compress = False
             if (family := compressed(self._family)) is not self._family:
@@ -54,7 +54,7 @@ class WhitenedHMC(Hamiltonian):
         self._in_use = HeldMetric.of(metric, like, self._held) if len(self._held) else metric
 
     def _trajectory(self, state: ChainState, sizes: Tensor, steps: int) -> tuple[ChainState, Info]:
-        context, given = self._context, (state, self._in_use, sizes, steps)
+        context, given = self.context, (state, self._in_use, sizes, steps)
         return hmc.step(context.evaluate, *given, context.generator, context.run)
 
 
@@ -66,7 +66,7 @@ class ComponentHMC(Hamiltonian):
         self._q = q
 
     def _trajectory(self, state: ChainState, sizes: Tensor, steps: int) -> tuple[ChainState, Info]:
-        context, given = self._context, (state, self._q, sizes, steps)
+        context, given = self.context, (state, self._q, sizes, steps)
         return jump.step_within(context.evaluate, *given, context.generator, context.run)
 
 
@@ -79,9 +79,9 @@ class Jump(Move):
 
     @property
     def cost(self) -> float:
-        costs, count = self._context.costs, self._context.num_chains
+        costs, count = self.context.costs, self.context.num_chains
         return costs.call(count) + 4 * costs.product(self._q.covariance, count)
 
     def step(self, state: ChainState, tuning: bool) -> tuple[ChainState, Info]:
-        context = self._context
+        context = self.context
         return jump.step(context.evaluate, state, self._q, context.generator, context.run)

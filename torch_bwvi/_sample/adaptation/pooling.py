@@ -60,11 +60,13 @@ class Pool(Move):
         """Of its first rounds, and of a move with a small pool."""
         costs, points = context.costs, context.num_chains * _POOL_WORTH / _EFFICIENT
         fitting = _FITTING * len(context.probes.units) ** 2
-        return (_FIRST_ROUNDS + _LATER_ROUNDS) * (costs.call(_BATCH) + fitting), costs.per_point * points
+        return (_FIRST_ROUNDS + _LATER_ROUNDS) * (
+            costs.call(_BATCH) + fitting
+        ), costs.per_point * points
 
     @property
     def cost(self) -> float:
-        costs, (iterations, chains, _), flow = self._context.costs, self._shape, self._flow
+        costs, (iterations, chains, _), flow = self.context.costs, self._shape, self._flow
         each = _PASSES * (flow.kinks[:, 0].numel() + flow.base.locs.numel())
         batch = costs.call(_BATCH) / 2 + _BATCH * each + costs.call(iterations * chains)
         return batch / iterations + _OPERATIONS * costs.operation
@@ -73,7 +75,7 @@ class Pool(Move):
         return f"the best of {self._shape[2]} independent proposals"
 
     def step(self, state: ChainState, tuning: bool) -> tuple[ChainState, Info]:
-        context, shape = self._context, self._shape
+        context, shape = self.context, self._shape
         if not self._stock or len(self._stock[0].level) != len(state.points):
             count = max(_BATCH, math.prod(shape))
             pools = pool.weighted(context.values, self._flow, count, context.generator)
@@ -92,13 +94,13 @@ class Pool(Move):
     @property
     def _shape(self) -> tuple[int, int, int]:
         """The iterations that a batch serves, the chains, and the size of a pool."""
-        chains, efficiency = self._context.num_chains, max(*self._efficiencies[-2:], 1e-3)
+        chains, efficiency = self.context.num_chains, max(*self._efficiencies[-2:], 1e-3)
         iterations = max(_BATCH // (chains * math.ceil(_POOL_WORTH / efficiency)), 1)
         return iterations, chains, max(_BATCH // (chains * iterations), 1)
 
     def _learn(self, rounds: int, drawn: Tensor) -> None:
         """Population Monte Carlo: fit the flow to its own weighted draws, and to the chains'."""
-        values, generator = self._context.values, self._context.generator
+        values, generator = self.context.values, self.context.generator
         for _ in range(rounds):
             points, own, logs = pool.weighted(values, self._flow, _BATCH, generator)
             if logs.isfinite().sum() < (rank := _TOP_RANK + _TOP_RANK_A_LATENT * points.shape[1]):

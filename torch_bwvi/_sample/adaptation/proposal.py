@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._core.numerics import lower_factor
+from ..._core.numerics import eye, lower_factor
 from ..kernels.students import Students
 
 #: Steps of expectation-maximisation.
@@ -46,11 +46,11 @@ def fitted(values: Tensor, root: Tensor, size: int, worth: float) -> Students:
     z = torch.cat([z, torch.ones_like(z[:, :1])], 1)
     products = (z.unsqueeze(-1) * z.unsqueeze(1)).flatten(1)
     locs, log_weights = z[:: count // size, :dim][:size], mean.new_zeros(size)
-    eye, prior = torch.eye(dim).to(root), _PRIOR_DRAWS * (dim + 1) * count / worth
-    roots = eye.expand(size, -1, -1)
+    unit, prior = eye(root), _PRIOR_DRAWS * (dim + 1) * count / worth
+    roots = unit.expand(size, -1, -1)
     for _ in range(_STEPS):
         # Gaussians, whose squared distances are one product with the draws' second moments.
-        inverse = torch.linalg.solve_triangular(roots, eye, upper=False)
+        inverse = torch.linalg.solve_triangular(roots, unit, upper=False)
         whitening = torch.cat([inverse, -inverse @ locs.unsqueeze(-1)], 2)
         squares = (whitening.mT @ whitening).flatten(1) @ products.T
         heights = log_weights - roots.diagonal(0, 1, 2).log().sum(1)

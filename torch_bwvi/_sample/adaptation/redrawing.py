@@ -35,7 +35,7 @@ class _FromHistograms(Move):
 
     @property
     def cost(self) -> float:
-        return 1.5 * self._context.costs.call(self._context.num_chains)
+        return 1.5 * self.context.costs.call(self.context.num_chains)
 
     def _learn(self, values: Tensor) -> None:
         cells = self._histograms.cells(values)
@@ -63,7 +63,7 @@ class Redraw(_FromHistograms):
         self._share = StepSize(1.0, 1.0)
 
     def step(self, state: ChainState, tuning: bool) -> tuple[ChainState, Info]:
-        context, share = self._context, self._share
+        context, share = self.context, self._share
         given = state, self._histograms, share.value, context.generator, context.run
         state, info = redraw.step(context.evaluate, *given)
         if tuning:
@@ -84,7 +84,7 @@ class Radial(_FromHistograms):
         self._q = q
 
     def step(self, state: ChainState, tuning: bool) -> tuple[ChainState, Info]:
-        context, given = self._context, (state, self._q, self._histograms)
+        context, given = self.context, (state, self._q, self._histograms)
         return radial.step(context.evaluate, *given, context.generator, context.run)
 
     def refit(self, window: RecentDraws) -> None:

@@ -38,8 +38,7 @@ def find(context: Context, q: Particles, space: Space, globals_: Tensor, skewed:
     first, since a latent that counts as a scale is not carried by the others. ``skewed`` are
     entries with a long tail."""
     candidates = torch.arange(q.dim, device=globals_.device) if q.dim <= _SMALL_MODEL else globals_
-    sizes = {name: span.stop - span.start for name, span in space.slices.items()}
-    small = [x for x in sizes if sizes[x] <= (_MAX_SCALES if x in space.constrained else _FEW_FREE)]
+    small = small_sites(space)
     is_likely = space.mask(small, q.loc[0])[candidates]
     chosen = _greedily(context, q, candidates[is_likely]) or _greedily(
         context, q, candidates[~is_likely]
@@ -59,6 +58,12 @@ def find(context: Context, q: Particles, space: Space, globals_: Tensor, skewed:
     )
     more = skewed[more[skewed]][: max(min(_MAX_SCALES, q.dim // _LOCALS_A_SCALE) - len(found), 0)]
     return torch.cat([found, more]).sort().values
+
+
+def small_sites(space: Space) -> list[str]:
+    """Those that look like hyperparameters."""
+    sizes = {name: span.stop - span.start for name, span in space.slices.items()}
+    return [x for x in sizes if sizes[x] <= (_MAX_SCALES if x in space.constrained else _FEW_FREE)]
 
 
 def _greedily(context: Context, q: Particles, candidates: Tensor) -> list[int]:

@@ -1,8 +1,4 @@
-"""Tabulate how the locals follow each scale, by walking out along its axis either way.
-
-At each stop, a local's stretch comes from its own curvature, and the locals' mean from a few
-conjugate gradients. Draws would not serve: the noise of thousands of regressions adds up.
-"""
+"""Tabulate how the locals follow each scale, by walking out along its axis either way."""
 
 from __future__ import annotations
 
@@ -16,11 +12,10 @@ from torch import Tensor
 
 from ..._fit.refit import Regression
 from ..._gaussian import Particles
-from ..._gaussian.nodes import signs
 from ..kernels.chart import Bend, Chart
 from ..kernels.scaling import Table, nonzero
 from .base import Context
-from .metric import HeldMetric, first_metric
+from .walker import Stop, Walker
 
 #: The first stop is this many of the fit's standard deviations out.
 _FIRST_STEP = 1.5
@@ -39,26 +34,6 @@ _OUT, _MAX_BEND = 1.7, 0.8
 _WIDE = 0.15
 #: Its marginal density is interpolated at this many points.
 _FINE = 200
-#: Conjugate gradients at a stop end after this many, or once one gains fewer nats than this.
-_MAX_ITERATIONS, _LEAST_GAIN = 5, 0.05
-#: A log stretch is within this of its guess. More is the noise of a kink, or of a neighbour.
-_MAX_SURPRISE = 1.0
-#: Stretches are read up to this often, until their logs change by no more than this.
-_MAX_READINGS, _SETTLED = 3, 0.1
-#: There are up to this many mirrored draws, where they add little to the cost of a call.
-_MAX_PAIRS = 16
-
-
-class _Stop(NamedTuple):
-    """With a row for each walk."""
-
-    mean: Tensor
-    logs: Tensor
-    #: The scale's log marginal density.
-    height: Tensor
-
-    def rows(self, index: Tensor) -> _Stop:
-        return _Stop(*(x[index] for x in self))
 
 
 class Tabulated(NamedTuple):
@@ -66,6 +41,8 @@ class Tabulated(NamedTuple):
     #: ``[3, scales]``: quantiles of the marginal densities along the walks, as of a normal at
     #: its mean and ``_OUT`` standard deviations either way.
     quantiles: Tensor
+    #: The least log stretch of each latent, at any stop.
+    least_logs: Tensor
 
     @property
     def sd(self) -> Tensor:
@@ -93,7 +70,7 @@ class Tabulated(NamedTuple):
 
 def tabulate(context: Context, q: Particles, entries: Tensor) -> Tabulated:
     """For the scales ``entries`` of the one Gaussian ``q``."""
-    walker, count = _Walker(context, q, entries), len(entries)
+    walker, count = Walker(context, q, entries), len(entries)
     sds = q.covariance.columns(entries)[0, :, entries].diagonal().sqrt()
     slopes = (_FIRST_STEP * sds.unsqueeze(-1) * Regression(q, entries).slopes).repeat(2, 1)
     slopes[count:] *= -1
@@ -117,18 +94,20 @@ def tabulate(context: Context, q: Particles, entries: Tensor) -> Tabulated:
         x if len(x) > 1 else [x[0], x[0]._replace(mean=x[0].mean + slopes[i])]
         for i, x in enumerate(axes)
     ]
-    return _table(q.loc[0], entries, [_Stop(*map(torch.cat, zip(*x, strict=True))) for x in axes])
+    return _table(
+        walker.start.mean[0], entries, [Stop(*map(torch.cat, zip(*x, strict=True))) for x in axes]
+    )
 
 
-def _continued(before: _Stop, now: _Stop, growth: Tensor) -> _Stop:
+def _continued(before: Stop, now: Stop, growth: Tensor) -> Stop:
     """The piece between two stops, ``growth`` times its length further."""
     change = nonzero(now.logs - before.logs)
     ratio = (growth * change).expm1() / -(-change).expm1()
     mean = now.mean + ratio * (now.mean - before.mean)
-    return _Stop(mean, now.logs + growth * (now.logs - before.logs), now.height)
+    return Stop(mean, now.logs + growth * (now.logs - before.logs), now.height)
 
 
-def _table(loc: Tensor, entries: Tensor, axes: list[_Stop]) -> Tabulated:
+def _table(loc: Tensor, entries: Tensor, axes: list[Stop]) -> Tabulated:
     pieces, bounds, quantiles = [], [], []
     for entry, (mean, logs, heights) in zip(entries, axes, strict=True):
         values, change = mean[:, entry], nonzero(logs.diff(dim=0))
@@ -143,7 +122,8 @@ def _table(loc: Tensor, entries: Tensor, axes: list[_Stop]) -> Tabulated:
     sizes = entries.new_tensor([len(x) for x in pieces])
     padded = torch.nn.utils.rnn.pad_sequence(bounds, True, math.inf)
     table = Table(entries, loc[None], padded, sizes.cumsum(0) - sizes, torch.cat(pieces))
-    return Tabulated(table, loc.new_tensor(np.stack(quantiles, 1)))
+    least_logs = torch.cat([axis.logs for axis in axes]).amin(0)
+    return Tabulated(table, loc.new_tensor(np.stack(quantiles, 1)), least_logs)
 
 
 def _quantiles(values: np.ndarray, heights: np.ndarray) -> np.ndarray:
@@ -152,87 +132,3 @@ def _quantiles(values: np.ndarray, heights: np.ndarray) -> np.ndarray:
     masses = np.exp(_TRUST * np.interp(grid, values, known))
     shares = (masses.cumsum() - masses / 2) / masses.sum()
     return np.interp(scipy.special.ndtr([-_OUT, 0, _OUT]), shares, grid)
-
-
-class _Walker:
-    """Its objective is the mean log density at two mirrored draws from the stretched fit. At the
-    mean alone, a product of latents would collapse."""
-
-    def __init__(self, context: Context, q: Particles, entries: Tensor) -> None:
-        self._evaluate, loc = context.evaluate, q.loc
-        self._metric = HeldMetric.of(first_metric(q.covariance, entries), loc, entries)
-        costs = context.costs
-        pairs = min(max(int(costs.per_call / costs.per_point / len(entries) / 2), 1), _MAX_PAIRS)
-        self._offsets = self._metric.unwhiten(signs((pairs, q.dim), loc, context.generator))[
-            :, None
-        ]
-        self._is_local = torch.ones_like(loc).index_fill(1, entries, 0.0)
-        self._units = context.probes.signed
-        probes = context.probes.colours * self._is_local
-        self._probes, logs = probes[probes.any(1)], torch.zeros_like(loc)
-        # The fit counts as settled, and each local as at least half as curved as the fit has it.
-        height, self._rest = self._mirrored(loc, logs)
-        curvatures = self._curvatures(loc, logs)
-        self._first, self._added = curvatures.clamp(min=0.5), (0.5 - curvatures).clamp(min=0)
-        self.start = _Stop(loc, logs, height)
-
-    def settle(self, guess: _Stop) -> tuple[_Stop, Tensor]:
-        """The stop, and the nats by which its guess missed."""
-        mean, logs, miss = guess.mean, guess.logs, torch.zeros_like(guess.height)
-        for _ in range(_MAX_READINGS):  # at a kink, the curvature depends on the step that reads it
-            mean, gain = self._climbed(mean, logs)
-            ratios = (self._curvatures(mean, logs) + self._added) / self._first
-            change = (-ratios.log() / 2).nan_to_num(0.0).clamp(-_MAX_SURPRISE, _MAX_SURPRISE)
-            logs, miss = logs + change * self._is_local, miss + gain
-            if not (change * self._is_local).square().mean(1).max() > _SETTLED**2:
-                break
-        return _Stop(mean, logs, self._mirrored(mean, logs)[0]), miss + (
-            logs - guess.logs
-        ).square().sum(1)
-
-    def _climbed(self, start: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean, and the nats that it has gained."""
-        mean = start
-        metric = self._metric.stretched(logs)
-        rest = self._rest * self._is_local / logs.exp()
-
-        def objective(points: Tensor) -> tuple[Tensor, Tensor]:
-            heights, grads = self._mirrored(points, logs)
-            return heights - (rest * (points - start)).sum(1), grads - rest
-
-        first, grads = objective(mean)
-        height, slope = first, metric.whiten_gradient(grads)
-        direction = slope
-        for _ in range(_MAX_ITERATIONS):
-            # The curvature along the direction, from a step of at most one standard deviation.
-            size = 1 / direction.norm(dim=1, keepdim=True).clamp(min=1)
-            step = metric.unwhiten(direction)
-            ahead = metric.whiten_gradient(objective(mean + size * step)[1])
-            curvature = _dot(slope - ahead, direction) / size
-            curvature = curvature.maximum(1e-2 * _dot(direction, direction))
-            moved = mean + (_dot(slope, direction) / curvature).nan_to_num(0.0) * step
-            found, grads = objective(moved)
-            gain, is_better = found - height, (found > height).unsqueeze(-1)
-            mean, height = moved.where(is_better, mean), found.fmax(height)
-            if not (gain > _LEAST_GAIN).any():
-                break
-            old, slope = slope, metric.whiten_gradient(grads).where(is_better, slope)
-            memory = (_dot(slope, slope - old) / _dot(old, old)).nan_to_num(0.0).clamp(min=0)
-            direction = slope + memory * direction
-        return mean, height - first
-
-    def _mirrored(self, mean: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
-        offsets = self._offsets * logs.exp()
-        values, grads = self._evaluate(torch.cat([mean + offsets, mean - offsets]))
-        return values.mean(0) + logs.sum(1), grads.mean(0)
-
-    def _curvatures(self, mean: Tensor, logs: Tensor) -> Tensor:
-        """Of each local, in units of its stretched conditional standard deviation."""
-        units = self._units * logs.exp()
-        steps = self._probes.unsqueeze(1) * units
-        behind, ahead = self._evaluate(torch.stack([mean - steps, mean + steps]))[1]
-        return ((behind - ahead) * steps).sum(0) / 2 / self._probes.square().sum(0).clamp(min=1)
-
-
-def _dot(x: Tensor, y: Tensor) -> Tensor:
-    return (x * y).sum(1, keepdim=True)

@@ -29,8 +29,8 @@ _FAILED = 0.1
 #: acceptance of 0.85 on a mild posterior. But one failure outweighs 30 successes, so steps are
 #: shorter where the curvature varies from place to place.
 _ODDS = 0.28
-#: Each run that stalls divides that aim by this factor, and multiplies the length by it, up to the
-#: second number in all. Trajectories then follow curved ridges out into the tails.
+#: Each run that stalls multiplies the length by this factor, up to the second in all, and divides
+#: that aim by its root. Trajectories then follow curved ridges out into the tails.
 _CARE, _MOST_CARE = 2.0, 4.0
 #: With no more steps than this, they meet a Gaussian, and longer ones would only turn back.
 _EASY_STEPS = 2.5
@@ -61,11 +61,11 @@ class Hamiltonian(Move):
 
     @property
     def cost(self) -> float:
-        each = self._context.costs.call(self._context.num_chains) + 2 * self._metric_cost
+        each = self.context.costs.call(self.context.num_chains) + 2 * self._metric_cost
         return each * (self._steps + 0.5)  # half for the Metropolis test
 
     def step(self, state: ChainState, tuning: bool) -> tuple[ChainState, Info]:
-        context = self._context
+        context = self.context
         level = uniform(state.log_density, context.generator)
         depth = level / min(_FEWEST_CUTS + _CUTS_A_FAILURE * self._failed, _MOST_CUTS)
         cut = (_LEAST_CUT / _MOST_CUT) ** depth / _LEAST_CUT
@@ -112,9 +112,9 @@ class Hamiltonian(Move):
         self._caution = (self._caution * torch.where(info.diverged, 0.25, 2.0)).clamp(max=1)
         # At a hard limit some trajectories end outside, however short the step.
         acceptance, inside = info.acceptance, ~info.outside
-        excess = inside * (_ODDS / self._care - (1 - acceptance) / (acceptance + _FAILED))
+        excess = inside * (_ODDS / self._care**0.5 - (1 - acceptance) / (acceptance + _FAILED))
         found = torch.stack([excess, inside & (acceptance < _FAILED), info.outside]).mean(1)
         mean_excess, failed, outside = found.tolist()
         self._failed += (min(failed, 0.1) - self._failed) / _RECENT
         self._outside += (outside - self._outside) / _RECENT
-        self._size.update(max(mean_excess * self._care**0.5 / 3, -0.6))
+        self._size.update(max(mean_excess / 3, -0.6))

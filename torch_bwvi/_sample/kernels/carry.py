@@ -1,4 +1,4 @@
-"""A move of the scales that carries the locals, after Knorr-Held and Rue's block updates.
+"""Moves of the scales that carry the locals, after Knorr-Held and Rue's block updates.
 
 The locals keep their whitened values under their Gaussian given the scales. If that Gaussian is
 right, the scales move as if the locals had been integrated out, through a funnel too.
@@ -6,7 +6,7 @@ right, the scales move as if the locals had been integrated out, through a funne
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,78 +15,83 @@ from ..._compile import Runner, plainly
 from ..._gaussian.conditional.local_root import Conditional
 from ..._target.target import Evaluate
 from .laplace import Laplace
-from .scaling import Scaling, Table
 from .state import ChainState, Info, metropolis, propose, uniform
 from .students import Students
 
-#: How the locals lie at each chain's scales.
-Placement = Conditional | Scaling
-
 
 class Proposal(NamedTuple):
-    """A fresh draw; or a random walk, by ``walk`` times a normal. Both stay within ``reach``."""
+    """A fresh draw; or for the chains that ``walks`` marks, a step of ``walk`` times a normal."""
 
     fresh: Students
     walk: Tensor  # [scales, scales]
-    reach: Tensor  # [2, scales]
+    walks: Tensor
+    #: ``[2, scales]``. No move begins or ends beyond these.
+    reach: Tensor
 
-    def draw(self, values: Tensor, walks: Tensor, normals: Tensor, levels: Tensor) -> Tensor:
-        walked = values.addmm(normals[:, : len(self.walk)], self.walk.T)
-        return walked.where(walks.unsqueeze(-1), self.fresh.draw(normals, levels))
+    def draw(self, old: Tensor, normals: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+        """New scales, and :meth:`log_ratio`."""
+        walked = old.addmm(normals[:, : len(self.walk)], self.walk.T)
+        new = walked.where(self.walks.unsqueeze(-1), self.fresh.draw(normals, levels))
+        return new, self.log_ratio(old, new)
 
-    def log_ratio(self, old: Tensor, new: Tensor, walks: Tensor) -> Tensor:
+    def log_ratio(self, old: Tensor, new: Tensor) -> Tensor:
         """Of the way back to the way there."""
         back, there = self.fresh.log_density(torch.cat([old, new])).chunk(2)
         is_out = (old.minimum(new) < self.reach[0]) | (old.maximum(new) > self.reach[1])
-        return (back - there).masked_fill(walks, 0.0).masked_fill(is_out.any(1), -torch.inf)
+        return (back - there).masked_fill(self.walks, 0.0).masked_fill(is_out.any(1), -torch.inf)
 
 
-def placement(given: Table | Laplace, evaluate: Evaluate, values: Tensor) -> Placement:
-    return given(evaluate, values)
+def slide(
+    evaluate: Evaluate,
+    state: ChainState,
+    entries: Tensor,
+    slopes: Tensor,
+    proposal: Proposal,
+    generator: torch.Generator,
+    run: Runner = plainly,
+) -> tuple[ChainState, Info]:
+    """In a chart, where all latents follow the scales' ``entries`` by their ``slopes``."""
+    old = state.points.index_select(1, entries)
+    # In three parts, since a proposal changes its shape as it is refitted, and since a test that
+    # rounding may turn cannot be held against the plain call together with the model.
+    new, log_ratio = run(Proposal.draw, proposal, old, *proposal.fresh.noise(len(old), generator))
+    end, diverged = run(propose, evaluate, state, state.points.addmm(new - old, slopes))
+    return run(metropolis, state, end, log_ratio, diverged, uniform(log_ratio, generator))
 
 
 def step(
     evaluate: Evaluate,
     state: ChainState,
-    now: Placement,
-    given: Table | Laplace,
+    conditional: Conditional,
+    laplace: Laplace,
     proposal: Proposal,
-    walks: Tensor,
     generator: torch.Generator,
     run: Runner = plainly,
-) -> tuple[ChainState, Placement, Info]:
-    """``now`` is what ``given`` makes of the state, and is returned for the next one. The chains
-    that ``walks`` marks take the random walk."""
-    old = state.points.index_select(1, given.entries)
-    # In three parts, since a proposal changes its shape as it is refitted, and since a test that
-    # rounding may turn cannot be held against the plain call together with the model.
-    new, log_ratio = run(_draw, proposal, old, walks, *proposal.fresh.noise(len(old), generator))
-    found = run(_carried, evaluate, state, now, given, new)
-    return run(_accept, state, now, *found, log_ratio, uniform(old[:, 0], generator))
-
-
-def _draw(proposal: Proposal, old: Tensor, walks: Tensor, *noise: Tensor) -> tuple[Tensor, Tensor]:
-    new = proposal.draw(old, walks, *noise)
-    return new, proposal.log_ratio(old, new, walks)
+) -> tuple[ChainState, Conditional, Info]:
+    """``conditional`` is that of ``laplace`` at the state, and is returned for the next one."""
+    old = state.points.index_select(1, laplace.entries)
+    new, log_ratio = run(Proposal.draw, proposal, old, *proposal.fresh.noise(len(old), generator))
+    found = run(_carried, evaluate, state, conditional, laplace, new)
+    return run(_accept, state, conditional, *found, log_ratio, uniform(log_ratio, generator))
 
 
 def _carried(
-    evaluate: Evaluate, state: ChainState, now: Placement, given: Table | Laplace, new: Tensor
-) -> tuple[ChainState, Placement, Tensor]:
-    following = given(evaluate, new)
-    end, diverged = propose(evaluate, state, following.place(now.whiten(state.points)))
+    evaluate: Evaluate, state: ChainState, conditional: Conditional, laplace: Laplace, new: Tensor
+) -> tuple[ChainState, Conditional, Tensor]:
+    following = laplace(evaluate, new)
+    end, diverged = propose(evaluate, state, following.place(conditional.whiten(state.points)))
     return end, following, diverged
 
 
 def _accept(
     state: ChainState,
-    now: Any,
+    conditional: Conditional,
     end: ChainState,
-    following: Placement,
+    following: Conditional,
     diverged: Tensor,
     log_ratio: Tensor,
     level: Tensor,
-) -> tuple[ChainState, Placement, Info]:
-    correction = log_ratio + following.log_det - now.log_det
+) -> tuple[ChainState, Conditional, Info]:
+    correction = log_ratio + following.log_det - conditional.log_det
     state, info = metropolis(state, end, correction, diverged, level)
-    return state, following.where(info.accepted, now), info
+    return state, following.where(info.accepted, conditional), info

@@ -1,18 +1,20 @@
-"""HMC in coordinates without a table's shifts and stretches, where a funnel is near the fit."""
+"""Coordinates without a table's shifts and stretches, where a funnel is near the fit."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from ..._compile import Bundle, Runner, plainly
+from ..._compile import Bundle
+from ..._gaussian.particles import RUNAWAY
 from ..._target.target import Evaluate
-from . import hmc
 from .scaling import Scaling, Table
-from .state import ChainState, Info
+from .state import ChainState
+
+#: Operations of a look-up and of the chain rule, and their passes over the latents for each scale.
+_OPERATIONS, _PASSES = 80, 24
 
 
 class Bend(NamedTuple):
@@ -65,6 +67,11 @@ class Chart(Bundle):
     #: Of the latents on the scales, in the fit. The chart keeps those, so that the fit whitens it.
     slopes: Tensor
 
+    @property
+    def work(self) -> tuple[int, int]:
+        """The operations that it adds to a gradient, and the entries that it adds to each point."""
+        return _OPERATIONS, _PASSES * self.slopes.numel()
+
     def into(self, state: ChainState) -> ChainState:
         table = self.table
         offsets = self.bend.offsets(values := state.points.index_select(1, table.entries))
@@ -89,7 +96,8 @@ class Chart(Bundle):
         offsets = (points - table.loc).index_select(1, table.entries)
         place = _Place(*table.with_rates(self.bend.values(offsets)), *self.bend.slopes(offsets))
         z = (points - table.loc).addmm(offsets, self.slopes, alpha=-1)
-        return place.scaling.place(z.index_fill(1, table.entries, 0.0)), place
+        points = place.scaling.place(z.index_fill(1, table.entries, 0.0))
+        return points.clamp(-RUNAWAY, RUNAWAY), place
 
     def _pulled(self, state: ChainState, place: _Place) -> tuple[Tensor, Tensor]:
         """The log density and its gradient here, from those in the latents."""
@@ -103,34 +111,3 @@ class Chart(Bundle):
         own = place.log_slopes.addcmul(own + (place.rates * about).sum(-1), place.slopes)
         own = own.addmm(pulled, self.slopes.T, alpha=-1)
         return state.log_density + place.log_det, pulled.index_copy(1, entries, own)
-
-
-@dataclass(frozen=True)
-class Within(Bundle):
-    """The density in other coordinates: those of a chart, or of a basis."""
-
-    evaluate: Evaluate
-    coordinates: Any
-
-    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        return self.coordinates.evaluated(self.evaluate, points)
-
-
-def step(
-    evaluate: Evaluate,
-    state: ChainState,
-    chart: Chart,
-    metric: hmc.Metric,
-    step_sizes: Tensor,
-    num_steps: int,
-    generator: torch.Generator,
-    run: Runner = plainly,
-) -> tuple[ChainState, Info]:
-    start, within = run(Chart.into, chart, state), Within(evaluate, chart)
-    end, info = hmc.step(within, start, metric, step_sizes, num_steps, generator, run)
-    return run(back, chart, end, state, info.accepted), info
-
-
-def back(coordinates: Any, end: ChainState, start: ChainState, accepted: Tensor) -> ChainState:
-    """The latents' state after a move in other coordinates."""
-    return coordinates.out_of(end).where(accepted, start)

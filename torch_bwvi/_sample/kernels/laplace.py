@@ -37,7 +37,7 @@ class Laplace:
         self,
         q: Particles,
         structure: Structure,
-        predict: Callable[[Evaluate, Tensor], Scaling],
+        predict: Callable[[Tensor], Scaling],
         dtype: torch.dtype,
     ) -> None:
         self.structure, self.entries = structure, structure.order[structure.size :]
@@ -48,7 +48,7 @@ class Laplace:
         self._floor = _LEAST_CURVATURE / units[structure.order[: structure.size]].square()
 
     def __call__(self, evaluate: Evaluate, values: Tensor) -> Conditional:
-        predicted = self._predict(evaluate, values)
+        predicted = self._predict(values)
         start = self._rounded(predicted.mean)
         start[:, self.entries] = values
         steps = self._rounded(start + self._steps * predicted.logs.exp()) - start

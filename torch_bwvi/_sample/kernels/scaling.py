@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from ..._compile import Bundle
-from ..._target.target import Evaluate
 
 #: No stretch is extrapolated past this logarithm, so that it stays finite.
 _MAX_LOG = 60.0
@@ -41,10 +40,6 @@ class Scaling(Bundle):
     def place(self, z: Tensor) -> Tensor:
         return self.mean.addcmul(z, self.logs.exp())
 
-    def where(self, keep: Tensor, other: Scaling) -> Scaling:
-        rows = keep.unsqueeze(-1)
-        return Scaling(self.mean.where(rows, other.mean), self.logs.where(rows, other.logs))
-
 
 @dataclass(frozen=True)
 class Table(Bundle):
@@ -59,7 +54,7 @@ class Table(Bundle):
     #: ``[pieces, 4, d]``: the log stretch's level and slope, then the shift's.
     pieces: Tensor
 
-    def __call__(self, _: Evaluate, values: Tensor) -> Scaling:
+    def __call__(self, values: Tensor) -> Scaling:
         return self.with_rates(values)[0]
 
     def reach(self, least: Tensor) -> Tensor:
