@@ -33,6 +33,10 @@ class Timing(NamedTuple):
     sampling: float
     ess: float
 
+    def size_within(self, seconds: float) -> float:
+        """The effective size that it reaches in so long, with its compiling left out."""
+        return self.ess * (seconds - self.warm_up) / self.sampling
+
     def rates(self, size: float) -> tuple[float, float]:
         """Had it sampled until it had this effective size: with its compiling, and without."""
         seconds = self.warm_up + self.sampling * size / self.ess
@@ -100,12 +104,16 @@ def nutpie_nuts(options, name, seed):
     return Timing(middle - start, *(seconds * x / (warm + kept) for x in (warm, kept)), ess)
 
 
-def numpyro_nuts(options, name, seed):
+def numpyro_case(options, name, seed):
+    return numpyro_nuts(CASES[name](backend(options, None)), seed)
+
+
+def numpyro_nuts(model, seed):
     import jax
     from numpyro.infer import NUTS
 
     jax.config.update("jax_enable_x64", True)
-    kernel, marks, parts = NUTS(CASES[name](backend(options, None))), [cpu_seconds()], []
+    kernel, marks, parts = NUTS(model), [cpu_seconds()], []
 
     def step(state, _):
         state = kernel.sample(state, (), {})
@@ -157,7 +165,7 @@ def main():
 
     header("posterior", "`min_ess`", "ours", "nutpie", "NumPyro", "ours over nutpie")
     for name in [x for x in options.names or CASES if x != "long_walk"]:
-        rivals = runs(nutpie_nuts, name), runs(numpyro_nuts, name)
+        rivals = runs(nutpie_nuts, name), runs(numpyro_case, name)
         for size in SIZES:
             own = medians(runs(ours, name, size))
             others = [medians(x.rates(size) for x in timings) for timings in rivals]

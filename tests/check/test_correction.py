@@ -113,7 +113,7 @@ def test_the_work_has_a_limit_and_a_progress_bar(monkeypatch, capsys):
 @unconverged
 def test_chains_that_do_not_converge_are_refused(monkeypatch):
     monkeypatch.setattr("torch_bwvi._sample.run._GRADIENTS_A_DRAW", 0.01)
-    result = fit(lambda x: -(x**2 - 9).square().sum(), torch.zeros(1), max_steps=0)
+    result = fit(lambda x: -(x**2 - 9).square().sum(), torch.zeros(40), max_steps=0)
     with pytest.raises(ValueError, match="run in its place. The chains have not converged"):
         result.sample(10, correct=True)
 

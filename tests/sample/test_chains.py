@@ -72,6 +72,8 @@ def test_the_summary_keeps_the_promise(schools):
         close(columns["50%"], draws[name].median(0).values, 0.03)
         assert columns["ess_bulk"].min() >= 1000 <= columns["ess_tail"].min()
         assert columns["r_hat"].max() <= 1.01
+        assert (columns["mcse_sd"] / columns["sd"]).max() <= 2 / 1000**0.5
+        close(columns["mcse_mean"], columns["sd"] / columns["ess_bulk"].sqrt(), rtol=0.25)
     assert "16 chains" in repr(schools) and "<th>ess_tail</th>" in schools._repr_html_()
 
 
@@ -198,9 +200,7 @@ def test_a_run_that_is_cut_short_says_what_it_lacks(
     assert lacks in message and remedy in message
 
 
-@pytest.mark.parametrize("is_hard", [False, True])
-@unconverged
-def test_passing_figures_converge_unless_a_hard_run_is_too_short(normal, monkeypatch, is_hard):
+def test_passing_figures_converge_though_the_run_is_cut_short(normal, monkeypatch):
     def cut(count, _, *found):
         if count > 1000:
             raise OutOfTime
@@ -208,10 +208,18 @@ def test_passing_figures_converge_unless_a_hard_run_is_too_short(normal, monkeyp
 
     after_each_iteration(monkeypatch, cut)
     monkeypatch.setattr(run, "_FIRST_LOOK", 2000)
-    monkeypatch.setattr(Cycle, "hardness", float(is_hard))
-    chains = normal.mcmc(max_seconds=999, progress=False)
-    assert chains.converged != is_hard == ("more iterations" in chains.message)
-    assert "min_ess" not in chains.message
+    assert normal.mcmc(max_seconds=999, progress=False).converged
+
+
+def test_a_run_that_is_cut_short_on_its_way_to_a_standard_deviation_has_converged(monkeypatch):
+    def cut(_, before, *found):
+        if len(before.points) > 16:
+            raise KeyboardInterrupt
+        return found
+
+    after_each_iteration(monkeypatch, cut)
+    chains = fit(lambda x: -(1 + x**2).log().sum(), torch.ones(1)).mcmc(progress=False)
+    assert chains.converged and chains.summary()["x"]["sd"].isnan().all()
 
 
 def test_stuck_chains_are_reported(normal, small_budget, monkeypatch):
@@ -227,10 +235,13 @@ def test_stuck_chains_are_reported(normal, small_budget, monkeypatch):
 @unconverged
 def test_chains_that_fall_into_different_modes_disagree(small_budget):
     def model():
-        pyro.sample("fine", dist.Normal(0.0, 1.0))
-        pyro.sample("y", dist.Normal(pyro.sample("root", dist.Normal(0.0, 1.0)) ** 2, 0.1), obs=y)
+        pyro.sample("fine", dist.Normal(0.0, 1.0).expand([30]).to_event(1))
+        root = pyro.sample("root", dist.Normal(0.0, 1.0).expand([2]).to_event(1))
+        pyro.sample(
+            "y", dist.Normal(torch.stack([root.prod(), root.diff()[0]]), 0.1).to_event(1), obs=y
+        )
 
-    y, guide = torch.tensor(1.0), bw.BuresWassersteinGuide(model, init_scale=1.0)
+    y, guide = torch.tensor([1.0, 0.0]), bw.BuresWassersteinGuide(model, init_scale=1.0)
     result = guide.fit(max_steps=0, progress=False)  # the start covers both modes
     with pytest.warns(bw.ConvergenceWarning, match="disagree.*'root'.*mixture"):
         assert not result.mcmc(progress=False).converged
@@ -248,14 +259,22 @@ def test_an_improper_posterior_ends_by_itself(small_budget):
         assert not result.mcmc(progress=False).converged
 
 
-@unconverged
-def test_a_region_of_nan_loses_no_chain_and_is_reported(monkeypatch):
-    monkeypatch.setattr(run, "_MAX_WARM_UPS", 1)
-    result = fit(lambda x: (0 * x.sqrt() - x**2 / 2).sum(), torch.ones(1), max_steps=5)
-    with pytest.warns(bw.ConvergenceWarning, match="diverged.*hard limits"):
-        draws = result.mcmc(progress=False).get_samples()["x"]
-    assert (draws > 0).all()
-    close(draws.mean(), (2 / torch.pi) ** 0.5, 0.1)
+@pytest.mark.parametrize("is_low", [False, True])
+def test_divergences_that_matter_are_located(normal, small_budget, monkeypatch, is_low):
+    def model():
+        pyro.sample("fine", dist.Normal(0.0, 1.0))
+        pyro.sample("scale", dist.LogNormal(0.0, 0.3))
+
+    def diverge(_, __, state, stats):
+        return state, {**stats, "diverging": state.points[:, 1] * (-1) ** is_low > 0.5}
+
+    result = bw.BuresWassersteinGuide(model).fit(progress=False)
+    after_each_iteration(monkeypatch, diverge)
+    assert "where smaller steps get through" in result.mcmc(progress=False).message
+    monkeypatch.setattr(Cycle, "diverges_anyway", lambda _, state: state.log_density.isfinite())
+    where = "'scale' is below 0.5.*other form" if is_low else "'scale' is above 1.[67].*too steep"
+    with pytest.warns(bw.ConvergenceWarning, match=f"diverged, mostly where {where}"):
+        assert not result.mcmc(progress=False).converged
 
 
 @pytest.mark.parametrize(
@@ -282,16 +301,14 @@ def test_a_random_density_is_refused():
         result.mcmc()
 
 
-def test_a_tail_too_heavy_for_a_standard_deviation_is_said(monkeypatch):
+def test_a_moment_that_a_tail_does_not_allow_is_nan_also_once_saved():
     def model():
         x = pyro.sample("x", dist.Normal(0.0, 1.0))
-        pyro.deterministic("heavy", x**-8)
+        pyro.deterministic("heavy", x**-2)
 
-    result = bw.BuresWassersteinGuide(model).fit(progress=False)
-    pyro.set_rng_seed(0)
-    chains = result.mcmc(progress=False)
-    assert chains.converged and "variance of 'heavy'" in chains.message
-    monkeypatch.setattr("torch_bwvi._sample.run.inflated", lambda *_: "")
-    pyro.set_rng_seed(0)
-    plain = result.mcmc(progress=False)
-    assert 1.5 < len(chains.get_samples()["x"]) / len(plain.get_samples()["x"]) < 3
+    chains = bw.BuresWassersteinGuide(model).fit(progress=False).mcmc(progress=False)
+    assert chains.converged and "deviation of 'heavy'" in chains.message
+    for table in (chains.summary(), pickle.loads(pickle.dumps(chains)).summary()):
+        assert all(table["heavy"][name].isnan() for name in ("mean", "sd", "mcse_mean", "mcse_sd"))
+        close(table["heavy"]["50%"], 1 / 0.6745**2, rtol=0.1)
+        assert table["x"]["mcse_sd"] < 0.05 and "'heavy'" in repr(table).splitlines()[-1]

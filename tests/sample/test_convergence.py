@@ -3,9 +3,10 @@ import pytest
 import torch
 from scipy import signal
 
+from torch_bwvi._sample import errors
 from torch_bwvi._sample.convergence import mixing
 from torch_bwvi._sample.draws import Thinned
-from torch_bwvi._sample.monitor import Monitor, inflated
+from torch_bwvi._sample.monitor import Monitor
 
 from ..support import close
 
@@ -70,11 +71,34 @@ def test_thinning_keeps_evenly_spaced_rows_within_its_bytes():
     assert rows.stacked("x").flatten().tolist() == list(range(0, 1000, rows.stride))
 
 
-def test_a_chain_that_lingers_in_a_tail_is_named():
+def test_monte_carlo_errors_are_the_spread_of_many_runs():
+    draws = np.exp(autoregression(0.6, draws=500, chains=8, entries=400) / 4)
+    flat, sites = draws.reshape(-1, 400), kept(draws)
+    close(errors.of_means(sites, "x", ()).mean(), flat.mean(0).std() / flat.std(), rtol=0.1)
+    found = errors.of_sites(sites, ())["x"]
+    close(found.sd.mean(), flat.std(0).std() / flat.std(), rtol=0.1)
+    assert not found.lacks_sd(400).any() and found.shortfall(400, len(flat)) < 1
+
+
+def test_a_chain_that_lingers_in_a_tail_unsettles_its_standard_deviation():
     draws = autoregression(0.5, draws=200, chains=16, entries=50)
     draws[..., 7] = 1
-    assert not inflated(kept(draws))
     draws[100:110, 3, 21] += 20
-    assert inflated(kept(draws)) == "'x'[21]"
+    assert errors.of_sites(kept(draws), ())["x"].lacks_sd(400).nonzero().tolist() == [[21]]
     worst = Monitor(400, kept(draws)).look(kept(draws))
     assert worst.shortfall(400, 0.05) < 1  # which the ranks do not show
+
+
+@pytest.mark.parametrize(("degrees", "has_sd", "has_mean"), [(1, 0, 0), (2, 0, 1), (8, 1, 1)])
+def test_moments_that_do_not_exist_are_known_by_the_tail(degrees, has_sd, has_mean):
+    runs = np.random.default_rng(0).standard_t(degrees, (40, 500, 16, 1))
+    found = [errors.of_sites(kept(x), ())["x"] for x in runs]
+    close(np.mean([not x.lacks_sd(400) for x in found]), has_sd, 0.05)
+    close(np.mean([not x.lacks_mean(400) for x in found]), has_mean, 0.3)
+
+
+def test_a_rare_event_keeps_its_mean():
+    draws = np.zeros((200, 8, 1))
+    draws[[3, 90], 2] = 1
+    found = errors.of_sites(kept(draws), ())["x"]
+    assert found.lacks_sd(400) and not found.lacks_mean(400)

@@ -40,8 +40,8 @@ def far_errors(problem: Problem, q: Particles, budget: Budget) -> Errors:
         ratio = ((ray.masses * (2 * ray.grid).exp()).sum() / q.dim).sqrt()
         found += [(name, 0 * ratio, 1 / ratio - 1) for name in space.slices.keys() - space.circular]
     worst: dict[str, Error] = {}
-    for name, *both in found:
-        error = _error(*both, is_constrained=name in space.constrained)
+    for name, mean, sd in found:
+        error = _error(mean, sd, is_constrained=name in space.constrained)
         if error.excess(SMALL) > (worst[name].excess(SMALL) if name in worst else 1):
             worst[name] = error
     return worst

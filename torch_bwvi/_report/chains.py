@@ -110,9 +110,10 @@ class Chains(Versioned):
                 ("mean", "sd"), shares, (own.lacks_mean, own.lacks_sd), strict=True
             ):
                 columns[f"mcse_{moment}"] = like * narrow(share, like).view_as(like)
-                for column in (moment, f"mcse_{moment}") if size else ():
+                if size is not None:
                     unknown = lacks(size).to(like.device).view_as(like)
-                    columns[column] = columns[column].masked_fill(unknown, math.nan)
+                    for column in (moment, f"mcse_{moment}"):
+                        columns[column] = columns[column].masked_fill(unknown, math.nan)
             for column, values in self._mixing[name]._asdict().items():
                 columns[column] = narrow(values, like).view_as(like)
         summary.remark(*partly_nan(self._draws), errors.remark(self._errors, size) if size else "")
@@ -188,7 +189,7 @@ class Chains(Versioned):
         return self._sampled.mixing or of_sites(self._draws.sites)
 
     @cached_property
-    def _errors(self) -> dict[str, errors.Errors]:
+    def _errors(self) -> dict[str, errors.MomentErrors]:
         return errors.of_sites(self._draws.sites, self._space.circular)
 
     @property

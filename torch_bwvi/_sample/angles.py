@@ -35,7 +35,7 @@ def in_first_turn(q: Particles, space: Space) -> Particles:
     return replace(q, loc=q.loc.index_copy(1, entries, moved))
 
 
-class Window(NamedTuple):
+class Turn(NamedTuple):
     entries: Tensor
     centre: Tensor
 
@@ -53,6 +53,6 @@ class Window(NamedTuple):
         return _STEEPNESS * (math.pi + offsets), _STEEPNESS * (math.pi - offsets)
 
 
-def window(q: Particles, space: Space) -> Window | None:
+def window(q: Particles, space: Space) -> Turn | None:
     entries = _entries(space, q)
-    return Window(entries, q.heaviest().loc[0, entries]) if space.circular else None
+    return Turn(entries, q.heaviest().loc[0, entries]) if space.circular else None

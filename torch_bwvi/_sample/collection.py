@@ -51,6 +51,10 @@ class Collection:
     def drop_phase(self) -> None:
         self.draws, self._passed = self._none, None
 
+    @property
+    def is_vouched(self) -> bool:
+        return self._passed is not None
+
     def vouch(self) -> None:
         """The draws have passed the diagnostics. A run that is cut short goes back to them."""
         self._passed = self.draws, copy.copy(self.monitor)

@@ -36,7 +36,7 @@ _MANY_DRAWS, _NO_HOPE = 20_000, 0.85
 _NO_MEAN = 0.7
 
 
-class Errors(NamedTuple):
+class MomentErrors(NamedTuple):
     """For each entry, as shares of its standard deviation. One that never changes has NaN."""
 
     sd: Tensor
@@ -61,14 +61,16 @@ class Errors(NamedTuple):
         return max(min_ess * float(self.sd.nan_to_num(0.0).max() / aim) ** 2, 2.0 * bool(is_heavy))
 
 
-def of_sites(sites: Thinned, circular: Container[str]) -> dict[str, Errors]:
+def of_sites(sites: Thinned, circular: Container[str]) -> dict[str, MomentErrors]:
     """For every entry of each flattened site."""
     found = {}
     for name, row in sites.rows[0].items():
         noise = 1 + math.log(max(row[0].numel(), 1)) / _INDEX_ENTRIES
         figures = partial(_errors, margin=_MARGIN / noise)
-        parts = [by_entry(figures, x, len(Errors._fields)) for x in _blocks(sites, name, circular)]
-        found[name] = Errors(*torch.cat(parts, 1))
+        parts = [
+            by_entry(figures, x, len(MomentErrors._fields)) for x in _blocks(sites, name, circular)
+        ]
+        found[name] = MomentErrors(*torch.cat(parts, 1))
     return found
 
 
@@ -79,7 +81,7 @@ def of_means(sites: Thinned, name: str, circular: Container[str]) -> Tensor:
     return torch.cat([by_entry(shares, x, 1)[0] for x in _blocks(sites, name, circular)])
 
 
-def remark(found: Mapping[str, Errors], min_ess: int) -> str:
+def remark(found: Mapping[str, MomentErrors], min_ess: int) -> str:
     """A sentence on the sites whose standard deviations are not all shown; or nothing."""
     names = [repr(name) for name, errors in found.items() if errors.lacks_sd(min_ess).any()]
     return (

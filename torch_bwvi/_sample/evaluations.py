@@ -21,9 +21,12 @@ _MAX_ROUNDING = 0.1
 #: Along a line, the density is rounding error where its second difference over this many units in
 #: the last place is this many nats. A chain would stick on any lucky value there.
 _UNITS, _NOISY = 8, 0.5
-#: Chains are kept out of such a tail. Float64 is tried first if it holds this share of the mass,
+#: A line that ends this near the log of the largest number has ended by overflow. Its points lie a
+#: third apart.
+_NEAR_OVERFLOW = 0.6
+#: Chains are kept out of such tails. Float64 is tried first if they hold this share of the mass,
 _NEGLIGIBLE = 1e-6
-#: and they are not vouched for if it still holds this share.
+#: and the chains are not vouched for if they still hold this share.
 _MAX_LEFT_OUT = 3e-3
 
 
@@ -66,21 +69,25 @@ class Evaluations:
         q, unlimited = self._q.heaviest(), Evaluations(self.target, self._q)
         seen = lines.read(unlimited.values, q, found, most)
         seen = seen.rows(seen.heights.amax(1).isfinite())
-        offsets = seen.grid - q.loc[0, seen.entries, None]
-        if not (is_lost := lines.beyond(unlimited._is_noisy(seen), offsets)).any():
-            return self, seen
-        seen = seen._replace(heights=seen.heights.masked_fill(is_lost, -math.inf))
-        lost = _mass_past_the_ends(seen).where(is_lost.any(1), 0.0)
-        if lost.max() > _NEGLIGIBLE and (wide := self._in_float64(q.loc)):
+        centres = q.loc[0, seen.entries, None]
+        is_noise = lines.beyond(unlimited._is_noisy(seen), seen.grid - centres)
+        seen = seen._replace(heights=seen.heights.masked_fill(is_noise, -math.inf))
+        (ends, masses), is_cut = _ends(seen), is_noise[:, [0, -1]].T
+        # An exponential that overflows ends a line too, though the tail goes on.
+        is_constrained = self.target.space.mask(self.target.space.constrained, q.loc[0])
+        farthest = _NEAR_OVERFLOW * math.log(torch.finfo(self.target.like.dtype).max)
+        overflows = is_constrained[seen.entries] & (ends.abs() > farthest)
+        lost = masses.where(is_cut | overflows, 0.0).sum(0)
+        if (lost > _NEGLIGIBLE).any() and (wide := self._in_float64(q.loc)):
             return wide[0].precise_along(found, most)
+        if not (is_cut.any() or (lost > _MAX_LEFT_OUT).any()):
+            return self, seen
         limits = q.loc.new_tensor([[-math.inf], [math.inf]]).repeat(1, q.dim)
-        kept = seen.grid.where(~is_lost, q.loc[0, seen.entries, None])
-        ends = torch.stack([kept.amin(1), kept.amax(1)])
-        limits[:, seen.entries] = ends.where(is_lost[:, [0, -1]].T, limits[:, seen.entries])
+        limits[:, seen.entries] = ends.where(is_cut, limits[:, seen.entries])
         limited = Evaluations(self.target, self._q, limits)
         if lost.max() > _MAX_LEFT_OUT:
             name = self.target.space.name_entry(int(seen.entries[lost.argmax()]))
-            limited.loss = f"the log density is rounding error in a long tail of site {name}"
+            limited.loss = f"the log density is lost to rounding in a long tail of site {name}"
         return limited, seen
 
     def _is_noisy(self, seen: Lines) -> Tensor:
@@ -97,19 +104,21 @@ class Evaluations:
         if like.dtype != torch.float32 or not has_float64(like.device):
             return None
         wide = Evaluations(self.target.in_float64(), self._q, self._limits)
-        return (wide, found[0]) if attempt(lambda: not found.extend(wide(points))) else None  # type: ignore[func-returns-value]
+
+        def evaluate() -> bool:
+            found.append(wide(points)[0])
+            return True
+
+        return (wide, found[0]) if attempt(evaluate) else None
 
 
-def _mass_past_the_ends(seen: Lines) -> Tensor:
-    """If each tail goes on as it ends."""
-    densities = seen.masses / torch.gradient(seen.grid, dim=1)[0]
-    slopes, total = seen.heights.diff() / seen.grid.diff(), torch.zeros_like(seen.grid[:, 0])
+def _ends(seen: Lines) -> tuple[Tensor, Tensor]:
+    """``[2, lines]``: where each ends either way, and its share of mass past there, if the tail
+    goes on as it ends. That is nothing where the density has fallen all the way."""
+    slopes = seen.heights.diff() / seen.grid.diff()
     is_inner = slopes.isfinite().long()
-    first, last = (
-        is_inner.argmax(1, keepdim=True),
-        slopes.shape[1] - 1 - is_inner.flip(1).argmax(1, keepdim=True),
-    )
-    for cell, point, sign in ((first, first, 1), (last, last + 1, -1)):
-        rate = (sign * slopes.gather(1, cell)).clamp(min=0)
-        total += (densities.gather(1, point) / rate)[:, 0].nan_to_num(0.0)
-    return total
+    cells = torch.stack([is_inner.argmax(1), slopes.shape[1] - 1 - is_inner.flip(1).argmax(1)], 1)
+    points = cells + cells.new_tensor([0, 1])
+    rates = (slopes.gather(1, cells) * slopes.new_tensor([1, -1])).clamp(min=0)
+    densities = (seen.masses / torch.gradient(seen.grid, dim=1)[0]).gather(1, points)
+    return seen.grid.gather(1, points).T, (densities / rates).nan_to_num(0.0).T

@@ -18,7 +18,7 @@ _HOPELESS = 3
 _GROWTHS = (2.5, 1.8, 1.4, 1.15)
 
 
-class Size(NamedTuple):
+class Extent(NamedTuple):
     """Of a run."""
 
     chains: int
@@ -31,8 +31,8 @@ class Extension:
         self._most_spent = math.inf
 
     def plan(
-        self, shortfalls: Iterable[float], now: Size, ess: float, cost: float, spent: float
-    ) -> Size:
+        self, shortfalls: Iterable[float], now: Extent, ess: float, cost: float, spent: float
+    ) -> Extent:
         """The size to go on to, which is ``now`` if no site both falls short and is within reach. A
         run that must be far longer starts afresh with more chains, which share each call.
 
@@ -60,7 +60,7 @@ class Extension:
         if need is None:
             return now
         if (count := chains(need)) != now.chains:
-            return Size(count, now.iterations)
+            return Extent(count, now.iterations)
         growths = (min(x, max(1.1 * need, _GROWTHS[-1])) for x in _GROWTHS)
         growth = next((x for x in growths if share(x, count) <= 1), 1.0)
-        return Size(count, int(growth * now.iterations))
+        return Extent(count, int(growth * now.iterations))

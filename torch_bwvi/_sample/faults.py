@@ -39,9 +39,8 @@ def divergent(draws: Draws) -> float:
     return float(draws.stat("diverging").float().mean())
 
 
-def find(draws: Draws, space: Space, retry: Callable[[Tensor], Tensor] | None) -> Fault:
-    """``retry`` says from which of a point for each chain the smallest steps diverge too. Without
-    it, all divergences count."""
+def find(draws: Draws, space: Space, retry: Callable[[Tensor], Tensor]) -> Fault:
+    """``retry`` says from which of a point for each chain the smallest steps diverge too."""
     moved, steps = draws.stat("moved").cpu(), torch.arange(draws.length, device="cpu")[:, None]
     is_stuck = steps - steps.where(moved, -1).cummax(0).values > max(
         _STUCK_SHARE * draws.length, _STUCK_ITERATIONS
@@ -53,7 +52,7 @@ def find(draws: Draws, space: Space, retry: Callable[[Tensor], Tensor] | None) -
         flags, kept = draws.stat("diverging"), draws.points
         places = kept.stacked("points")[flags[:: kept.stride]]
         unmended = 1.0
-        if retry is not None and len(places):
+        if len(places):
             count = -(-_RETRIED // flags.shape[1]) * flags.shape[1]
             picked = places[torch.arange(count, device=places.device) * len(places) // count]
             unmended = float(torch.cat([*map(retry, picked.split(flags.shape[1]))]).float().mean())

@@ -83,7 +83,7 @@ class Lines(NamedTuple):
 
 
 def steepness(evaluate: Evaluate, q: Particles, probes: Probes) -> Tensor:
-    """How steeply each latent's shallower tail falls, as a share of that of the one Gaussian ``q``."""
+    """How steeply each latent's shallower tail falls, as a share of the one Gaussian ``q``'s."""
     rest, found = evaluate(q.loc)[1], torch.full_like(probes.units, math.inf)
     for masks in probes.colours.split(max(1, _CHUNK_ENTRIES // (2 * q.dim))):
         steps = torch.cat([masks * probes.signed, masks * -probes.signed])

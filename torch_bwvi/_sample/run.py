@@ -35,7 +35,7 @@ from .collection import Collection
 from .costs import SECOND, Costs
 from .draws import Draws
 from .evaluations import Evaluations
-from .extension import Extension, Size
+from .extension import Extension, Extent
 from .faults import Fault
 from .kernels.state import ChainState
 from .monitor import ROUGH_R_HAT, WATCHED, Worst
@@ -116,9 +116,9 @@ class Sampler:
             "so otherwise report the fit, or take a machine with more memory",
         )
         self._spent, self._spent_before, self._lapses = 0.0, 0.0, 0
-        self._moves = "none"
+        self._moves, self._last_fault = "none", Fault()
         self._cycle: Cycle | None = None
-        self._errors: tuple[Draws, dict[str, errors.Errors]] | None = None
+        self._errors: tuple[Draws, dict[str, errors.MomentErrors]] | None = None
         may_resize = settings.num_chains is None and target.can_stop_alone
         self._extension = Extension(settings.min_ess, self._costs, q.dim, may_resize)
         self._gradient = self._costs.call(self._count)
@@ -148,7 +148,8 @@ class Sampler:
         if worst is None:
             worst, lacks = self._cut_short()
             passes = worst.shortfall(settings.min_ess) <= 1 and not lacks
-            fault = fault or self._fault(may_retry=passes)
+            if not (fault or self._kept.is_vouched):  # a retry would take too long for less
+                fault = self._fault() if passes else self._last_fault
             reason = "converged" if passes and not fault else reason
         if reason in ("fault", "slow") and (mend := gradient_fault_within(self._target, self._q)):
             fault = Fault(fault.trouble or "the gradient is often not finite", mend)
@@ -238,7 +239,7 @@ class Sampler:
             if self._was_misled():
                 continue
             (worst, shortfall, rough), fault = self._look(), self._fault()
-            is_faulty = self._target.anywhere(bool(fault))
+            is_faulty, self._last_fault = self._target.anywhere(bool(fault)), fault
             if shortfall <= 1 and not is_faulty:
                 if (length := self._extended(cycle, worst)) == self._draws.length:
                     return "converged", worst, fault
@@ -269,21 +270,21 @@ class Sampler:
         """Of an effective one in each chain."""
         return cycle.cost * self._common(self._draws.length * self._count / max(worst.ess, 1.0))
 
-    def _fault(self, may_retry: bool = True) -> Fault:
+    def _fault(self) -> Fault:
         def retry(points: Tensor) -> Tensor:
             assert self._cycle is not None
             return self._cycle.diverges_anyway(ChainState.at(self._evaluations, widen(points)))
 
-        return faults.find(self._draws, self._space, retry if may_retry else None)
+        return faults.find(self._draws, self._space, retry)
 
-    def _moment_errors(self) -> dict[str, errors.Errors]:
+    def _moment_errors(self) -> dict[str, errors.MomentErrors]:
         if self._errors is None or self._errors[0] is not self._draws:
             self._errors = self._draws, errors.of_sites(self._draws.sites, self._space.circular)
         return self._errors[1]
 
     def _extended(self, cycle: Cycle, worst: Worst) -> int:
-        """The length that the standard deviations ask for, if need be of a phase with more chains."""
-        now, min_ess = Size(self._count, self._draws.length), self._settings.min_ess
+        """The length that the standard deviations ask for. That may begin a new phase."""
+        now, min_ess = Extent(self._count, self._draws.length), self._settings.min_ess
         shortfalls = (x.shortfall(min_ess, math.prod(now)) for x in self._moment_errors().values())
         count, length = self._extension.plan(shortfalls, now, worst.ess, cycle.cost, self._spent)
         self._kept.vouch()

@@ -90,7 +90,7 @@ def _view(context: Context, q: Particles, basis: Basis) -> tuple[Context, Partic
 
 
 def _diagonalised(changes: Tensor) -> tuple[Tensor, Tensor]:
-    """What is left off the diagonals of these matrices, in the basis that suits them best; and it."""
+    """What their best basis leaves off the diagonals of these matrices; and that basis."""
     above, below = changes.chunk(2)
     ranks = (above - below).square().sum((1, 2)).argsort(descending=True).argsort()
     vectors = spectrum(torch.tensordot(_DECAY ** ranks.to(above), above - below, 1))[1]
@@ -99,7 +99,7 @@ def _diagonalised(changes: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _centring(q: Particles, scales: Tensor, rates: Tensor, slopes: Tensor) -> Chart:
-    """With one piece for each scale, which has these ``rates`` and agrees with ``q`` at its mean."""
+    """With one piece for each scale, of these ``rates``, that agrees with ``q`` at its mean."""
     rates, origin = nonzero(rates), q.loc[0, scales]
     pieces = torch.stack([-rates * origin[:, None], rates, -slopes / rates, slopes / rates], 1)
     table = Table(

@@ -148,7 +148,8 @@ class Cycle:
         if (doubt := self._doubt(cost_of_a_draw)) > 1:
             for move in self._windows:  # other trajectories would have met the same places
                 move.doubt *= doubt ** (1 if move in self._counts else move.is_gradual / 2)
-                move.take_care()
+                if move in self._counts or move.is_gradual:
+                    move.take_care()
         window, moves = self._recent(), self._repertoire.moves(cost_of_a_draw)
         for move in moves:
             move.refit(window.within(move.context.frame))

@@ -1,4 +1,4 @@
-"""The moves that follow the scales: by a table first, and by the locals' Hessian if that is slow."""
+"""The moves that follow the scales: by a table, and by the locals' Hessian if that is slow."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _RESOLUTION, _LEAST_DEPTH = 8, 4.0
 _COLOURS = 30
 
 
-class _View(NamedTuple):
+class _Tabled(NamedTuple):
     """The posterior and its fit in some coordinates, with the table there."""
 
     context: Context
@@ -70,17 +70,18 @@ class Funnels:
             *(Offer(0.0, second, partial(self._by_table, view, globals_)) for view in others),
         ]
 
-    def _view(self, context: Context, q: Particles) -> _View:
-        return _View(context, q, table.tabulate(context, q, self._entries))
+    def _view(self, context: Context, q: Particles) -> _Tabled:
+        return _Tabled(context, q, table.tabulate(context, q, self._entries))
 
-    def _doubt(self, view: _View) -> float:
+    def _doubt(self, view: _Tabled) -> float:
         space, logs = self._target.space, view.found.least_logs
         is_shrunk = (logs[space.mask(scales.small_sites(space), logs)] < -_SHRUNK).any()
         return _DOUBT if is_shrunk and not view.context.frame else 1.0
 
-    def _by_table(self, view: _View, globals_: Tensor) -> list[Move]:
+    def _by_table(self, view: _Tabled, globals_: Tensor) -> list[Move]:
         (context, q, found), held = view, self._held
-        context = context.within(chart := found.chart(q), *chart.work)
+        chart = found.chart(q)
+        context = context.within(chart, *chart.work)
         moves: list[Move] = [CarryInChart(context, found, chart, self._reach)]
         for entries in [held[:0], held] if len(held) else [held]:
             moves.append(ChartHMC(context, q, globals_, entries, found))
@@ -88,7 +89,7 @@ class Funnels:
             move.doubt = self._doubt(view)
         return moves
 
-    def _by_hessian(self, view: _View) -> list[Offer]:
+    def _by_hessian(self, view: _Tabled) -> list[Offer]:
         """Only now is its true cost known."""
         context, q, found = view
         structure = (

@@ -1,4 +1,4 @@
-"""Independent proposals of all latents of a small model, from a flow that learns from its own draws."""
+"""Independent proposals of a small model, from a flow that learns from its own draws."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._gaussian import Particles
 from ..kernels import pool
-from ..kernels.flow import Flow
+from ..kernels.flow import Autoregression
 from ..kernels.state import ChainState, Info
 from ..kernels.students import Students
 from . import proposal, regression
@@ -24,11 +24,11 @@ _WIDTHS = (1.0, 1.0, 1.0, 1.0, 1.5, 3.0, 8.0, 20.0)
 #: The flow is refitted at most this often before the chains start, and after each window.
 _FIRST_ROUNDS, _LATER_ROUNDS = 8, 4
 #: That ends once this share of a batch is effective, if it has had this many to find its tails.
-_EFFICIENT, _FEWEST_ROUNDS = 0.45, 3
+_EFFICIENT, _FEWEST_ROUNDS = 0.45, 5
 #: It is fitted to this many draws from each of this many batches.
 _KEPT_DRAWS, _KEPT_BATCHES = 768, 6
 #: They are weighted for this power of the posterior, so that the flow feels its way into the tails.
-_POWER = 0.85
+_POWER = 0.7
 #: And no weight counts for more than that of this rank, which keeps a few draws from taking over.
 _TOP_RANK, _TOP_RANK_A_LATENT = 10, 4
 #: A draw of the chains counts as this many effective ones.
@@ -48,7 +48,7 @@ class Pool(Move):
         super().__init__(context)
         pairs = zip(q.loc, q.covariance.scale_tril(), strict=True)
         parts = zip(*(proposal.around(loc, root, _WIDTHS) for loc, root in pairs), strict=True)
-        self._flow = Flow.of(Students(*map(torch.cat, parts)))
+        self._flow = Autoregression.of(Students(*map(torch.cat, parts)))
         self._efficiencies, self._stock = [0.0], list[pool.Candidates]()
         self._batches: list[tuple[Tensor, Tensor]] = []
         #: The points that it last left, and the flow's log density there.
@@ -91,6 +91,10 @@ class Pool(Move):
             self._stock, self._known = [], None
             self._learn(_LATER_ROUNDS, window.points[-_KEPT_DRAWS:])
 
+    def take_care(self) -> None:
+        self._stock, self._known = [], None
+        self._learn(_FIRST_ROUNDS, self._flow.mean[None][:0], may_end=False)
+
     @property
     def _shape(self) -> tuple[int, int, int]:
         """The iterations that a batch serves, the chains, and the size of a pool."""
@@ -98,7 +102,7 @@ class Pool(Move):
         iterations = max(_BATCH // (chains * math.ceil(_POOL_WORTH / efficiency)), 1)
         return iterations, chains, max(_BATCH // (chains * iterations), 1)
 
-    def _learn(self, rounds: int, drawn: Tensor) -> None:
+    def _learn(self, rounds: int, drawn: Tensor, may_end: bool = True) -> None:
         """Population Monte Carlo: fit the flow to its own weighted draws, and to the chains'."""
         values, generator = self.context.values, self.context.generator
         for _ in range(rounds):
@@ -106,7 +110,8 @@ class Pool(Move):
             if logs.isfinite().sum() < (rank := _TOP_RANK + _TOP_RANK_A_LATENT * points.shape[1]):
                 return
             self._efficiencies.append(_worth(logs) / _BATCH)
-            if len(self._batches) >= _FEWEST_ROUNDS and self._efficiencies[-1] > _EFFICIENT:
+            is_learnt = len(self._batches) >= _FEWEST_ROUNDS and self._efficiencies[-1] > _EFFICIENT
+            if is_learnt and may_end:
                 return
             logs = _POWER * logs - (1 - _POWER) * own
             logs = logs.clamp(max=logs.topk(rank).values[-1])
@@ -115,7 +120,8 @@ class Pool(Move):
             weights = counts.to(logs) / (1 + _KEPT_DRAWS / _worth(logs))
             self._batches = [*self._batches[1 - _KEPT_BATCHES :], (points[picked], weights)]
             parts = *self._batches, (drawn, torch.full_like(drawn[:, 0], _CHAIN_WORTH))
-            flow = regression.fit(*map(torch.cat, zip(*parts, strict=True)), generator)  # type: ignore[call-arg]
+            drawn_so_far, worths = map(torch.cat, zip(*parts, strict=True))
+            flow = regression.fit(drawn_so_far, worths, generator)
             if flow.log_density(points[picked]).isfinite().all():
                 self._flow = flow
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import torch
+from torch import Tensor
 
 from ..._gaussian import Particles
 from ..kernels import radial, redraw

@@ -6,9 +6,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._core.numerics import diagonal, eye
+from ..._core.numerics import eye
 from ..._core.randomness import randn
-from ..kernels.flow import Flow, features, with_constant
+from ..kernels.flow import Autoregression, features, with_constant
 from ..kernels.state import uniform
 from . import proposal
 
@@ -17,10 +17,10 @@ _MAX_KINKS, _DRAWS_A_KINK = 80, 8
 #: With few latents before it, it needs only this many times their number squared.
 _KINKS_A_SQUARE = 10
 #: The sharpness of the kinks lies between these, in standard deviations. They are nearly parabolas.
-_BLUNTEST, _SHARPEST = 0.2, 0.8
+_BLUNTEST, _SHARPEST = 0.1, 0.6
 #: Ridge penalties on the kinks' weights, for the mean and for the log scale. The latter is
 #: far noisier, and so reads only this share of the kinks.
-_MEAN_RIDGE, _SCALE_RIDGE, _SCALE_SHARE = 0.003, 2.0, 0.25
+_MEAN_RIDGE, _SCALE_RIDGE, _SCALE_SHARE = 1e-4, 2.0, 0.25
 #: Steps of Fisher's scoring for the log scale. A residual counts as at most this many scales.
 _SCORING_STEPS, _MAX_RESIDUAL = 3, 6.0
 #: In the second fit of the mean, no draw's small scale raises its weight more than this.
@@ -32,13 +32,13 @@ _REACH = 1.0
 _RESIDUALS, _DRAWS_A_COMPONENT, _MAX_COMPONENTS = 1024, 20, 5
 
 
-def fit(points: Tensor, weights: Tensor, generator: torch.Generator) -> Flow:
+def fit(points: Tensor, weights: Tensor, generator: torch.Generator) -> Autoregression:
     """To ``points [n, d]``, whose weights add up to the number of draws that they are worth."""
     worth, dim = float(weights.sum()), points.shape[1]
     mean = weights @ points / worth
     sd = (weights @ (points - mean).square() / worth).sqrt()
     z = (points - mean) / sd
-    order = _order((z.T * weights) @ z / worth)
+    order = _order(z, weights)
     z, most = with_constant(z[:, order]), min(_MAX_KINKS, int(worth / _DRAWS_A_KINK))
     kinks, found = z.new_zeros(dim, 1 + dim, most), z.new_zeros(dim, 1 + dim + most, 2)
     bounds, residuals = z.new_zeros(dim, 2), []
@@ -56,20 +56,33 @@ def fit(points: Tensor, weights: Tensor, generator: torch.Generator) -> Flow:
     base = proposal.fitted(
         values, proposal.spread(values, eye(values)), size, min(worth, _RESIDUALS)
     )
-    return Flow(order, mean, sd, kinks, found, bounds, base)
+    return Autoregression(order, mean, sd, kinks, found, bounds, base)
 
 
 def resampled(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
     return torch.multinomial(weights, count, replacement=True, generator=generator)
 
 
-def _order(correlations: Tensor) -> Tensor:
-    """The latents that the others predict best come last."""
-    rest, order = list(range(len(correlations))), list[int]()
+def _order(z: Tensor, weights: Tensor) -> Tensor:
+    """The latents that a quadratic in the others predicts best come last. The other way round, a
+    curved ridge would have two values."""
+    z, dim = with_constant(z), z.shape[1]
+    pairs = torch.triu_indices(1 + dim, 1 + dim, device=z.device)  # the first are 1 and each latent
+    terms = z[:, pairs[0]] * z[:, pairs[1]]
+    gram = (terms.T * weights) @ terms + _MEAN_RIDGE * eye(terms)
+    rest, order = list(range(1, 1 + dim)), list[int]()
+
+    def explained(j: int) -> float:
+        others = pairs.new_tensor([0, *(i for i in rest if i != j)])
+        used = torch.isin(pairs, others).all(0).nonzero()[:, 0]
+        return float(
+            gram[j, used] @ torch.linalg.solve_ex(gram[used][:, used], gram[used, j]).result
+        )
+
     while rest:
-        precisions = diagonal(torch.linalg.inv_ex(correlations[rest][:, rest]).inverse)
-        order.insert(0, rest.pop(int(precisions.argmax())))
-    return torch.tensor(order, device=correlations.device)
+        order.insert(0, max(rest, key=explained))
+        rest.remove(order[0])
+    return pairs.new_tensor(order) - 1
 
 
 def _kinks(before: Tensor, weights: Tensor, count: int, generator: torch.Generator) -> Tensor:

@@ -28,7 +28,8 @@ _MAX_PAIRS = 16
 
 #: The density has kinks if curvatures over these two steps differ by this root mean square.
 _SHORT, _LONG, _KINKED = 0.4, 1.4, 0.4
-#: Steps and draws then have these sizes, which are quantiles of a normal; the draws each this often.
+#: Steps and draws then have these sizes, which are quantiles of a normal. Draws have each
+#: this often.
 _RADII, _REPEATS = (0.1, 0.3, 0.5, 0.7, 0.95, 1.25, 1.95), 2
 #: A curvature then depends on the step that reads it. So readings go on longer, and each goes this
 #: many times as far as it would for a Gaussian. A kink alone would need twice.

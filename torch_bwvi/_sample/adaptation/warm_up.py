@@ -10,7 +10,7 @@ from .cycle import Cycle
 _SETTLING = 4
 #: The first window has at least this many iterations, and this many draws.
 _WINDOW, _WINDOW_DRAWS = 6, 48
-#: Windows grow by this factor, and there are at most this many.
+#: Windows grow by this factor, but for those that try new moves. There are at most this many.
 _GROWTH, _MAX_WINDOWS = 1.5, 8
 #: The warm-up ends when each chain has made this many effective draws within a window, and no
 #: global's mean or log standard deviation has changed by this much.
@@ -27,12 +27,14 @@ def warm_up(cycle: Cycle, advance: Callable[[int], None], number: int, gradient:
     cycle.forget()
     length = max(_WINDOW, _WINDOW_DRAWS // cycle.num_chains) * 2**number
     left = _MAX_GRADIENTS * gradient * 2**number
+    is_trial = False
     for window in range(_MAX_WINDOWS):
-        advance(count := int(length * _GROWTH ** (1 if window and found.has_new_moves else window)))
+        advance(count := int(length * _GROWTH ** (1 if is_trial else window)))
         left -= count * cycle.cost
         found = cycle.refit()
         is_settled = found.effective_draws > _EFFECTIVE_DRAWS and found.change < _MAX_CHANGE
-        if not found.has_new_moves and (is_settled or left < _GROWTH * count * cycle.cost):
+        is_trial = found.has_new_moves
+        if not is_trial and (is_settled or left < _GROWTH * count * cycle.cost):
             break
     advance(_SETTLING)
     cycle.forget()

@@ -13,7 +13,7 @@ from torch import Tensor
 from .students import Students
 
 
-class Flow(NamedTuple):
+class Autoregression(NamedTuple):
     """Latent ``j`` of the ``order`` has features that are smooth kinks in the standardised latents
     before it. So far from all draws, its mean goes on linearly."""
 
@@ -30,7 +30,7 @@ class Flow(NamedTuple):
     base: Students
 
     @classmethod
-    def of(cls, base: Students) -> Flow:
+    def of(cls, base: Students) -> Autoregression:
         """One that changes nothing."""
         dim, zeros = base.locs.shape[1], base.locs.new_zeros
         parts = zeros(dim, 1 + dim, 0), zeros(dim, 1 + dim, 2), zeros(dim, 2)

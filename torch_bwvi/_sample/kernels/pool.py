@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._target.target import Evaluate
-from .flow import Flow
+from .flow import Autoregression
 from .state import ChainState, Info, categorical, in_range, metropolis, uniform
 
 
@@ -30,7 +30,10 @@ class Candidates(NamedTuple):
 
 
 def weighted(
-    values: Callable[[Tensor], Tensor], proposal: Flow, count: int, generator: torch.Generator
+    values: Callable[[Tensor], Tensor],
+    proposal: Autoregression,
+    count: int,
+    generator: torch.Generator,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Draws, the proposal's log density, and their log weights."""
     points, own = proposal.sample(count, generator)
@@ -46,7 +49,7 @@ def candidates(
     shape: tuple[int, int, int],
     generator: torch.Generator,
 ) -> list[Candidates]:
-    """From what :func:`weighted` gave, for ``shape``: iterations, chains, and the size of a pool."""
+    """From what :func:`weighted` gave, for so many iterations, chains, and draws in a pool."""
     points, own, logs = (x[: math.prod(shape)].unflatten(0, shape) for x in pools)
     best = categorical(logs, uniform(logs, generator)).unsqueeze(-1)
     state = ChainState.at(evaluate, points.take_along_dim(best.unsqueeze(-1), 2)[:, :, 0])
