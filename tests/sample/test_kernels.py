@@ -307,7 +307,7 @@ def pooled(generator):
         (offered,) = pool.candidates(evaluate, pools, (1, CHAINS, 3), generator)
         return pool.step(state, flow.log_density(state.points), offered)[0]
 
-    return repeat(step, 4)
+    return repeat(step, 12)
 
 
 def histograms(entries):
@@ -325,7 +325,7 @@ def redrawn(generator):
 
 def stretched(generator):
     q, used = rough_fit(), histograms([0])
-    return repeat(lambda x: radial.step(evaluate, x, q, used, generator)[0], 12)
+    return repeat(lambda x: radial.step(evaluate, x, q, used, generator)[0], 30)
 
 
 def nothing(self, values, *_):
@@ -355,7 +355,7 @@ MOVES = {
     "a pool": (
         pooled,
         [
-            (pool.Candidates, "log_rest", torch.tensor(-math.inf)),
+            (Students, "log_density", nothing),
             (Autoregression, "log_density", without_log_scales),
         ],
     ),

@@ -1,10 +1,13 @@
 """The quicker forms of common operations, against torch's own."""
 
+import math
+
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from scipy import stats
+from scipy import special, stats
 
 import torch_bwvi as bw
 from torch_bwvi._compile import lookups
@@ -124,3 +127,49 @@ def test_a_model_that_looks_up_many_rows(flatten):
     guide = bw.BuresWassersteinGuide(model)
     guide.fit(progress=False)
     close(guide.median()["effect"], y.view(-1, 4, 2).mean(0), 1e-3)
+
+
+UNDERFLOWING = {
+    "gamma": (dist.Gamma(0.01, 2.0), lambda x: stats.loggamma(0.01).logpdf(x + math.log(2))),
+    "beta": (dist.Beta(0.01, 0.02), lambda x: log_beta_of_logit(x, 0.01, 0.02)),
+    "dirichlet": (
+        dist.Dirichlet(torch.tensor([0.01, 0.02], device="cpu")),
+        lambda x: log_beta_of_logit(x, 0.01, 0.02),
+    ),
+}
+
+
+def log_beta_of_logit(x, a, b):
+    return a * special.log_expit(x) + b * special.log_expit(-x) - special.betaln(a, b)
+
+
+@pytest.mark.parametrize("name", UNDERFLOWING)
+def test_a_prior_keeps_its_tail_where_the_value_underflows(name):
+    prior, expected = UNDERFLOWING[name]
+    with torch.device("cpu"):
+        result = bw.BuresWassersteinGuide(lambda: pyro.sample("x", prior)).fit(progress=False)
+        points = torch.tensor([-900.0, -120, -1, 2]).double()
+        found = result._source.checked().values(points[:, None])
+    assert result.converged
+    close(found, expected(points.numpy()), 1e-3)
+
+
+def test_a_laplace_keeps_its_values_when_its_kink_is_rounded():
+    x, fn = (
+        torch.linspace(-2, 2, 81, requires_grad=True),
+        dist.Laplace(torch.zeros(81), 0.5).to_event(1),
+    )
+    found = log_probs.smoothed(fn, x, exact := fn.log_prob(x))
+    (slopes,), is_far = torch.autograd.grad(found, x), x.abs() > 0.2
+    assert found == exact and slopes.diff().abs().max() < 1.1
+    close(slopes[is_far], -2 * x[is_far].sign().detach())
+
+
+def test_the_log_of_the_normal_distribution_function(float64):
+    x = torch.tensor([-300.0, -8, -1.001, -0.999, 0, 3, 40], requires_grad=True)
+    with lookups.Gathering(of_tables=False):
+        found = torch.special.log_ndtr(x)
+    known = x.detach().cpu().numpy()
+    close(found.detach(), special.log_ndtr(known), 1e-12, rtol=1e-12)
+    slopes = np.exp(stats.norm.logpdf(known) - special.log_ndtr(known))
+    close(torch.autograd.grad(found.sum(), x)[0], slopes, 1e-9, rtol=1e-7)

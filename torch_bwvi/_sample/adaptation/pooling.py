@@ -28,7 +28,8 @@ _EFFICIENT, _FEWEST_ROUNDS = 0.45, 5
 #: It is fitted to this many draws from each of this many batches.
 _KEPT_DRAWS, _KEPT_BATCHES = 768, 6
 #: They are weighted for this power of the posterior, so that the flow feels its way into the tails.
-_POWER = 0.7
+#: That is in its own coordinates: in the latents, it would weigh down the neck of a funnel.
+_POWER = 0.75
 #: And no weight counts for more than that of this rank, which keeps a few draws from taking over.
 _TOP_RANK, _TOP_RANK_A_LATENT = 10, 4
 #: A draw of the chains counts as this many effective ones.
@@ -106,14 +107,15 @@ class Pool(Move):
         """Population Monte Carlo: fit the flow to its own weighted draws, and to the chains'."""
         values, generator = self.context.values, self.context.generator
         for _ in range(rounds):
-            points, own, logs = pool.weighted(values, self._flow, _BATCH, generator)
+            points, _, logs = pool.weighted(values, self._flow, _BATCH, generator)
             if logs.isfinite().sum() < (rank := _TOP_RANK + _TOP_RANK_A_LATENT * points.shape[1]):
                 return
             self._efficiencies.append(_worth(logs) / _BATCH)
             is_learnt = len(self._batches) >= _FEWEST_ROUNDS and self._efficiencies[-1] > _EFFICIENT
             if is_learnt and may_end:
                 return
-            logs = _POWER * logs - (1 - _POWER) * own
+            own = self._flow.base.log_density(self._flow.residuals(points)[0])
+            logs = (_POWER * logs - (1 - _POWER) * own).nan_to_num(-math.inf, -math.inf, -math.inf)
             logs = logs.clamp(max=logs.topk(rank).values[-1])
             picked = regression.resampled(logs.softmax(0), _KEPT_DRAWS, generator)
             picked, counts = picked.unique(return_counts=True)

@@ -16,6 +16,8 @@ from . import proposal
 _MAX_KINKS, _DRAWS_A_KINK = 80, 8
 #: With few latents before it, it needs only this many times their number squared.
 _KINKS_A_SQUARE = 10
+#: A latent is predicted well if that leaves no more than this share of its variance unexplained.
+_UNEXPLAINED = 0.3
 #: The sharpness of the kinks lies between these, in standard deviations. They are nearly parabolas.
 _BLUNTEST, _SHARPEST = 0.1, 0.6
 #: Ridge penalties on the kinks' weights, for the mean and for the log scale. The latter is
@@ -23,10 +25,11 @@ _BLUNTEST, _SHARPEST = 0.1, 0.6
 _MEAN_RIDGE, _SCALE_RIDGE, _SCALE_SHARE = 1e-4, 2.0, 0.25
 #: Steps of Fisher's scoring for the log scale. A residual counts as at most this many scales.
 _SCORING_STEPS, _MAX_RESIDUAL = 3, 6.0
-#: In the second fit of the mean, no draw's small scale raises its weight more than this.
-_MAX_PRECISION = 30.0
+#: The mean is fitted this often, and from the second time on weighted by the scale's inverse square,
+#: up to this many times its usual weight. A neck needs a mean that is exact.
+_PASSES, _MAX_PRECISION = 3, 1e4
 #: The log scale is held within this of the range that it has on the draws.
-_REACH = 1.0
+_REACH = 3.0
 #: The residuals' mixture is fitted to this many, with a component for each this many effective
 #: draws of each latent.
 _RESIDUALS, _DRAWS_A_COMPONENT, _MAX_COMPONENTS = 1024, 20, 5
@@ -64,8 +67,8 @@ def resampled(weights: Tensor, count: int, generator: torch.Generator) -> Tensor
 
 
 def _order(z: Tensor, weights: Tensor) -> Tensor:
-    """The latents that a quadratic in the others predicts best come last. The other way round, a
-    curved ridge would have two values."""
+    """Latents that a quadratic in the others predicts well come last, since the other way round a
+    curved ridge would have two values. The rest keep the model's order, which has scales first."""
     z, dim = with_constant(z), z.shape[1]
     pairs = torch.triu_indices(1 + dim, 1 + dim, device=z.device)  # the first are 1 and each latent
     terms = z[:, pairs[0]] * z[:, pairs[1]]
@@ -80,7 +83,8 @@ def _order(z: Tensor, weights: Tensor) -> Tensor:
         )
 
     while rest:
-        order.insert(0, max(rest, key=explained))
+        share, best = max((explained(j) / float(weights.sum()), j) for j in rest)
+        order.insert(0, best if 1 - share < _UNEXPLAINED else rest[-1])
         rest.remove(order[0])
     return pairs.new_tensor(order) - 1
 
@@ -106,12 +110,12 @@ def _regress(inputs: Tensor, values: Tensor, weights: Tensor, linear: int) -> Te
     own, penalty = inputs[:, :few], _SCALE_RIDGE * ridge[:few]
     information = torch.linalg.inv_ex((own.T * weights) @ own + penalty.diag()).inverse
     by_log, precisions = torch.zeros_like(penalty), weights
-    for is_first in (True, False):
+    for number in range(_PASSES):
         weighted = inputs.T * precisions
         gram = weighted @ inputs + _MEAN_RIDGE * ridge.diag()
         by_mean = torch.linalg.solve_ex(gram, weighted @ values).result
         sizes = (values - inputs @ by_mean).abs() * (1 + size / worth)  # as at new draws
-        if is_first:
+        if not number:
             by_log[0] = (weights @ sizes / worth).log()
         for _ in range(_SCORING_STEPS):
             excess = (sizes / (own @ by_log).exp()).clamp(max=_MAX_RESIDUAL) - 1
