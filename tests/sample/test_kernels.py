@@ -307,7 +307,7 @@ def pooled(generator):
         (offered,) = pool.candidates(evaluate, pools, (1, CHAINS, 3), generator)
         return pool.step(state, flow.log_density(state.points), offered)[0]
 
-    return repeat(step, 12)
+    return repeat(step, 30)
 
 
 def histograms(entries):
@@ -324,8 +324,10 @@ def redrawn(generator):
 
 
 def stretched(generator):
-    q, used = rough_fit(), histograms([0])
-    return repeat(lambda x: radial.step(evaluate, x, q, used, generator)[0], 30)
+    shares = torch.tensor([[0.0, 0.1, 0.9, 1]])
+    used = redraw.Histograms(torch.tensor([0]), torch.tensor([[-3.0, 1, 1.6, 5]]), shares)
+    q = rough_fit()
+    return repeat(lambda x: radial.step(evaluate, x, q, used, generator)[0], 20)
 
 
 def nothing(self, values, *_):
