@@ -147,27 +147,30 @@ def long_walk(options):
     )
 
 
+def runs(options, sampler, name, *args):
+    seeds = range(options.seeds)
+    return [in_new_process(with_empty_caches, options, sampler, name, x, *args) for x in seeds]
+
+
+def medians(pairs):
+    return [statistics.median(x) for x in zip(*pairs, strict=True)]
+
+
+def cell(rates):
+    return "; ".join(f"{x:,.0f}" if x >= 10 else f"{x:.2g}" for x in rates)
+
+
 def main():
     arguments = parser(__doc__.splitlines()[0], data=True)
     arguments.add_argument("--seeds", type=int, default=3)
     arguments.add_argument("--credit", type=Path, required=True, help="UCI's german.data-numeric")
     options = parse(arguments)
 
-    def runs(sampler, name, *args):
-        seeds = range(options.seeds)
-        return [in_new_process(with_empty_caches, options, sampler, name, x, *args) for x in seeds]
-
-    def medians(pairs):
-        return [statistics.median(x) for x in zip(*pairs, strict=True)]
-
-    def cell(rates):
-        return "; ".join(f"{x:,.0f}" if x >= 10 else f"{x:.2g}" for x in rates)
-
     header("posterior", "`min_ess`", "ours", "nutpie", "NumPyro", "ours over nutpie")
     for name in [x for x in options.names or CASES if x != "long_walk"]:
-        rivals = runs(nutpie_nuts, name), runs(numpyro_case, name)
+        rivals = runs(options, nutpie_nuts, name), runs(options, numpyro_case, name)
         for size in SIZES:
-            own = medians(runs(ours, name, size))
+            own = medians(runs(options, ours, name, size))
             others = [medians(x.rates(size) for x in timings) for timings in rivals]
             ratios = [a / b for a, b in zip(own, others[0], strict=True)]
             row(name, f"{size:,}", *map(cell, [own, *others, ratios]))

@@ -4,13 +4,12 @@ Every run has a new process and empty caches. ArviZ finds the least bulk or tail
 size of any latent. Needs torch_bwvi[benchmarks]. The names are those of mixing_posteriors.py.
 """
 
-import statistics
 import warnings
 
 import posteriors
 import torch
-from common import fresh, header, in_new_process, parse, parser, row
-from mcmc import cpu_seconds, least_ess, numpyro_nuts, with_empty_caches
+from common import fresh, header, parse, parser, row
+from mcmc import cell, cpu_seconds, least_ess, medians, numpyro_nuts, runs
 from mixing_posteriors import CASES
 
 import torch_bwvi as bw
@@ -40,22 +39,12 @@ def main():
     arguments.add_argument("--seeds", type=int, default=3)
     options = parse(arguments)
 
-    def runs(sampler, name, *args):
-        seeds = range(options.seeds)
-        return [in_new_process(with_empty_caches, options, sampler, name, x, *args) for x in seeds]
-
-    def medians(pairs):
-        return [statistics.median(x) for x in zip(*pairs, strict=True)]
-
-    def cell(numbers):
-        return "; ".join(f"{x:,.0f}" if x >= 10 else f"{x:.2g}" for x in numbers)
-
     header("posterior", "`min_ess`", "our seconds", "ours", "NumPyro", "ours over NumPyro")
     ratios = {size: [] for size in SIZES}
     for name in options.names:
-        timings = runs(theirs, name)
+        timings = runs(options, theirs, name)
         for size in SIZES:
-            rate, seconds = medians(runs(ours, name, size))
+            rate, seconds = medians(runs(options, ours, name, size))
             # It is given as long as we took, or as it needs for that size if that is longer.
             others = medians(x.rates(max(size, x.size_within(seconds))) for x in timings)
             ratios[size].append([rate / x for x in others])
