@@ -25,8 +25,8 @@ _BLUNTEST, _SHARPEST = 0.1, 0.6
 _MEAN_RIDGE, _SCALE_RIDGE, _SCALE_SHARE = 1e-4, 2.0, 0.25
 #: Steps of Fisher's scoring for the log scale. A residual counts as at most this many scales.
 _SCORING_STEPS, _MAX_RESIDUAL = 3, 6.0
-#: The mean is fitted this often, and from the second time on weighted by the scale's inverse square,
-#: up to this many times its usual weight. A neck needs a mean that is exact.
+#: The mean is fitted this often, and from the second time on weighted by the scale's inverse
+#: square, up to this many times its usual weight. A neck needs a mean that is exact.
 _PASSES, _MAX_PRECISION = 3, 1e4
 #: The log scale is held within this of the range that it has on the draws.
 _REACH = 3.0
