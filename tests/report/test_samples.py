@@ -79,7 +79,7 @@ def test_each_draw_has_noise_of_its_own(noise):
     close(draws["twice"], 2 * draws["new"])
     assert (result.sample(5)["new"] - draws["new"][:5]).abs().min() > 0
     if noise in ("sample", "numpy"):
-        chains = result.mcmc(num_chains=4, progress=False)
+        chains = result.mcmc(2000, num_chains=4, progress=False)
         assert chains.converged and "replay" in repr(chains) and result.route == "vmap"
         close(chains.summary()["new"]["sd"], 1.25**0.5, rtol=0.08)
     if noise == "sample":

@@ -21,10 +21,11 @@ MAX_POOLED = 20
 _BATCH = 4096
 #: The first proposal is the fit at these multiples of its width. The widest find wide tails.
 _WIDTHS = (1.0, 1.0, 1.0, 1.0, 1.5, 3.0, 8.0, 20.0)
-#: The flow is refitted at most this often before the chains start, and after each window.
-_FIRST_ROUNDS, _LATER_ROUNDS = 8, 4
-#: That ends once this share of a batch is effective, if it has had this many to find its tails.
-_EFFICIENT, _FEWEST_ROUNDS = 0.45, 5
+#: The flow is refitted this often before the chains start. Even weights are no reason to end early:
+#: each round reaches only a little further along a thin ridge, and weights say nothing of the rest.
+_FIRST_ROUNDS = 12
+#: It gets this many more after each window, unless this share of a batch is effective.
+_LATER_ROUNDS, _EFFICIENT = 4, 0.45
 #: It is fitted to this many draws from each of this many batches.
 _KEPT_DRAWS, _KEPT_BATCHES = 768, 6
 #: They are weighted for this power of the posterior, so that the flow feels its way into the tails.
@@ -94,7 +95,7 @@ class Pool(Move):
 
     def take_care(self) -> None:
         self._stock, self._known = [], None
-        self._learn(_FIRST_ROUNDS, self._flow.mean[None][:0], may_end=False)
+        self._learn(_FIRST_ROUNDS, self._flow.mean[None][:0])
 
     @property
     def _shape(self) -> tuple[int, int, int]:
@@ -103,7 +104,7 @@ class Pool(Move):
         iterations = max(_BATCH // (chains * math.ceil(_POOL_WORTH / efficiency)), 1)
         return iterations, chains, max(_BATCH // (chains * iterations), 1)
 
-    def _learn(self, rounds: int, drawn: Tensor, may_end: bool = True) -> None:
+    def _learn(self, rounds: int, drawn: Tensor) -> None:
         """Population Monte Carlo: fit the flow to its own weighted draws, and to the chains'."""
         values, generator = self.context.values, self.context.generator
         for _ in range(rounds):
@@ -111,9 +112,6 @@ class Pool(Move):
             if logs.isfinite().sum() < (rank := _TOP_RANK + _TOP_RANK_A_LATENT * points.shape[1]):
                 return
             self._efficiencies.append(_worth(logs) / _BATCH)
-            is_learnt = len(self._batches) >= _FEWEST_ROUNDS and self._efficiencies[-1] > _EFFICIENT
-            if is_learnt and may_end:
-                return
             own = self._flow.base.log_density(self._flow.residuals(points)[0])
             logs = (_POWER * logs - (1 - _POWER) * own).nan_to_num(-math.inf, -math.inf, -math.inf)
             logs = logs.clamp(max=logs.topk(rank).values[-1])
