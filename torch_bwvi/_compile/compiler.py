@@ -238,7 +238,9 @@ class Compiler:
         if results != entry.results or not reproduces(
             found, expected, lambda x: plain(x)[1], inputs, entry.eps
         ):
-            self.lapses += entry.passed > 0
+            if entry.passed:  # what has changed under this function may have under the others
+                self.lapses += 1
+                self.doubt()
             self._step_down(entry, function, "its results differed from the plain call's")
             return rebuild(results, iter(expected))
         entry.passed += 1
