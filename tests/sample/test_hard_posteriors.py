@@ -87,6 +87,21 @@ def test_a_thin_curved_ridge():
     matches(chains.get_samples()["x"], torch.tensor([0, 0, 1]), torch.tensor([1, 1, 3**0.5]))
 
 
+@pytest.mark.parametrize("terms", [1, 3])
+def test_a_thin_ridge_is_followed_into_its_tail(terms):
+    """The last latent is log-normal, and has half its variance in the top 3% of its mass."""
+
+    def log_prob(x):
+        crest = (0.7 * x[:terms].sum() / terms**0.5).exp()
+        return -(x[:terms].square().sum() + ((x[terms] - crest) / 0.004) ** 2) / 2
+
+    chains = fit(log_prob, torch.zeros(terms + 1)).mcmc(4000, progress=False)
+    assert chains.converged
+    last, truth = chains.get_samples()["x"][:, terms], stats.lognorm(0.7)
+    assert float(last.std()) == pytest.approx(truth.std(), rel=0.08)
+    assert float((last > truth.isf(0.01)).double().mean()) == pytest.approx(0.01, abs=0.004)
+
+
 @pytest.mark.parametrize("kind", ["a random walk", "groups"])
 def test_strong_data_on_locals_that_are_not_centred(kind):
     def model(y):

@@ -300,7 +300,7 @@ def in_a_chart(move, generator):
 
 def pooled(generator):
     draws = exact_draws()[:300]
-    flow = regression.fit(0.8 * draws + 0.2, torch.ones(len(draws)), generator)
+    flow = regression.fit(0.8 * draws + 0.2, torch.ones(len(draws)), draws[:0], generator)
 
     def step(state):
         pools = pool.weighted(lambda x: evaluate(x)[0], flow, 3 * CHAINS, generator)
@@ -379,7 +379,7 @@ def test_a_move_is_invariant_and_only_with_its_jacobian_and_ratio(name, generato
 def test_a_flow_has_the_density_of_its_draws(generator):
     """The mean weight of a normalised density is the flow's constant, whichever that density is."""
     draws = exact_draws()
-    flow = regression.fit(draws, torch.ones(CHAINS), generator)
+    flow = regression.fit(draws, torch.ones(CHAINS), evaluate(draws)[1], generator)
     points, own = flow.sample(100_000, generator)
     close(flow.log_density(points), own, 1e-7)
     narrow = torch.distributions.MultivariateNormal(draws.mean(0), draws.T.cov() / 4)

@@ -29,6 +29,11 @@ def is_usable(values: Tensor, grads: Tensor) -> Tensor:
     return values.abs() + torch.linalg.vector_norm(grads, 1, -1) < 1e36
 
 
+def evenly(count: int, size: int, device: torch.device | str) -> Tensor:
+    """``count`` evenly spaced indices below ``size``."""
+    return torch.arange(count, device=device) * size // max(count, 1)
+
+
 def is_same(x: Tensor, y: Tensor) -> bool:
     """``torch.equal``, where NaN equals NaN."""
     return x.shape == y.shape and bool(((x == y) | (x.isnan() & y.isnan())).all())

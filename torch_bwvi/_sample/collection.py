@@ -49,7 +49,7 @@ class Collection:
         self.draws, self.is_warm = self._none, is_warm
 
     def drop_phase(self) -> None:
-        self.draws, self._passed = self._none, None
+        self.draws, self._passed, self.is_warm = self._none, None, False
 
     @property
     def is_vouched(self) -> bool:

@@ -14,8 +14,9 @@ from .._target.target import Target
 #: Bytes for the sites' draws, and for the unconstrained points, which only pictures need.
 _SITE_BYTES, _POINT_BYTES = 2**30, 2**27
 #: Points wait to be turned into sites until they have this many entries, or are this many. A call
-#: of the model for each iteration would cost as much as the iteration.
-_PENDING_ENTRIES, _PENDING_POINTS = 2**20, 1024
+#: of the model for each iteration would cost as much as the iteration. And draws that are kept one
+#: by one split the heap's free blocks: a long run of a large model then takes thrice the memory.
+_PENDING_ENTRIES, _PENDING_POINTS = 2**23, 1024
 #: The most entries of a site's draws that are copied at once.
 _BLOCK_ENTRIES = 2**24
 

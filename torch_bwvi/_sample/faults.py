@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.numerics import evenly
 from .._target.space import Space
 from .draws import Draws
 
@@ -54,7 +55,7 @@ def find(draws: Draws, space: Space, retry: Callable[[Tensor], Tensor]) -> Fault
         unmended = 1.0
         if len(places):
             count = -(-_RETRIED // flags.shape[1]) * flags.shape[1]
-            picked = places[torch.arange(count, device=places.device) * len(places) // count]
+            picked = places[evenly(count, len(places), places.device)]
             unmended = float(torch.cat([*map(retry, picked.split(flags.shape[1]))]).float().mean())
         if share * unmended > MAX_DIVERGENT:
             return _located(f"{share:.1%} of the iterations diverged", flags.cpu(), draws, space)

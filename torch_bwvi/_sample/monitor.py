@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.numerics import evenly
 from .convergence import Mixing, mixing
 from .draws import Thinned
 from .pace import Pace
@@ -108,7 +109,7 @@ def _spread_over(shapes: Mapping[str, torch.Size]) -> dict[str, Tensor]:
     for number, name in enumerate(names):
         size = shapes[name].numel()
         count = min(size, left // (len(names) - number))
-        chosen[name], left = torch.arange(count, device="cpu") * size // max(count, 1), left - count
+        chosen[name], left = evenly(count, size, "cpu"), left - count
     return chosen
 
 

@@ -18,7 +18,7 @@ from .._core.atomic import interruptible
 from .._core.errors import require_count, require_field, require_positive
 from .._core.limits import OutOfTime, check_time, time_limit
 from .._core.memory import require_memory
-from .._core.numerics import widen
+from .._core.numerics import evenly, widen
 from .._core.randomness import draw_seed
 from .._gaussian import Particles
 from .._gaussian.particles import RUNAWAY
@@ -211,10 +211,7 @@ class Sampler:
     def _loop(self) -> tuple[str, Worst, Fault]:
         cycle = self._new_cycle(self._evaluations.precise_at(self._state))
         for number in range(_MAX_WARM_UPS):
-            self._bar.set_postfix_str("warming up", refresh=False)
-            warm_up(cycle, partial(self._advance, cycle, tuning=True), number, self._gradient)
-            self._kept.begin_phase(is_warm=True)
-            self._bar.set_postfix_str("", refresh=False)
+            self._warm_up(cycle, number)
             reason, worst, fault = self._draw(cycle, number)
             if reason:
                 return reason, worst, fault
@@ -225,6 +222,12 @@ class Sampler:
             self._kept.begin_phase(is_warm=False)
             self._expect(self._spent)
         raise AssertionError("the last warm-up is followed by no other")
+
+    def _warm_up(self, cycle: Cycle, number: int) -> None:
+        self._bar.set_postfix_str("warming up", refresh=False)
+        warm_up(cycle, partial(self._advance, cycle, tuning=True), number, self._gradient)
+        self._kept.begin_phase(is_warm=True)
+        self._bar.set_postfix_str("", refresh=False)
 
     def _draw(self, cycle: Cycle, number: int) -> tuple[str, Worst, Fault]:
         """Until the run ends; or without a reason, until it needs another warm-up."""
@@ -237,6 +240,7 @@ class Sampler:
             self._moves = cycle.describe()
             self._advance(cycle, length - self._draws.length, tuning=False)
             if self._was_misled():
+                self._warm_up(cycle, 0)
                 continue
             (worst, shortfall, rough), fault = self._look(), self._fault()
             is_faulty, self._last_fault = self._target.anywhere(bool(fault)), fault
@@ -290,11 +294,8 @@ class Sampler:
         self._kept.vouch()
         if count != self._count:
             points = self._draws.points.stacked("points").flatten(0, 1)
-            picked = torch.arange(count, device=points.device) * len(points) // count
-            self._state, self._count = (
-                ChainState.at(self._evaluations, widen(points[picked])),
-                count,
-            )
+            starts = widen(points[evenly(count, len(points), points.device)])
+            self._state, self._count = ChainState.at(self._evaluations, starts), count
             cycle.resize(count)
             self._kept.begin_phase(is_warm=True)
         return self._target.common(length)

@@ -12,7 +12,7 @@ from ..kernels import pool
 from ..kernels.flow import Autoregression
 from ..kernels.state import ChainState, Info
 from ..kernels.students import Students
-from . import proposal, regression
+from . import frontier, proposal, regression
 from .base import Context, Move, RecentDraws
 
 #: Past this many latents, no flow that a warm-up can afford covers a hard posterior.
@@ -21,8 +21,8 @@ MAX_POOLED = 20
 _BATCH = 4096
 #: The first proposal is the fit at these multiples of its width. The widest find wide tails.
 _WIDTHS = (1.0, 1.0, 1.0, 1.0, 1.5, 3.0, 8.0, 20.0)
-#: The flow is refitted this often before the chains start. Even weights are no reason to end early:
-#: each round reaches only a little further along a thin ridge, and weights say nothing of the rest.
+#: The flow is refitted this often before the chains start. Even weights are no reason to end early,
+#: since they say nothing of the parts of a ridge that it has not reached.
 _FIRST_ROUNDS = 12
 #: It gets this many more after each window, unless this share of a batch is effective.
 _LATER_ROUNDS, _EFFICIENT = 4, 0.45
@@ -35,12 +35,18 @@ _POWER = 0.75
 _TOP_RANK, _TOP_RANK_A_LATENT = 10, 4
 #: A draw of the chains counts as this many effective ones.
 _CHAIN_WORTH = 0.25
+#: A point of the frontier counts as this many, if the flow is this many nats too thin there.
+_MISSED_WORTH, _MISSED = 0.5, 3.0
 #: A pool is worth this many effective draws, within the bounds of a batch.
 _POOL_WORTH = 2.0
 #: The work of one fit of the flow, for each pair of latents.
 _FITTING = 5e5
 #: Operations around the Metropolis test, and passes over a proposal's kinks and components.
 _OPERATIONS, _PASSES = 50, 4
+
+
+#: Draws, and how many effective ones each is worth.
+_Weighted = tuple[Tensor, Tensor]
 
 
 class Pool(Move):
@@ -52,7 +58,7 @@ class Pool(Move):
         parts = zip(*(proposal.around(loc, root, _WIDTHS) for loc, root in pairs), strict=True)
         self._flow = Autoregression.of(Students(*map(torch.cat, parts)))
         self._efficiencies, self._stock = [0.0], list[pool.Candidates]()
-        self._batches: list[tuple[Tensor, Tensor]] = []
+        self._batches: list[_Weighted] = []
         #: The points that it last left, and the flow's log density there.
         self._known: tuple[Tensor, Tensor] | None = None
         self._learn(_FIRST_ROUNDS, q.loc[:0])
@@ -61,10 +67,9 @@ class Pool(Move):
     def prices(context: Context) -> tuple[float, float]:
         """Of its first rounds, and of a move with a small pool."""
         costs, points = context.costs, context.num_chains * _POOL_WORTH / _EFFICIENT
+        drawing = costs.call(_BATCH) / 2 + frontier.STEPS * costs.call(frontier.POINTS)
         fitting = _FITTING * len(context.probes.units) ** 2
-        return (_FIRST_ROUNDS + _LATER_ROUNDS) * (
-            costs.call(_BATCH) + fitting
-        ), costs.per_point * points
+        return (_FIRST_ROUNDS + _LATER_ROUNDS) * (drawing + fitting), costs.per_point * points
 
     @property
     def cost(self) -> float:
@@ -89,8 +94,8 @@ class Pool(Move):
         return state, info
 
     def refit(self, window: RecentDraws) -> None:
+        self._stock, self._known = [], None
         if self._efficiencies[-1] < _EFFICIENT:
-            self._stock, self._known = [], None
             self._learn(_LATER_ROUNDS, window.points[-_KEPT_DRAWS:])
 
     def take_care(self) -> None:
@@ -106,24 +111,44 @@ class Pool(Move):
 
     def _learn(self, rounds: int, drawn: Tensor) -> None:
         """Population Monte Carlo: fit the flow to its own weighted draws, and to the chains'."""
-        values, generator = self.context.values, self.context.generator
+        generator = self.context.generator
         for _ in range(rounds):
-            points, _, logs = pool.weighted(values, self._flow, _BATCH, generator)
-            if logs.isfinite().sum() < (rank := _TOP_RANK + _TOP_RANK_A_LATENT * points.shape[1]):
+            points, own, logs = pool.weighted(self.context.values, self._flow, _BATCH, generator)
+            if logs.isfinite().sum() < _top_rank(points):
                 return
             self._efficiencies.append(_worth(logs) / _BATCH)
-            own = self._flow.base.log_density(self._flow.residuals(points)[0])
-            logs = (_POWER * logs - (1 - _POWER) * own).nan_to_num(-math.inf, -math.inf, -math.inf)
-            logs = logs.clamp(max=logs.topk(rank).values[-1])
-            picked = regression.resampled(logs.softmax(0), _KEPT_DRAWS, generator)
-            picked, counts = picked.unique(return_counts=True)
-            weights = counts.to(logs) / (1 + _KEPT_DRAWS / _worth(logs))
-            self._batches = [*self._batches[1 - _KEPT_BATCHES :], (points[picked], weights)]
-            parts = *self._batches, (drawn, torch.full_like(drawn[:, 0], _CHAIN_WORTH))
-            drawn_so_far, worths = map(torch.cat, zip(*parts, strict=True))
-            flow = regression.fit(drawn_so_far, worths, generator)
-            if flow.log_density(points[picked]).isfinite().all():
+            weighted = points, logs + own, logs.softmax(0)
+            far = frontier.explore(self.context.evaluate, *weighted, generator)
+            usual = logs.logsumexp(0) - math.log(_BATCH)
+            is_missed = far.log_density - self._flow.log_density(far.points) > usual + _MISSED
+            kept = self._resampled(points, logs)
+            batch = _joined([kept, _alike(far.points[is_missed], _MISSED_WORTH)])
+            self._batches = [*self._batches[1 - _KEPT_BATCHES :], batch]
+            known = _joined([*self._batches, _alike(drawn, _CHAIN_WORTH)])
+            flow = regression.fit(*known, far.grads, generator)
+            if flow.log_density(kept[0]).isfinite().all():
                 self._flow = flow
+
+    def _resampled(self, points: Tensor, logs: Tensor) -> _Weighted:
+        own = self._flow.base.log_density(self._flow.residuals(points)[0])
+        logs = (_POWER * logs - (1 - _POWER) * own).nan_to_num(-math.inf, -math.inf, -math.inf)
+        logs = logs.clamp(max=logs.topk(_top_rank(points)).values[-1])
+        picked = regression.resampled(logs.softmax(0), _KEPT_DRAWS, self.context.generator)
+        picked, counts = picked.unique(return_counts=True)
+        return points[picked], counts.to(logs) / (1 + _KEPT_DRAWS / _worth(logs))
+
+
+def _top_rank(points: Tensor) -> int:
+    return _TOP_RANK + _TOP_RANK_A_LATENT * points.shape[1]
+
+
+def _alike(points: Tensor, worth: float) -> _Weighted:
+    return points, torch.full_like(points[:, 0], worth)
+
+
+def _joined(parts: list[_Weighted]) -> _Weighted:
+    points, worths = map(torch.cat, zip(*parts, strict=True))
+    return points, worths
 
 
 def _worth(log_weights: Tensor) -> float:

@@ -35,19 +35,25 @@ _REACH = 3.0
 _RESIDUALS, _DRAWS_A_COMPONENT, _MAX_COMPONENTS = 1024, 20, 5
 
 
-def fit(points: Tensor, weights: Tensor, generator: torch.Generator) -> Autoregression:
-    """To ``points [n, d]``, whose weights add up to the number of draws that they are worth."""
+def fit(
+    points: Tensor, weights: Tensor, grads: Tensor, generator: torch.Generator
+) -> Autoregression:
+    """To ``points [n, d]``, whose weights add up to the number of draws that they are worth.
+    ``grads`` are the log density's at some others, and so mostly point across a thin ridge."""
     worth, dim = float(weights.sum()), points.shape[1]
     mean = weights @ points / worth
     sd = (weights @ (points - mean).square() / worth).sqrt()
     z = (points - mean) / sd
-    order = _order(z, weights)
+    order = _order(z, weights, grads)
+    normals = torch.nn.functional.normalize(grads * sd)[:, order]
     z, most = with_constant(z[:, order]), min(_MAX_KINKS, int(worth / _DRAWS_A_KINK))
     kinks, found = z.new_zeros(dim, 1 + dim, most), z.new_zeros(dim, 1 + dim + most, 2)
     bounds, residuals = z.new_zeros(dim, 2), []
     for j in range(dim):
         count, before = min(most, _KINKS_A_SQUARE * j**2), z[:, : 1 + j]
-        kinks[j, : 1 + j, :count] = own = _kinks(before, weights, count, generator)
+        kinks[j, : 1 + j, :count] = own = _kinks(
+            before, weights, normals[:, : 1 + j], count, generator
+        )
         inputs = torch.cat([before, features(before, own)], 1)
         both = _regress(inputs, z[:, 1 + j], weights, 1 + j)
         found[j, : 1 + j], found[j, 1 + dim : 1 + dim + count] = both.split([1 + j, count])
@@ -66,9 +72,11 @@ def resampled(weights: Tensor, count: int, generator: torch.Generator) -> Tensor
     return torch.multinomial(weights, count, replacement=True, generator=generator)
 
 
-def _order(z: Tensor, weights: Tensor) -> Tensor:
+def _order(z: Tensor, weights: Tensor, grads: Tensor) -> Tensor:
     """Latents that a quadratic in the others predicts well come last, since the other way round a
-    curved ridge would have two values. The rest keep the model's order, which has scales first."""
+    curved ridge would have two values. Of those, one whose gradient varies little in size is
+    preferred, since its width then does. The rest keep the model's order, which has scales first.
+    """
     z, dim = with_constant(z), z.shape[1]
     pairs = torch.triu_indices(1 + dim, 1 + dim, device=z.device)  # the first are 1 and each latent
     terms = z[:, pairs[0]] * z[:, pairs[1]]
@@ -82,16 +90,25 @@ def _order(z: Tensor, weights: Tensor) -> Tensor:
             gram[j, used] @ torch.linalg.solve_ex(gram[used][:, used], gram[used, j]).result
         )
 
+    logs = grads.abs().log()
+    unevenness = (logs - logs.mean(0)).square().mean(0).exp().nan_to_num(1.0).tolist()
     while rest:
-        share, best = max((explained(j) / float(weights.sum()), j) for j in rest)
-        order.insert(0, best if 1 - share < _UNEXPLAINED else rest[-1])
+        left = {j: 1 - explained(j) / float(weights.sum()) for j in rest}
+        scores = [(x * unevenness[j - 1], j) for j, x in left.items() if x < _UNEXPLAINED]
+        order.insert(0, min(scores)[1] if scores else rest[-1])
         rest.remove(order[0])
     return pairs.new_tensor(order) - 1
 
 
-def _kinks(before: Tensor, weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """In random directions, each through a draw. The tails get more than their share."""
+def _kinks(
+    before: Tensor, weights: Tensor, normals: Tensor, count: int, generator: torch.Generator
+) -> Tensor:
+    """Each through a draw, of which the tails get more than their share. Half face as ridges do
+    that tie this latent, the last of the ``normals``, to those before it. Random directions would
+    need far more kinks for a sum of several."""
     slopes = randn((before.shape[1] - 1, count), before, generator)
+    if count > 1 and (ties := normals[:, -1].square() * normals[:, :-1].any(1)).sum() > 0:
+        slopes[:, : count // 2] = normals[resampled(ties, count // 2, generator), :-1].T
     sharpness = _BLUNTEST + (_SHARPEST - _BLUNTEST) * uniform(
         before[0, :1].expand(count), generator
     )
