@@ -380,7 +380,7 @@ def test_a_flow_has_the_density_of_its_draws(generator):
     """The mean weight of a normalised density is the flow's constant, whichever that density is."""
     draws = exact_draws()
     flow = regression.fit(draws, torch.ones(CHAINS), evaluate(draws)[1], generator)
-    points, own = flow.sample(100_000, generator)
+    points, own, _ = flow.sample(100_000, generator)
     close(flow.log_density(points), own, 1e-7)
     narrow = torch.distributions.MultivariateNormal(draws.mean(0), draws.T.cov() / 4)
     weights = (evaluate(points)[0] - math.log(2 * math.pi) / 2 - own).exp().nan_to_num(0.0)

@@ -25,7 +25,7 @@ _WIDTHS = (1.0, 1.0, 1.0, 1.0, 1.5, 3.0, 8.0, 20.0)
 #: since they say nothing of the parts of a ridge that it has not reached.
 _FIRST_ROUNDS = 12
 #: It gets this many more after each window, unless this share of a batch is effective.
-_LATER_ROUNDS, _EFFICIENT = 4, 0.45
+_LATER_ROUNDS, _EFFICIENT = 2, 0.45
 #: It is fitted to this many draws from each of this many batches.
 _KEPT_DRAWS, _KEPT_BATCHES = 768, 6
 #: They are weighted for this power of the posterior, so that the flow feels its way into the tails.
@@ -44,9 +44,8 @@ _FITTING = 5e5
 #: Operations around the Metropolis test, and passes over a proposal's kinks and components.
 _OPERATIONS, _PASSES = 50, 4
 
-
 #: Draws, and how many effective ones each is worth.
-_Weighted = tuple[Tensor, Tensor]
+_Data = tuple[Tensor, Tensor]
 
 
 class Pool(Move):
@@ -58,7 +57,7 @@ class Pool(Move):
         parts = zip(*(proposal.around(loc, root, _WIDTHS) for loc, root in pairs), strict=True)
         self._flow = Autoregression.of(Students(*map(torch.cat, parts)))
         self._efficiencies, self._stock = [0.0], list[pool.Candidates]()
-        self._batches: list[_Weighted] = []
+        self._batches: list[_Data] = []
         #: The points that it last left, and the flow's log density there.
         self._known: tuple[Tensor, Tensor] | None = None
         self._learn(_FIRST_ROUNDS, q.loc[:0])
@@ -74,7 +73,7 @@ class Pool(Move):
     @property
     def cost(self) -> float:
         costs, (iterations, chains, _), flow = self.context.costs, self._shape, self._flow
-        each = _PASSES * (flow.kinks[:, 0].numel() + flow.base.locs.numel())
+        each = _PASSES * (sum(x.shape[1] for x in flow.kinks) + flow.base.locs.numel())
         batch = costs.call(_BATCH) / 2 + _BATCH * each + costs.call(iterations * chains)
         return batch / iterations + _OPERATIONS * costs.operation
 
@@ -113,7 +112,8 @@ class Pool(Move):
         """Population Monte Carlo: fit the flow to its own weighted draws, and to the chains'."""
         generator = self.context.generator
         for _ in range(rounds):
-            points, own, logs = pool.weighted(self.context.values, self._flow, _BATCH, generator)
+            drawing = self.context.values, self._flow, _BATCH, generator
+            points, own, logs, base = pool.weighted(*drawing)
             if logs.isfinite().sum() < _top_rank(points):
                 return
             self._efficiencies.append(_worth(logs) / _BATCH)
@@ -121,7 +121,7 @@ class Pool(Move):
             far = frontier.explore(self.context.evaluate, *weighted, generator)
             usual = logs.logsumexp(0) - math.log(_BATCH)
             is_missed = far.log_density - self._flow.log_density(far.points) > usual + _MISSED
-            kept = self._resampled(points, logs)
+            kept = self._resampled(points, _POWER * logs - (1 - _POWER) * base)
             batch = _joined([kept, _alike(far.points[is_missed], _MISSED_WORTH)])
             self._batches = [*self._batches[1 - _KEPT_BATCHES :], batch]
             known = _joined([*self._batches, _alike(drawn, _CHAIN_WORTH)])
@@ -129,9 +129,8 @@ class Pool(Move):
             if flow.log_density(kept[0]).isfinite().all():
                 self._flow = flow
 
-    def _resampled(self, points: Tensor, logs: Tensor) -> _Weighted:
-        own = self._flow.base.log_density(self._flow.residuals(points)[0])
-        logs = (_POWER * logs - (1 - _POWER) * own).nan_to_num(-math.inf, -math.inf, -math.inf)
+    def _resampled(self, points: Tensor, logs: Tensor) -> _Data:
+        logs = logs.nan_to_num(-math.inf, -math.inf, -math.inf)
         logs = logs.clamp(max=logs.topk(_top_rank(points)).values[-1])
         picked = regression.resampled(logs.softmax(0), _KEPT_DRAWS, self.context.generator)
         picked, counts = picked.unique(return_counts=True)
@@ -142,11 +141,11 @@ def _top_rank(points: Tensor) -> int:
     return _TOP_RANK + _TOP_RANK_A_LATENT * points.shape[1]
 
 
-def _alike(points: Tensor, worth: float) -> _Weighted:
+def _alike(points: Tensor, worth: float) -> _Data:
     return points, torch.full_like(points[:, 0], worth)
 
 
-def _joined(parts: list[_Weighted]) -> _Weighted:
+def _joined(parts: list[_Data]) -> _Data:
     points, worths = map(torch.cat, zip(*parts, strict=True))
     return points, worths
 

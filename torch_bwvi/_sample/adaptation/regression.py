@@ -47,17 +47,13 @@ def fit(
     order = _order(z, weights, grads)
     normals = torch.nn.functional.normalize(grads * sd)[:, order]
     z, most = with_constant(z[:, order]), min(_MAX_KINKS, int(worth / _DRAWS_A_KINK))
-    kinks, found = z.new_zeros(dim, 1 + dim, most), z.new_zeros(dim, 1 + dim + most, 2)
-    bounds, residuals = z.new_zeros(dim, 2), []
+    kinks, found, bounds, residuals = [], [], z.new_zeros(dim, 2), []
     for j in range(dim):
         count, before = min(most, _KINKS_A_SQUARE * j**2), z[:, : 1 + j]
-        kinks[j, : 1 + j, :count] = own = _kinks(
-            before, weights, normals[:, : 1 + j], count, generator
-        )
-        inputs = torch.cat([before, features(before, own)], 1)
-        both = _regress(inputs, z[:, 1 + j], weights, 1 + j)
-        found[j, : 1 + j], found[j, 1 + dim : 1 + dim + count] = both.split([1 + j, count])
-        means, logs = (inputs @ both).T
+        kinks.append(_kinks(before, weights, normals[:, : 1 + j], count, generator))
+        inputs = torch.cat([before, features(before, kinks[j])], 1)
+        found.append(_regress(inputs, z[:, 1 + j], weights, 1 + j))
+        means, logs = (inputs @ found[j]).T
         bounds[j] = torch.stack([logs.min() - _REACH, logs.max() + _REACH])
         residuals.append((z[:, 1 + j] - means) / logs.exp())
     values = torch.stack(residuals, 1)[resampled(weights, _RESIDUALS, generator)]
@@ -65,7 +61,7 @@ def fit(
     base = proposal.fitted(
         values, proposal.spread(values, eye(values)), size, min(worth, _RESIDUALS)
     )
-    return Autoregression(order, mean, sd, kinks, found, bounds, base)
+    return Autoregression(order, mean, sd, tuple(kinks), tuple(found), bounds, base)
 
 
 def resampled(weights: Tensor, count: int, generator: torch.Generator) -> Tensor:

@@ -29,28 +29,35 @@ class Candidates(NamedTuple):
     level: Tensor
 
 
+class Weighted(NamedTuple):
+    points: Tensor
+    log_proposal: Tensor
+    log_weights: Tensor
+    #: The proposal's log density in its own coordinates.
+    log_base: Tensor
+
+
 def weighted(
     values: Callable[[Tensor], Tensor],
     proposal: Autoregression,
     count: int,
     generator: torch.Generator,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Draws, the proposal's log density, and their log weights."""
-    points, own = proposal.sample(count, generator)
+) -> Weighted:
+    points, own, base = proposal.sample(count, generator)
     is_near = in_range(points)
     points = points.where(is_near.unsqueeze(-1), proposal.mean)
     found = values(points) - own
-    return points, own, found.where(is_near & found.isfinite(), -math.inf)
+    return Weighted(points, own, found.where(is_near & found.isfinite(), -math.inf), base)
 
 
 def candidates(
     evaluate: Evaluate,
-    pools: tuple[Tensor, Tensor, Tensor],
+    pools: Weighted,
     shape: tuple[int, int, int],
     generator: torch.Generator,
 ) -> list[Candidates]:
-    """From what :func:`weighted` gave, for so many iterations, chains, and draws in a pool."""
-    points, own, logs = (x[: math.prod(shape)].unflatten(0, shape) for x in pools)
+    """For so many iterations, chains, and draws in a pool."""
+    points, own, logs, _ = (x[: math.prod(shape)].unflatten(0, shape) for x in pools)
     best = categorical(logs, uniform(logs, generator)).unsqueeze(-1)
     state = ChainState.at(evaluate, points.take_along_dim(best.unsqueeze(-1), 2)[:, :, 0])
     state = state._replace(log_density=state.log_density.where(logs.amax(-1).isfinite(), -math.inf))
