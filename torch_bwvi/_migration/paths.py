@@ -30,7 +30,7 @@ from .._pyro.model.layout import Layout, Minibatch, OwnGroups, Site
 from .._pyro.optim import BuresWassersteinOptim
 from .._report.summary import Summary
 from .._sample.convergence import Mixing
-from .._sample.draws import Draws, Thinned
+from .._sample.draws import Thinned
 from . import results
 from .results import Old, becomes
 
@@ -86,7 +86,7 @@ _VERSION_2: dict[str, list[Any]] = {
     "_fitting.stepping": [Stepper],
     "_mcmc.convergence": [Mixing],
     "_mcmc.costs": ["Costs"],
-    "_mcmc.draws": [Draws, Thinned],
+    "_mcmc.draws": [("Draws", results.DrawsOfVersion2), Thinned],
     "_results.budget": ["Budget"],
     "_results.chains": [("Chains", results.CHAINS_OF_VERSION_2)],
     "_results.comparison": ["Error"],

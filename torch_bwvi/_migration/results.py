@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyro
+import torch
 from pyro import poutine
 from torch import Tensor
 from torch.distributions import MixtureSameFamily, constraints
@@ -21,6 +22,7 @@ from .._pyro.model.density import ModelDensity
 from .._pyro.model.fitted import FittedParameters
 from .._report.chains import Chains
 from .._report.result import FitResult
+from .._sample.draws import Draws, Row, Thinned
 from .._sample.sampled import Sampled
 from .._target.density import Density, FunctionDensity
 from .._target.source import Source
@@ -123,8 +125,20 @@ def _density(old: Any) -> Density:
     return density
 
 
+class DrawsOfVersion2(NamedTuple):
+    sites: Thinned
+    points: Thinned
+    moments: dict[str, Any]
+    stats: tuple[Row, ...]
+    pending: tuple[Any, ...]
+
+    def migrated(self) -> Draws:
+        stats = {name: torch.stack([row[name] for row in self.stats]) for name in self.stats[0]}
+        return Draws(self.sites, self.points, self.moments, stats, len(self.stats), self.pending)
+
+
 def _chains_of_version_2(old: dict[str, Any]) -> Chains:
-    draws, reason = old["_draws"], "converged" if old["converged"] else "slow"
+    draws, reason = old["_draws"].migrated(), "converged" if old["converged"] else "slow"
     space = Space(
         old["slices"], tuple(draws.moments), frozenset(old["_constrained"]), plates=old["_plates"]
     )

@@ -154,7 +154,7 @@ class Chains(Versioned):
             two = {name: x[:2] for name, x in sites.rows[-1].items()}
             target, count = self._source.checked(), len(sites.rows) * self._count
             tables = Tables(target, two, count, log_likelihood, posterior_predictive)
-        names = [name for name in self._draws.stats[0] if name != "moved"]
+        names = [name for name in self._draws.stats if name != "moved"]
         groups = {
             "posterior": {name: sites.stacked(name, 1) for name in sites.rows[0]},
             "sample_stats": {name: self._draws.stat(name)[:: sites.stride].T for name in names},
@@ -194,4 +194,4 @@ class Chains(Versioned):
 
     @property
     def _count(self) -> int:
-        return len(self._draws.stats[0]["lp"])
+        return self._draws.num_chains

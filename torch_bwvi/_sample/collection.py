@@ -61,7 +61,7 @@ class Collection:
 
     def doubt(self) -> None:
         """They have not. That speaks against those that passed, if it is the same chains'."""
-        if self._passed and len(self._passed[0].stats[0]["lp"]) == self._count:
+        if self._passed and self._passed[0].num_chains == self._count:
             self._passed = None
 
     def look(self, may_look_at_all: bool = True) -> Worst:

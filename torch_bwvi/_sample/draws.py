@@ -14,9 +14,8 @@ from .._target.target import Target
 #: Bytes for the sites' draws, and for the unconstrained points, which only pictures need.
 _SITE_BYTES, _POINT_BYTES = 2**30, 2**27
 #: Points wait to be turned into sites until they have this many entries, or are this many. A call
-#: of the model for each iteration would cost as much as the iteration. And draws that are kept one
-#: by one split the heap's free blocks: a long run of a large model then takes thrice the memory.
-_PENDING_ENTRIES, _PENDING_POINTS = 2**23, 1024
+#: of the model for each iteration would cost as much as the iteration.
+_PENDING_ENTRIES, _PENDING_POINTS = 2**20, 1024
 #: The most entries of a site's draws that are copied at once.
 _BLOCK_ENTRIES = 2**24
 
@@ -63,28 +62,37 @@ class Draws(NamedTuple):
     points: Thinned
     #: Of every iteration, whether it is kept or not.
     moments: Mapping[str, Moments]
-    #: What ArviZ calls sample_stats, likewise.
-    stats: tuple[Row, ...] = ()
+    #: What ArviZ calls sample_stats, in the first ``length`` rows of tables with room to grow.
+    #: Small tensors for each iteration would split the heap, and double a large model's memory.
+    stats: Row
+    length: int = 0
     #: The last points, which are not yet in ``sites`` and ``moments``.
     pending: tuple[Tensor, ...] = ()
 
     @classmethod
     def none(cls, fewest: int) -> Draws:
         """Thinning will leave at least ``fewest`` iterations."""
-        return cls(Thinned(_SITE_BYTES, fewest), Thinned(_POINT_BYTES), {})
+        return cls(Thinned(_SITE_BYTES, fewest), Thinned(_POINT_BYTES), {}, {})
 
     @property
-    def length(self) -> int:
-        return len(self.stats)
+    def num_chains(self) -> int:
+        return self.stats["lp"].shape[1]
 
     def stat(self, name: str) -> Tensor:
         """``[iterations, chains]``."""
-        return torch.stack([row[name] for row in self.stats])
+        return self.stats[name][: self.length].clone()
 
     def plus(self, points: Tensor, stats: Row) -> Draws:
+        """It shares its tables with these draws, which therefore may grow only once."""
+        tables = self.stats or {name: x[None].clone() for name, x in stats.items()}
+        if self.length == len(tables["lp"]):
+            tables = {name: x.repeat(2, 1) for name, x in tables.items()}
+        for name, x in stats.items():
+            tables[name][self.length] = x
         return self._replace(
             points=self.points.plus({"points": points}),
-            stats=(*self.stats, stats),
+            stats=tables,
+            length=self.length + 1,
             pending=(*self.pending, points),
         )
 

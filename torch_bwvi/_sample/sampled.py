@@ -30,7 +30,7 @@ class Sampled(NamedTuple):
             "min_ess": self.min_ess,
             "sites": _save_rows(draws.sites),
             "points": _save_rows(draws.points),
-            "stats": {name: draws.stat(name) for name in draws.stats[0]},
+            "stats": {name: draws.stat(name) for name in draws.stats},
             "moments": {name: x._asdict() for name, x in draws.moments.items()},
             "mixing": self.mixing and {name: x._asdict() for name, x in self.mixing.items()},
         }
@@ -39,7 +39,7 @@ class Sampled(NamedTuple):
     def load(cls, saved: Mapping[str, Any]) -> Sampled:
         sites, points = (_load_rows(saved[name]) for name in ("sites", "points"))
         moments = {name: Moments(**x) for name, x in saved["moments"].items()}
-        draws = Draws(sites, points, moments, _unstacked(saved["stats"]))
+        draws = Draws(sites, points, moments, saved["stats"], len(saved["stats"]["lp"]))
         mixing = saved["mixing"] and {name: Mixing(**x) for name, x in saved["mixing"].items()}
         words = (saved[name] for name in ("reason", "message", "moves", "route"))
         return cls(draws, *words, mixing, saved.get("min_ess"))  # type: ignore[call-arg]
@@ -50,9 +50,7 @@ def _save_rows(kept: Thinned) -> dict[str, Any]:
 
 
 def _load_rows(saved: Mapping[str, Any]) -> Thinned:
-    return Thinned(**saved)._replace(rows=_unstacked(saved["rows"]))
-
-
-def _unstacked(stacked: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
-    rows = zip(*stacked.values(), strict=True)
-    return tuple(dict(zip(stacked, row, strict=True)) for row in rows)
+    rows = zip(*saved["rows"].values(), strict=True)
+    return Thinned(**saved)._replace(
+        rows=tuple(dict(zip(saved["rows"], x, strict=True)) for x in rows)
+    )
