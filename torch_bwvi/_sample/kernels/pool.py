@@ -29,7 +29,7 @@ class Candidates(NamedTuple):
     level: Tensor
 
 
-class Weighted(NamedTuple):
+class Proposals(NamedTuple):
     points: Tensor
     log_proposal: Tensor
     log_weights: Tensor
@@ -42,17 +42,17 @@ def weighted(
     proposal: Autoregression,
     count: int,
     generator: torch.Generator,
-) -> Weighted:
+) -> Proposals:
     points, own, base = proposal.sample(count, generator)
     is_near = in_range(points)
     points = points.where(is_near.unsqueeze(-1), proposal.mean)
     found = values(points) - own
-    return Weighted(points, own, found.where(is_near & found.isfinite(), -math.inf), base)
+    return Proposals(points, own, found.where(is_near & found.isfinite(), -math.inf), base)
 
 
 def candidates(
     evaluate: Evaluate,
-    pools: Weighted,
+    pools: Proposals,
     shape: tuple[int, int, int],
     generator: torch.Generator,
 ) -> list[Candidates]:
