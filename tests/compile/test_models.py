@@ -9,6 +9,7 @@ import torch_bwvi as bw
 from torch_bwvi._compile import compiler, prices
 from torch_bwvi._gaussian import Dense, LowRank
 from torch_bwvi._sample.adaptation.metric import compressed
+from torch_bwvi._sample.collection import Collection
 
 from ..support import (
     chain,
@@ -150,6 +151,19 @@ def test_draws_from_a_recording_that_went_stale_are_dropped():
         patch.setattr(compiler.Compiler, "expect", expect)
         chains = result.mcmc(min_ess=4000, num_chains=8, progress=False)
     assert_draws(chains, "x", dist.Normal(torch.ones(2), 1.0))
+
+
+def test_a_run_that_is_then_cut_short_does_not_vouch_for_its_earlier_draws():
+    target = fit(lambda x: -x.square().sum(), torch.ones(2))._source.checked()
+    stats = {"lp": torch.zeros(4)}
+    kept = Collection(target, torch.randn(4, 2), stats, 1, 400, 0)
+    kept.begin_phase(is_warm=True)
+    for _ in range(20):
+        kept.add(torch.randn(4, 2), stats)
+    kept.begin_phase(is_warm=True)  # as when it takes on more chains
+    kept.drop_phase()
+    kept.last_look()
+    assert kept.draws.length == 20 and not kept.is_warm
 
 
 @pytest.mark.parametrize("value", ["yes", 1, None])

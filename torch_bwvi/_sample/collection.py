@@ -49,7 +49,9 @@ class Collection:
         self.draws, self.is_warm = self._none, is_warm
 
     def drop_phase(self) -> None:
-        self.draws, self._passed, self.is_warm = self._none, None, False
+        """Nor can the draws of the phase before be vouched for."""
+        self.draws, self._passed = self._none, None
+        self.is_warm = self._was_warm = False
 
     @property
     def is_vouched(self) -> bool:
