@@ -409,10 +409,10 @@ def test_a_python_loop_over_latents():
 
 
 def test_many_rows_go_in_chunks(monkeypatch):
-    from torch_bwvi._target import target
+    from torch_bwvi._target import chunking
 
-    monkeypatch.setattr(target, "_CPU_CHUNK_BYTES", 1)
-    monkeypatch.setattr(target, "_ACCELERATOR_CHUNK_BYTES", 1)
+    monkeypatch.setattr(chunking, "_CPU_BYTES", 1)
+    monkeypatch.setattr(chunking, "_ACCELERATOR_BYTES", 1)
     args, calls = regression_data(), []
     guide = bw.BuresWassersteinGuide(lambda *a: calls.append(0) or regression(*a))
     result = guide.fit(*args, progress=False)

@@ -127,7 +127,8 @@ def compare(
 def _sites(target: Target, points: Tensor) -> dict[str, Tensor]:
     """``[n, series, entries]`` for each site that has any."""
     space, draws, parts = target.space, points[..., 0], defaultdict(list)
-    size = min(target.chunk_size(), max(1, _BLOCK_ENTRIES // target.site_entries(points[0, 0])))
+    most = max(1, _BLOCK_ENTRIES // target.site_entries(points[0, 0]))
+    size = min(target.common(target.chunk_size()), most)
     for chunk in points.flatten(0, 1).split(size):
         for name, values in target.sites(chunk).items():
             if values.numel():

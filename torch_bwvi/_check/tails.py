@@ -46,7 +46,7 @@ def tail_variances(problem: Problem, q: Particles) -> dict[str, Tensor]:
     near, weights = q.loc.new_tensor([-_NODE, 0, _NODE]), q.loc.new_tensor(_WEIGHTS)
     # A draw, and not the mean: at its locals' mean, a scale looks free to fall to zero.
     base, (mean, sd) = lead.sample(1, problem.generator)[0][0], q.moments()
-    size = min(target.chunk_size(), _CHUNK_ENTRIES // target.site_entries(base))
+    size = min(target.common(target.chunk_size()), _CHUNK_ENTRIES // target.site_entries(base))
     size //= len(near) + len(far)
     found: dict[str, Tensor] = {}
     for some in entries.split(max(1, size)) if len(entries) else ():

@@ -1,8 +1,9 @@
 """Makes a pure function of fixed-shape tensors quicker, and knows nothing of what it computes.
 
 ``Compiler.run`` is the way in. ``recording`` turns one call into a ``program``, which
-``simplify`` shortens and a tier runs: ``replay`` or ``inductor``. ``checks`` holds a tier against
-the plain call, ``prices`` says when the next one would pay, and ``tiles`` keeps the shapes few.
+``simplify`` shortens and a tier runs: ``replay`` or ``inductor``, and on a GPU a ``graph`` of
+either. ``checks`` holds a tier against the plain call, ``prices`` says when the next one would pay,
+and ``tiles`` keeps the shapes few.
 """
 
 from . import prices

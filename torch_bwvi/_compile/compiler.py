@@ -18,6 +18,7 @@ from .._core.limits import check_time, seconds_left
 from . import prices
 from .arguments import flatten, rebuild
 from .checks import reproduces
+from .graph import Captured, gpu_of
 from .inductor import Inductor, has_compiler
 from .program import Program, present
 from .recording import Recorder, is_recording
@@ -36,7 +37,14 @@ _MOST_CALLS = 1e9
 #: Inductor must promise to save this many times its price, since both are guesses.
 _MARGIN = 1.5
 
-_PLAIN, _REPLAYED, _FUSED = "plain calls", "a replay", "code compiled by Inductor"
+#: The tiers, from the lowest.
+_NAMES = (
+    "plain calls",
+    "a replay",
+    "CUDA graphs",
+    "code compiled by Inductor",
+    "CUDA graphs of code compiled by Inductor",
+)
 _NO_COMPILER = "Not compiled, since no C++ compiler was found"
 
 T = TypeVar("T")
@@ -92,7 +100,7 @@ class Compiler:
     def __init__(self, mode: Mode) -> None:
         self.mode = mode
         #: The highest tier that has passed a check, and what stood in the way of a higher one.
-        self.tier, self.obstacle = _PLAIN, ""
+        self.tier, self.obstacle = _NAMES[0], ""
         #: By function, why it is not replayed.
         self.refusals: dict[Hashable, str] = {}
         #: How often a tier has failed a check after its results were used.
@@ -133,6 +141,8 @@ class Compiler:
             self._fuse(entry, inputs)
         try:
             found = entry.tiers[-1](inputs)
+        except torch.OutOfMemoryError:
+            raise
         except Exception as error:  # the plain call raises it again, if it is the function's own
             expected = function(*args)
             entry.misses += 1
@@ -153,6 +163,10 @@ class Compiler:
         """Check each function's next call, since other code has run and may have changed it."""
         for entry in self._entries.values():
             entry.next_check = 0
+
+    def release(self) -> None:
+        """Give back the memory of all recordings."""
+        self._entries, self._memory = {}, Workspace()
 
     @property
     def advice(self) -> str:
@@ -175,6 +189,8 @@ class Compiler:
         recorder = Recorder(copies)
         try:
             found = interruptible(recorder.run)(lambda: function(*rebuild(signature, iter(copies))))
+        except torch.OutOfMemoryError:
+            raise
         except Exception as error:
             found = function(*rebuild(signature, iter(inputs)))  # which raises what is its own
             self.refusals[function] = f"recording it fails with {first_line(error)}"
@@ -191,13 +207,26 @@ class Compiler:
             try:
                 program = simplified(recorder.program(outputs))
                 _step_up(entry, Replay(program, self._memory, copies))
+            except torch.OutOfMemoryError:
+                raise
             except Exception as error:  # of an operator with unusual habits
                 self.refusals[function] = f"that fails with {first_line(error)}"
             else:
                 entry.program, entry.fusion = program, prices.Fusion.of(program)
                 entry.eps = _coarsest(program)
+                self._capture(entry, copies)
         # Copies, since a result that is a constant must stay what it is.
         return rebuild(entry.results, (x.detach().clone() for x in outputs))
+
+    def _capture(self, entry: _Entry, inputs: list[Tensor]) -> None:
+        assert entry.program is not None
+        if (gpu := gpu_of(entry.program)) is not None:
+            try:
+                given = entry.tiers[-1], inputs, gpu, self._memory.pool
+                _step_up(entry, interruptible(Captured)(*given))  # type: ignore[arg-type]
+            except Exception as error:
+                self.obstacle = f"Not captured, since that failed with {first_line(error)}"
+                del self._memory.pool  # which torch may have closed
 
     def _should_fuse(self, entry: _Entry) -> bool:
         price = _MARGIN * (entry.fusion.compiling + prices.START * (not self._has_started))
@@ -217,6 +246,8 @@ class Compiler:
                 _step_up(entry, interruptible(Inductor)(entry.program, inputs))
         except Exception as error:
             self.obstacle = f"Not compiled, since Inductor failed with {first_line(error)}"
+        else:
+            self._capture(entry, inputs)
         self._has_started = True
 
     def _checked(
@@ -245,15 +276,14 @@ class Compiler:
             return rebuild(results, iter(expected))
         entry.passed += 1
         entry.next_check = entry.calls + min(max(_GROWTH * entry.calls, _FIRST_GAP), _LAST_GAP)
-        if self.tier != _FUSED:
-            self.tier = _FUSED if isinstance(entry.tiers[-1], Inductor) else _REPLAYED
+        self.tier = max(self.tier, _name(entry.tiers[-1]), key=_NAMES.index)
         return rebuild(results, iter(found))
 
     def _step_down(self, entry: _Entry, function: Hashable, reason: str) -> None:
-        entry.tiers.pop()
+        kind = "A CUDA graph" if isinstance(entry.tiers.pop(), Captured) else "Inductor's code"
         entry.passed = entry.next_check = entry.misses = 0
         if entry.tiers:
-            self.obstacle = f"Inductor's code was given up, since {reason}"
+            self.obstacle = f"{kind} was given up, since {reason}"
         else:
             entry.program, self.refusals[function] = None, reason
 
@@ -272,6 +302,11 @@ def _saying(text: str, bar: tqdm[Any] | None) -> Iterator[None]:
 def _step_up(entry: _Entry, tier: Tier) -> None:
     entry.tiers.append(tier)
     entry.passed = entry.next_check = entry.misses = 0
+
+
+def _name(tier: Tier) -> str:
+    inner = tier.tier if isinstance(tier, Captured) else tier
+    return _NAMES[1 + (inner is not tier) + 2 * isinstance(inner, Inductor)]
 
 
 def _left(entry: _Entry) -> float:

@@ -19,6 +19,7 @@ from torch._guards import TracingContext, tracing
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from .._core.errors import ignoring
+from .graph import Stage, may_wait
 from .program import FRESH, Operation, OtherBranch, Program, View, mapped
 
 _aten = torch.ops.aten
@@ -50,6 +51,7 @@ class Inductor:
 
         self._constants = [x.detach() for x in program.constants.values()]
         self._guards = [call for call in program.calls if call.is_guard]
+        self._may_wait = any(may_wait(x, program) for x in program.calls if not x.is_view)
         self._count, options = len(program.outputs), dict(_OPTIONS)
         if any(
             str(call.operator).removeprefix("aten.").startswith(_SCATTERS) for call in program.calls
@@ -77,6 +79,14 @@ class Inductor:
             if guard.operator(*args, **dict(kwargs)) != guard.answer:
                 raise OtherBranch
         return list(found[: self._count])
+
+    def stages(self, inputs: Sequence[Tensor]) -> tuple[list[Stage], list[Tensor]]:
+        outputs = self(inputs)  # the first call also tunes Triton's kernels
+
+        def step() -> None:
+            outputs[:] = self(inputs)
+
+        return [Stage(step, self._may_wait)], outputs
 
 
 def _graph(program: Program) -> torch.fx.Graph:

@@ -16,9 +16,10 @@ MANY_LOOKUPS = 10_000
 
 
 class Gathering(TorchFunctionMode):
-    """Looks up rows by ``gather``. On a CPU, that and its derivative take a third of the time of
-    general indexing. Under vmap it leaves each point's rows side by side in memory, so a design
-    matrix's ``x @ beta`` is made to as well: adding up two layouts takes several times as long.
+    """Looks up rows by ``gather``. That and its derivative take a third of the time of general
+    indexing, which on a GPU sorts the rows. Under vmap it leaves each point's rows side by side in
+    memory, so a design matrix's ``x @ beta`` is made to as well: adding up two layouts takes
+    several times as long.
 
     Args:
         of_tables: Also where each row has several entries. The result is then not contiguous.
@@ -56,11 +57,11 @@ def _gathered(of_tables: bool, x: Tensor, key: Any) -> Tensor | None:
     rows, *rest = key if type(key) is tuple and key else (key,)
     if type(x) is not Tensor or type(rows) is not Tensor or any(type(i) is not int for i in rest):
         return None
-    if (rows.dim(), rows.dtype) != (1, torch.long) or x.dim() <= len(rest) or not x.is_cpu:
+    if (rows.dim(), rows.dtype) != (1, torch.long) or x.dim() <= len(rest):
         return None
     x = x[(slice(None), *rest)].movedim(0, -1)
     is_wanted = of_tables and len(rows) * x.shape[:-1].numel() >= MANY_LOOKUPS
-    if not rows.is_cpu or (x.dim() > 1 and not is_wanted):
+    if rows.device != x.device or (x.dim() > 1 and not is_wanted):
         return None
     rows = rows.add(rows < 0, alpha=x.shape[-1])
     return x.gather(-1, rows.expand(*x.shape[:-1], -1)).movedim(-1, 0)

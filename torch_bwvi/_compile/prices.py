@@ -13,7 +13,7 @@ from .program import FRESH, Operation, Program, present
 
 #: Calling one operator, however small, takes as long as this many entries of its result. An
 #: accelerator does this many times as many entries in that time.
-_OPERATION, _ACCELERATOR = 2000, 50
+_OPERATION, _ACCELERATOR = 2000, 200
 #: Such calls for each node of an autograd graph, forward and back: replayed, and in a plain loop.
 REPLAYED, LOOPED = 2.5, 7
 #: A plain call has this many times a replay's overhead, and this many operators' worth of Python in

@@ -2,18 +2,21 @@
 
 A small model spends nine tenths of a call in Pyro's handlers, vmap and autograd. Here every result
 has its place in memory beforehand. So views, which are half of all operators, cost nothing, and
-nothing is allocated; the same property is what capturing a CUDA graph needs.
+nothing is allocated.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import count
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .graph import Stage, may_wait
 from .program import Operation, Program, Storage, View, present
 from .shortcuts import Step, general, quickest
 
@@ -23,6 +26,11 @@ class Workspace:
 
     def __init__(self) -> None:
         self._blocks: dict[tuple[Storage, int], torch.UntypedStorage] = {}
+
+    @cached_property
+    def pool(self) -> Any:
+        """For what their CUDA graphs allocate."""
+        return torch.cuda.graph_pool_handle()
 
     def block(self, kind: Storage, number: int) -> torch.UntypedStorage:
         if (kind, number) not in self._blocks:
@@ -37,6 +45,8 @@ class Replay:
         self._program, self._memory = program, memory
         #: For each input, the tensors that must be pointed at it.
         self._windows: list[list[tuple[Tensor, View]]] = [[] for _ in example]
+        #: The call that each step is part of.
+        self._calls: list[Operation] = []
         with (
             torch._C._InferenceMode(True),
             torch._C.DisableTorchFunction(),
@@ -51,13 +61,22 @@ class Replay:
             torch._C.DisableTorchFunction(),
             torch._C._DisableAutocast(),
         ):
-            for given, windows in zip(inputs, self._windows, strict=True):
-                memory = given.untyped_storage()
-                for tensor, view in windows:
-                    tensor.set_(memory, view.offset, view.shape, view.stride)
+            self._point_at(inputs)
             for step in self._steps:
                 step()
         return [x.clone() for x in self._outputs]
+
+    def stages(self, inputs: Sequence[Tensor]) -> tuple[list[Stage], list[Tensor]]:
+        with torch._C._InferenceMode(True), torch._C.DisableTorchFunction():
+            self._point_at(inputs)
+        waits = (may_wait(call, self._program) for call in self._calls)
+        return [*map(Stage, self._steps, waits)], self._outputs
+
+    def _point_at(self, inputs: Sequence[Tensor]) -> None:
+        for given, windows in zip(inputs, self._windows, strict=True):
+            memory = given.untyped_storage()
+            for tensor, view in windows:
+                tensor.set_(memory, view.offset, view.shape, view.stride)
 
     def _first_run(self, inputs: Sequence[Tensor]) -> tuple[list[Step], list[Tensor]]:
         """Choose each step as it is taken, on real numbers. Also gives the outputs' tensors."""
@@ -93,6 +112,7 @@ class Replay:
                 (step,) = taken = [general(call, tensor)]
                 step()
             steps += taken
+            self._calls += [call] * len(taken)
         return steps, [*map(tensor, program.outputs)]
 
     def _placed(self, blocks: dict[int, torch.UntypedStorage]) -> Iterator[Operation]:

@@ -109,6 +109,7 @@ class _Forward:
             })  # fmt: skip
         if call.operator in _INDEXING:
             call = self._without_masks(call)
+        call = self._on_one_device(call)
         if not call.made or not self._written.isdisjoint(touched):
             return call
         if (source := self._handed_on(call)) is not None:
@@ -132,6 +133,22 @@ class _Forward:
                 indices += map(self._constant, self.values[index].nonzero().T.unbind())
         inputs = (y for y in (x, *indices, *rest) if type(y) is View)
         return call._replace(args=(x, tuple(indices), *rest), inputs=tuple(inputs))
+
+    def _on_one_device(self, call: Operation) -> Operation:
+        """A GPU's operator may read indices or a number from the host. Those that are constant go
+        to the GPU once."""
+        result = next(present(call.results), None)
+        if result is None or (device := self.storages[result.storage].device).type == "cpu":
+            return call
+        moved = {
+            view: self._constant(self.values[view].to(device))
+            for view in call.inputs
+            if view.storage not in self.computed
+            and self.storages[view.storage].device.type == "cpu"
+            and (not view.shape or call.operator in _INDEXING)
+        }
+        args, kwargs, inputs = mapped(lambda x: moved.get(x, x), call[1:4]) if moved else call[1:4]
+        return call._replace(args=args, kwargs=kwargs, inputs=inputs)
 
     def _constant(self, value: Tensor) -> View:
         value = value.clone(memory_format=torch.contiguous_format)

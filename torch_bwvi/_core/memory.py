@@ -39,6 +39,14 @@ def refusing_memory_errors(what: str, remedy: str) -> Iterator[None]:
         raise Refusal(f"{what} does not fit in memory. {remedy}.") from error
 
 
+def free_memory(device: torch.device) -> int:
+    """With what torch holds for reuse. Where results must repeat, other programs play no part."""
+    if device.type != "cuda" or torch.are_deterministic_algorithms_enabled():
+        return total_memory(device)
+    used, held = torch.cuda.memory_allocated(device), torch.cuda.memory_reserved(device)
+    return min(torch.cuda.mem_get_info(device)[0] + held, total_memory(device)) - used
+
+
 def total_memory(device: torch.device) -> int:
     """The bytes that this process may use: the least of the device's memory and of all caps."""
     if device.type == "cuda":

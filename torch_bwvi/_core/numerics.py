@@ -8,6 +8,11 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+HOST = torch.device("cpu")
+#: The host factorises matrices of up to this many entries in all sooner than a GPU does, which
+#: takes a millisecond for the smallest.
+_SMALL_ALGEBRA = 128**2
+
 
 def has_float64(device: torch.device) -> bool:
     return device.type != "mps"
@@ -72,7 +77,12 @@ def spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues and eigenvectors of the symmetric part, whatever has overflowed in it."""
     if matrix.shape[-1] < 2:  # which spares the host a wait
         return diagonal(tame(matrix)), torch.ones_like(matrix)
-    return torch.linalg.eigh(tame(symmetric(matrix)))
+    values, vectors = torch.linalg.eigh(tame(symmetric(_where_quickest(matrix))))
+    return values.to(matrix.device), vectors.to(matrix.device)
+
+
+def _where_quickest(matrix: Tensor) -> Tensor:
+    return matrix.cpu() if matrix.numel() <= _SMALL_ALGEBRA else matrix
 
 
 def symmetric_exp(matrix: Tensor) -> Tensor:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 #: Past this many numbers, draw in float32: torch's float64 generator is five times slower.
 _MANY = 2**16
+
+T = TypeVar("T")
 
 
 def randn(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -28,6 +31,15 @@ def draw_seed(generator: torch.Generator | None = None) -> int:
 
 def new_generator(like: Tensor, seed: int) -> torch.Generator:
     return torch.Generator(like.device).manual_seed(seed)
+
+
+def on_host(function: Callable[..., T], generator: torch.Generator, *args: Tensor) -> T:
+    """``function(*args, generator)``, for work in thousands of small operations, each of which
+    would take an accelerator longer."""
+    if (device := generator.device).type == "cpu":
+        return function(*args, generator)
+    own = torch.Generator("cpu").manual_seed(draw_seed(generator))
+    return tree_map_only(Tensor, lambda x: x.to(device), function(*(x.cpu() for x in args), own))
 
 
 @contextmanager

@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._core.errors import Refusal
+from .._core.numerics import HOST
+from .._core.randomness import draw_seed
 from .._gaussian import Particles
 from .._target.target import Target
 from .gradient import Gradient
@@ -32,6 +34,19 @@ class Problem:
     recheck: Callable[[Particles], Particles | None] = lambda q: None
     #: Whether a low-rank form may give way to a dense one, where its rank would have to be high.
     may_be_dense: bool = False
+
+    def on_host(self) -> Problem:
+        """For a state on the CPU, wherever the target is."""
+        if self.generator.device == HOST:
+            return self
+        draw, generator = self.draw_starts, self.generator
+
+        def draw_starts(count: int, _: torch.Generator) -> tuple[Tensor, Tensor]:
+            loc, scales = draw(count, generator)  # type: ignore[misc]
+            return loc.cpu(), scales.cpu()
+
+        own = torch.Generator(HOST).manual_seed(draw_seed(generator))
+        return replace(self, generator=own, draw_starts=draw and draw_starts)
 
 
 class Report(NamedTuple):

@@ -24,6 +24,7 @@ from .._core.errors import (
     warn,
 )
 from .._core.limits import OutOfTime, time_limit
+from .._core.numerics import HOST
 from .._core.randomness import new_generator
 from .._gaussian import Particles, Posterior
 from .._gaussian.particles import RUNAWAY
@@ -35,6 +36,9 @@ from .outcome import SMOOTH, Outcome, examine, explain, improper, wide_angle
 from .record import AT_REST, Record
 
 _DEFAULT_MAX_STEPS = 5000
+#: Up to this many means and parameters, the host does the algebra and a GPU only evaluates the
+#: model. Each small operation would take three times as long there, and many would wait for it.
+_MAX_ON_HOST = 1200
 #: Trajectories are kept, for plots, up to this dimension.
 _MAX_PLOTTED_DIM = 2
 #: A runaway is looked for this often, since looking makes the host wait.
@@ -112,9 +116,12 @@ class Driver:
         mixture: bool,
         has_form: bool = False,
     ) -> None:
+        self._device = q.loc.device
+        if q.loc.numel() + sum(x.numel() for x in problem.target.parameters) <= _MAX_ON_HOST:
+            problem, q = problem.on_host(), q.on(HOST)
         self._problem, self._options, self._mixture = problem, options, mixture
         self.target = problem.target
-        self.q = self._start = q
+        self._q = self._start = q
         #: Whether ``q`` is in the form that was chosen for it, and not still the bare start.
         self.has_form = has_form
         #: By when the result should have been built.
@@ -126,6 +133,10 @@ class Driver:
         self._best: dict[int, _Scored] = {}
         self._last = Score(-math.inf, 0.0, math.inf)
         self._first_parameters = read_parameters(problem.target)
+
+    @property
+    def q(self) -> Particles:
+        return self._q.on(self._device)
 
     @property
     def has_stepped(self) -> bool:
@@ -153,11 +164,11 @@ class Driver:
         nats = 0.0
         try:
             reason = self.iterate()
-            self.q = self.q.settled()
+            self._q = self._q.settled()
             with time_limit(self.deadline, target.can_stop_alone):
                 outcome, elbo = self._conclude(reason)
                 if self._history:
-                    nats = left_out(self._problem, self.q, reason == "converged")
+                    nats = left_out(self._problem, self._q, reason == "converged")
         except OutOfTime:
             outcome, elbo = Outcome("cut_short"), self._best_so_far()
         except KeyboardInterrupt:
@@ -169,7 +180,7 @@ class Driver:
         reason = _REPORTED_AS.get(outcome.reason, outcome.reason)
         if reason not in (*AT_REST, "callback") and not quiet:
             warn(message, ConvergenceWarning)
-        form = self.q.covariance.describe(nats > _MAX_LEFT_OUT)
+        form = self._q.covariance.describe(nats > _MAX_LEFT_OUT)
         if nats > _MAX_LEFT_OUT:
             form = f"{form}; a rough bound on what is left out is {nats:,.0f} nats"
             if options.request.covariance == "auto":
@@ -195,25 +206,25 @@ class Driver:
 
         request = options.request.for_method(options.method)
         chooser = Chooser(request, problem.target, problem.generator, tick)
-        self.q = self._start = chooser.choose(self.q)
+        self._q = self._start = chooser.choose(self._q)
         self.has_form = True
-        return replace(problem, recheck=chooser.recheck, may_be_dense=request.may_be_dense(self.q))
+        return replace(problem, recheck=chooser.recheck, may_be_dense=request.may_be_dense(self._q))
 
     @interruptible
     def _loop(self, bar: tqdm[Any]) -> str:
         options, method, limit = self._options, self._options.method, self._options.max_steps
         problem = self._problem if self.has_form else self._choose_form(bar)
-        self._path = [self.q] if self.q.dim <= _MAX_PLOTTED_DIM else []
-        state = method._start(problem, self.q)
+        self._path = [self._q] if self._q.dim <= _MAX_PLOTTED_DIM else []
+        state = method._start(problem, self._q)
         for number in range(1, 1 + (_DEFAULT_MAX_STEPS if limit is None else limit)):
             parameters = read_parameters(problem.target) if problem.target.parameters else None
             state, report = method._step(problem, state)
-            self.q = state.q
+            self._q = state.q
             self._record(number, report, parameters)
             bar.set_postfix_str(f"ELBO {report.elbo:.6g}", refresh=False)
             bar.update()
             stop = self._call_back(number, report)
-            if number % _RUNAWAY_STEPS == 0 and not self.q.extent().max() < RUNAWAY:
+            if number % _RUNAWAY_STEPS == 0 and not self._q.extent().max() < RUNAWAY:
                 return "diverged"
             if report.stop and (method._adaptive or limit is None):
                 return report.stop
@@ -227,7 +238,7 @@ class Driver:
         self._history.append(report.elbo)
         self._missing.append(report.missing)
         if self._path:
-            self._path.append(self.q)
+            self._path.append(self._q)
         if report.scored is None:
             return
         era, self._last = number.bit_length(), Score(report.elbo, 0.0, report.spread)
@@ -241,7 +252,7 @@ class Driver:
         target, callback = self.target, self._options.callback
         stop = False
         if callback is not None:
-            q, like = self.q, target.like
+            q, like = self._q, target.like
             step = Step(number, report.elbo, lambda: q.to_distribution(like, self._mixture))
             with time_limit(math.inf):
                 answer = callback(step)
@@ -250,16 +261,16 @@ class Driver:
         return target.anywhere(stop)
 
     def _adopt(self, q: Particles, parameters: Tensor) -> None:
-        self.q = q.settled()
+        self._q = q.settled()
         assign_parameters(self.target, parameters)
 
     def _best_so_far(self) -> float:
         """Take the best state and return its ELBO. The user is waiting, so the estimates that there
         are must do."""
-        self.q = self.q.settled()
+        self._q = self._q.settled()
         elbo = self._history[-1] if self._history else float("nan")
         best = max(self._best.values(), key=lambda seen: seen.elbo, default=None)
-        if best is not None and best.elbo > self._last.elbo + 10 + self.q.dim**0.5:
+        if best is not None and best.elbo > self._last.elbo + 10 + self._q.dim**0.5:
             self._adopt(best.q, best.parameters)
             elbo = best.elbo
         return elbo
@@ -269,7 +280,7 @@ class Driver:
         problem = self._problem
         problem.target.use_all_data()
         if reason == "diverged":
-            angle, hint = wide_angle(problem, self.q), improper(problem, self._start, self.q)
+            angle, hint = wide_angle(problem, self._q), improper(problem, self._start, self._q)
             self._adopt(self._start, self._first_parameters)
             if angle or hint:
                 outcome = Outcome("circular", angle) if angle else Outcome(reason, hint)
@@ -281,7 +292,9 @@ class Driver:
             reason = "noise"
         # Where the steps met no density says nothing of an earlier state.
         recent = self._missing[-1 - len(self._history) // 5 :] if found is last else [0.0]
-        outcome = examine(problem, self._options.method, self._start, self.q, found, reason, recent)
+        outcome = examine(
+            problem, self._options.method, self._start, self._q, found, reason, recent
+        )
         if outcome.reason == "diverged":
             self._adopt(self._start, self._first_parameters)
             found = self._score()
@@ -289,15 +302,15 @@ class Driver:
 
     def _score(self) -> Score:
         """Always on the same random numbers, so that most noise cancels in a comparison."""
-        generator = new_generator(self.q.loc, self._problem.generator.initial_seed() + 1)
-        return score(replace(self._problem, generator=generator), self.q)
+        generator = new_generator(self._q.loc, self._problem.generator.initial_seed() + 1)
+        return score(replace(self._problem, generator=generator), self._q)
 
     def _take_best(self, found: Score) -> Score:
         """Go back to an earlier state if fresh nodes confirm that it was better."""
         for seen in sorted(self._best.values(), key=lambda seen: -seen.elbo):
-            if seen.elbo < found.elbo + _MARGIN + min(_ERRORS * found.error, self.q.dim):
+            if seen.elbo < found.elbo + _MARGIN + min(_ERRORS * found.error, self._q.dim):
                 break
-            q, parameters = self.q, read_parameters(self.target)
+            q, parameters = self._q, read_parameters(self.target)
             is_better = False
             try:
                 self._adopt(seen.q, seen.parameters)

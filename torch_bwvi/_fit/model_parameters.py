@@ -64,7 +64,7 @@ class ParameterMetric(NamedTuple):
     @contextmanager
     def trial(self, step: Tensor) -> Iterator[Callable[[bool], None]]:
         """Take a whitened step, and undo it afterwards unless the block says to keep it."""
-        start, kept = read_parameters(self.target), [False]
+        start, kept = read_parameters(self.target).to(step), [False]
         assign_parameters(self.target, start + self.root @ step)
         try:
             yield kept.append
@@ -76,7 +76,7 @@ class ParameterMetric(NamedTuple):
         """Move the parameters, in place, by ``share`` of Newton's step."""
         step = capped(self.whiten(gradient), _MAX_STEP / share)
         change = share * self.root @ step
-        assign_parameters(self.target, read_parameters(self.target) + change)
+        assign_parameters(self.target, read_parameters(self.target).to(change) + change)
         return ParameterStep(float(step @ step) / 2, change, gradient.nan_to_num(0.0, 0.0, 0.0))
 
 
@@ -85,7 +85,7 @@ def improve_parameters(
 ) -> ParameterStep:
     """Move the parameters, in place, ``share`` of the way to their optimum on ``nodes``."""
     points, weights = q.place(nodes.z), nodes.weights * q.weights.unsqueeze(-1)
-    start = read_parameters(target)
+    start = read_parameters(target).to(points)
     size = len(start)
     first, ascent, *hessian = target.parameter_derivatives(points, weights, size <= _MAX_WHITENED)
     z = torch.zeros_like(ascent)
@@ -129,7 +129,7 @@ def improve_parameters(
 
 def _by_differences(target: Target, points: Tensor, weights: Tensor, gradient: Tensor) -> Tensor:
     """The parameters' Hessian, from their ``gradient`` and one more for each."""
-    start, rows = read_parameters(target), []
+    start, rows = read_parameters(target).to(points), []
     steps = target.eps**0.5 * 10 * start.abs().clamp(min=1)  # a difference keeps over two digits
     try:
         for change in torch.diag(steps):

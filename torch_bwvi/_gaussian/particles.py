@@ -112,6 +112,12 @@ class Particles:
     def canonical(self) -> Particles:
         return replace(self, covariance=self.covariance.canonical())
 
+    def on(self, device: torch.device) -> Particles:
+        if self.loc.device == device:
+            return self
+        family = self.covariance.map(lambda x: x.to(device))
+        return Particles(self.loc.to(device), family, self.log_weights.to(device))
+
     def settled(self) -> Particles:
         return replace(self, covariance=self.covariance.settled())
 

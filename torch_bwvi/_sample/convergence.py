@@ -1,7 +1,7 @@
 """Rank-normalised split R-hat, and bulk and tail effective sample sizes.
 
-They follow Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), as ArviZ does. NumPy does the
-work, since it sorts several times as fast as torch.
+They follow Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), as ArviZ does, and are found on
+the device of the draws.
 """
 
 from __future__ import annotations
@@ -16,13 +16,20 @@ import torch
 from torch import Tensor
 
 from .._core.limits import check_time
+from .._core.memory import free_memory
+from .._core.numerics import has_float64
+from .._target.precision import without_autocast
 
 #: Fewer draws in a chain give no diagnostics: each half needs a few autocorrelations.
 MIN_DRAWS = 8
 #: The tail's effective size is the lesser of those for these quantiles.
 _TAILS = (0.05, 0.95)
-#: The most draws, over all entries, that are worked on at once. This many stay in a CPU's cache.
-_CHUNK_ENTRIES = 2**18
+#: The most draws, over all entries, that are worked on at once. The first stay in a CPU's cache. An
+#: accelerator takes the second, or one for each this many bytes that are free.
+_CHUNK_ENTRIES, _ACCELERATED_ENTRIES, _BYTES_AN_ENTRY = 2**18, 2**26, 256
+#: An accelerator finds the autocovariances of chains up to this long by one matrix product. It
+#: would plan an FFT anew for each length.
+_SHORT = 512
 
 
 class Mixing(NamedTuple):
@@ -38,50 +45,75 @@ def mixing(draws: Tensor) -> Mixing:
     return Mixing(*by_entry(_mixing, draws, len(Mixing._fields)))
 
 
-def by_entry(figures: Callable[[np.ndarray], list[np.ndarray]], draws: Tensor, size: int) -> Tensor:
-    """``[size, entries]``, from a function of ``[entries, chains, draws]``."""
+def by_entry(figures: Callable[[Tensor], list[Tensor]], draws: Tensor, size: int) -> Tensor:
+    """``[size, entries]`` on the CPU, from a function of ``[entries, chains, draws]``."""
+    draws, most = draws if has_float64(draws.device) else draws.cpu(), _CHUNK_ENTRIES
+    if not draws.is_cpu and draws.numel() > most:
+        most = min(free_memory(draws.device) // _BYTES_AN_ENTRY, _ACCELERATED_ENTRIES)
     count, chains, entries = draws.shape
-    found = np.full((size, entries), np.nan)
-    width = max(1, _CHUNK_ENTRIES // (count * chains))
+    found = draws.new_full((size, entries), math.nan, dtype=torch.float64)
+    width = max(1, most // (count * chains))
     for first in range(0, entries if count >= MIN_DRAWS else 0, width):
         check_time()
-        part = draws[..., first : first + width].permute(2, 1, 0).cpu()
+        part = draws[..., first : first + width].permute(2, 1, 0)
         part = part if part.dtype == torch.float64 else part.float()
-        with np.errstate(all="ignore"):
-            found[:, first : first + width] = figures(part.contiguous().numpy())
-    return torch.from_numpy(found)
+        with without_autocast(part.device):
+            found[:, first : first + width] = torch.stack(figures(part.contiguous()))
+    return found.cpu()
 
 
-def effective_size(x: np.ndarray) -> np.ndarray:
+def effective_size(x: Tensor) -> Tensor:
     """Of the mean of ``[entries, chains, draws]`` in float32."""
     return _ess(_halves(x))
 
 
-def _halves(x: np.ndarray) -> np.ndarray:
+def _halves(x: Tensor) -> Tensor:
     half = x.shape[-1] // 2
-    return np.concatenate([x[..., :half], x[..., -half:]], 1)
+    return torch.cat([x[..., :half], x[..., -half:]], 1)
 
 
-def _mixing(x: np.ndarray) -> list[np.ndarray]:
+def _mixing(x: Tensor) -> list[Tensor]:
     whole, x = x, _halves(x)
     scores, ordered = _normal_scores(x)
     # The halves of an odd chain lack its middle draw, which still counts for the tails' quantiles.
-    everything = np.sort(whole.reshape(len(x), -1)) if whole.size > x.size else ordered
+    everything = _sorted(whole.flatten(1)) if whole.numel() > x.numel() else ordered
 
-    def quantile(ordered: np.ndarray, level: float) -> np.ndarray:
+    def quantile(ordered: Tensor, level: float) -> Tensor:
         position = level * (ordered.shape[1] - 1)
         low, high = ordered[:, math.floor(position)], ordered[:, math.ceil(position)]
         return (low + position % 1 * (high - low))[:, None, None]
 
-    folded, _ = _normal_scores(np.abs(x - quantile(ordered, 0.5)))
-    r_hat = np.fmax(_r_hat(scores), _r_hat(folded))
-    tails = [_ess((x <= quantile(everything, level)).astype(np.float32)) for level in _TAILS]
+    folded, _ = _normal_scores((x - quantile(ordered, 0.5)).abs_())
+    r_hat = _r_hat(scores).fmax(_r_hat(folded))
+    tails = [_ess((x <= quantile(everything, level)).float()) for level in _TAILS]
     varies = ordered[:, 0] < ordered[:, -1]
-    return [np.where(varies, y, np.nan) for y in (r_hat, _ess(scores), np.minimum(*tails))]
+    return [y.where(varies, math.nan) for y in (r_hat, _ess(scores), torch.minimum(*tails))]
 
 
-def _normal_scores(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sorted(x: Tensor) -> Tensor:
+    return torch.from_numpy(np.sort(x.numpy())) if x.is_cpu else x.sort().values
+
+
+def _normal_scores(x: Tensor) -> tuple[Tensor, Tensor]:
     """The normal quantiles of each entry's ranks, which ties share; and its sorted draws."""
+    if not x.is_cpu:
+        return _scores_by_search(x)
+    scores, ordered = _scores_in_numpy(x.numpy())
+    return torch.from_numpy(scores), torch.from_numpy(ordered)
+
+
+def _scores_by_search(x: Tensor) -> tuple[Tensor, Tensor]:
+    ordered, order = x.flatten(1).sort()
+    size = ordered.shape[1]
+    below, up_to = (torch.searchsorted(ordered, ordered, right=right) for right in (False, True))
+    halves = torch.arange(2 * size + 1, dtype=torch.float64, device=x.device)
+    by_half_rank = (2 * (halves / 2 + 1 / 8) / (size + 1 / 4) - 1).erfinv().float() * math.sqrt(2)
+    scores = by_half_rank[below.add_(up_to)]
+    return torch.empty_like(scores).scatter_(1, order, scores).view_as(x), ordered
+
+
+def _scores_in_numpy(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """On a CPU, it sorts several times as fast as torch."""
     flat = x.reshape(len(x), -1)
     size = flat.shape[1]
     order = (_order(flat) + size * np.arange(len(x))[:, None]).ravel()
@@ -108,29 +140,41 @@ def _order(x: np.ndarray) -> np.ndarray:
     return keys & 0xFFFFFFFF
 
 
-def _r_hat(x: np.ndarray) -> np.ndarray:
-    count = x.shape[-1]
-    means = np.einsum("ecn->ec", x) / count
-    within = (np.einsum("ecn,ecn->e", x, x) / x[0].size - np.square(means).mean(1)).clip(0)
-    return np.sqrt((within + means.var(1, ddof=1)) / within * (count - 1) / count)
+def _r_hat(x: Tensor) -> Tensor:
+    count, means = x.shape[-1], x.mean(-1)
+    within = (x.square().mean((1, 2)) - means.square().mean(1)).clamp(min=0)
+    return ((within + means.var(1)) / within * (count - 1) / count).sqrt()
 
 
-def _ess(x: np.ndarray) -> np.ndarray:
+def _ess(x: Tensor) -> Tensor:
     """By Geyer's initial monotone sequence, over ``[entries, chains, draws]``."""
-    count, total, fft = x.shape[-1], x[0].size, scipy.fft
-    means, length = np.einsum("ecn->ec", x) / count, fft.next_fast_len(2 * count, real=True)
-    waves = fft.rfft(x - means[..., None], length).view(np.float32)
-    power = np.einsum("ecf,ecf->ef", waves, waves).astype(np.float64)
-    covariances = fft.irfft(power[:, ::2] + power[:, 1::2], length)[:, :count] / total
-    variance = covariances[:, :1] + means.var(1, ddof=1, keepdims=True)
+    count, total, means = x.shape[-1], x[0].numel(), x.mean(-1, keepdim=True)
+    by_lag = _lagged_by_product if count <= _SHORT and not x.is_cpu else _lagged_by_fft
+    covariances = by_lag(x - means) / total
+    variance = covariances[:, :1] + means.var(1)
     correlations = 1 - (covariances[:, :1] * count / (count - 1) - covariances) / variance
-    correlations[:, 0] = 1
+    correlations[:, :1].fill_(1)
     last = (count - 3) // 2
-    pairs = correlations[:, : 2 * last + 2].reshape(len(x), -1, 2).sum(-1)
+    pairs = correlations[:, : 2 * last + 2].unflatten(1, (-1, 2)).sum(-1)
     # The sum ends before the first pair that is not positive, and takes that one's even lag.
-    is_summed = np.logical_and.accumulate(pairs[:, :last] > 0, 1)
-    end, rows = is_summed.sum(1), np.arange(len(x))
-    even = correlations[rows, 2 * end]
-    even = np.where(pairs[rows, end] >= 0, even, even.clip(0))
-    time = 2 * np.minimum.accumulate(pairs[:, :last], 1).sum(1, where=is_summed) - 1 + even
-    return np.where(variance[:, 0] > 0, total / time.clip(1 / math.log10(total)), total)
+    monotone = pairs[:, :last].cummin(1).values
+    end = (monotone > 0).sum(1, keepdim=True)
+    even = correlations.gather(1, 2 * end)
+    even = even.where(pairs.gather(1, end) >= 0, even.clamp(min=0))
+    time = 2 * monotone.where(monotone > 0, 0.0).sum(1) - 1 + even[:, 0]
+    return (total / time.clamp(min=1 / math.log10(total))).where(variance[:, 0] > 0, total)
+
+
+def _lagged_by_fft(x: Tensor) -> Tensor:
+    """``[entries, lags]``: the sums of all products of two draws that lie so far apart."""
+    length = scipy.fft.next_fast_len(2 * x.shape[-1], real=True)
+    power = torch.view_as_real(torch.fft.rfft(x, length)).square_().sum(1).double().sum(-1)
+    return torch.fft.irfft(power, length)[:, : x.shape[-1]]
+
+
+def _lagged_by_product(x: Tensor) -> Tensor:
+    count = x.shape[-1]
+    products = torch.nn.functional.pad(x.mT @ x, [0, count])
+    return products.as_strided(products.shape[:2] + (count,), (2 * count**2, 2 * count + 1, 1)).sum(
+        1, dtype=torch.float64
+    )

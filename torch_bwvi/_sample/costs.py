@@ -31,6 +31,11 @@ class Costs:
     per_call: float
     per_point: float
 
+    @property
+    def speed(self) -> float:
+        """How many times as much work as a CPU the device does in a given time."""
+        return self.operation / prices.operation(True)
+
     @classmethod
     def of(cls, target: Target, dim: int) -> Costs:
         operation = prices.operation(target.like.is_cpu)

@@ -16,8 +16,10 @@ _SITE_BYTES, _POINT_BYTES = 2**30, 2**27
 #: Points wait to be turned into sites until they have this many entries, or are this many. A call
 #: of the model for each iteration would cost as much as the iteration.
 _PENDING_ENTRIES, _PENDING_POINTS = 2**20, 1024
-#: The most entries of a site's draws that are copied at once.
-_BLOCK_ENTRIES = 2**24
+#: On an accelerator, which has many more chains, they wait for this many iterations at least.
+_PENDING_ITERATIONS = 16
+#: The most entries of a site's draws that are copied at once, for a CPU and for an accelerator.
+_BLOCK_ENTRIES = 2**24, 2**26
 
 Row = Mapping[str, Tensor]
 
@@ -50,7 +52,7 @@ class Thinned(NamedTuple):
     def blocks(self, name: str) -> Iterator[Tensor]:
         """All :meth:`entries`, a few at a time."""
         first = self.rows[0][name]
-        width = max(1, _BLOCK_ENTRIES // (len(self.rows) * len(first)))
+        width = max(1, _BLOCK_ENTRIES[not first.is_cpu] // (len(self.rows) * len(first)))
         for start in range(0, max(1, first[0].numel()), width):
             yield self.entries(name, slice(start, start + width))
 
@@ -103,6 +105,8 @@ class Draws(NamedTuple):
 
     @property
     def is_due(self) -> bool:
+        if 0 < len(self.pending) < _PENDING_ITERATIONS and not self.pending[0].is_cpu:
+            return False
         entries = self.waiting and self.waiting * self.pending[0].shape[1]
         return self.waiting >= _PENDING_POINTS or entries >= _PENDING_ENTRIES
 

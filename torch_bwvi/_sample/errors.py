@@ -12,7 +12,6 @@ from collections.abc import Container, Iterator, Mapping
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -75,7 +74,7 @@ def of_sites(sites: Thinned, circular: Container[str]) -> dict[str, MomentErrors
 
 
 def of_means(sites: Thinned, name: str, circular: Container[str]) -> Tensor:
-    def shares(x: np.ndarray) -> list[np.ndarray]:
+    def shares(x: Tensor) -> list[Tensor]:
         return [effective_size(_standardised(x)) ** -0.5]
 
     return torch.cat([by_entry(shares, x, 1)[0] for x in _blocks(sites, name, circular)])
@@ -97,22 +96,23 @@ def _blocks(sites: Thinned, name: str, circular: Container[str]) -> Iterator[Ten
         yield in_one_turn(x - x.sin().mean((0, 1)).atan2(x.cos().mean((0, 1)))) if is_angle else x
 
 
-def _standardised(x: np.ndarray) -> np.ndarray:
+def _standardised(x: Tensor) -> Tensor:
     """In float32, by the largest offset, so that no power overflows."""
     x = x - x[:, :1, :1]
-    x = (x / np.abs(x).max((1, 2), keepdims=True)).astype(np.float32)
-    return x - x.mean((1, 2), keepdims=True)
+    x = (x / x.abs().amax((1, 2), keepdim=True)).float()
+    return x - x.mean((1, 2), keepdim=True)
 
 
-def _errors(x: np.ndarray, margin: float) -> list[np.ndarray]:
-    squares = np.square(_standardised(x))
-    flat = squares.reshape(len(x), -1)
+def _errors(x: Tensor, margin: float) -> list[Tensor]:
+    squares = _standardised(x).square_()
+    flat = squares.flatten(1)
     mean, count = flat.mean(1), min(_LARGEST, max(flat.shape[1] // 10, 1))
-    sd = flat.std(1) / mean / 2 / np.sqrt(effective_size(squares))
-    top = np.partition(flat, -count - 1)[:, -count - 1 :].astype(np.float64)
-    least = top[:, :1]
+    spread = (flat - mean[:, None]).square_().mean(1).sqrt()
+    sd = spread / mean / 2 / effective_size(squares).sqrt()
+    top = flat.topk(count + 1).values.double()
+    least = top[:, -1:]
     # Hill's estimate, for the squares. An indicator of a rare event has no tail.
-    index = margin * np.log(top[:, 1:] / least).mean(1)
-    index[((top == least) | (top == top.max(1, keepdims=True))).all(1)] = 0
-    unseen = least[:, 0] * count**index / (1 - index).clip(0) / (2 * mean * flat.shape[1])
-    return [sd, unseen, index / 2]
+    index = margin * (top[:, :-1] / least).log().mean(1)
+    index = index.masked_fill(((top == least) | (top == top[:, :1])).all(1), 0.0)
+    beyond = least[:, 0] * (index * math.log(count)).exp() / (1 - index).clamp(min=0)
+    return [sd, beyond / (2 * mean * flat.shape[1]), index / 2]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from . import sizing
@@ -26,8 +26,9 @@ class Extent(NamedTuple):
 
 
 class Extension:
-    def __init__(self, min_ess: int, costs: Costs, dim: int, may_resize: bool) -> None:
-        self._min_ess, self._costs, self._dim, self._may_resize = min_ess, costs, dim, may_resize
+    def __init__(self, min_ess: int, costs: Costs, dim: int, choices: Sequence[int]) -> None:
+        """``choices`` are the numbers of chains that it may change to."""
+        self._min_ess, self._costs, self._dim, self._choices = min_ess, costs, dim, choices
         self._most_spent = math.inf
 
     def plan(
@@ -41,12 +42,11 @@ class Extension:
             ess: The least so far.
             cost: Of an iteration.
         """
-        self._most_spent = min(self._most_spent, spent + max(spent, _MORE_WORK))
+        self._most_spent = min(self._most_spent, spent + max(spent, _MORE_WORK * self._costs.speed))
         costs, left = self._costs, max(self._most_spent - spent, 1.0)
 
         def chains(growth: float) -> int:
-            best = sizing.count_for(growth * ess, costs, now.chains, self._dim)
-            return best if self._may_resize else now.chains
+            return sizing.count_for(self._choices, growth * ess, costs, now.chains, self._dim)
 
         def share(growth: float, count: int) -> float:
             """Of the limits."""

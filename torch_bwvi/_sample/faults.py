@@ -42,13 +42,14 @@ def divergent(draws: Draws) -> float:
 
 def find(draws: Draws, space: Space, retry: Callable[[Tensor], Tensor]) -> Fault:
     """``retry`` says from which of a point for each chain the smallest steps diverge too."""
-    moved, steps = draws.stat("moved").cpu(), torch.arange(draws.length, device="cpu")[:, None]
+    moved = draws.stat("moved")
+    steps = torch.arange(draws.length, device=moved.device)[:, None]
     is_stuck = steps - steps.where(moved, -1).cummax(0).values > max(
         _STUCK_SHARE * draws.length, _STUCK_ITERATIONS
     )
     if (stuck := int(is_stuck.any(0).sum())) > _STUCK_CHAINS * moved.shape[1]:
         trouble = f"{stuck} of {moved.shape[1]} chains {'is' if stuck == 1 else 'are'} stuck"
-        return _located(trouble, is_stuck, draws, space)
+        return _located(trouble, is_stuck.cpu(), draws, space)
     if (share := divergent(draws)) > MAX_DIVERGENT:
         flags, kept = draws.stat("diverging"), draws.points
         places = kept.stacked("points")[flags[:: kept.stride]]

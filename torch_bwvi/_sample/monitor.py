@@ -75,7 +75,7 @@ class Monitor:
         draws = len(sites.rows) * len(next(iter(sites.rows[0].values())))
         if watched:
             with self._pace.timing(draws * sum(map(len, watched.values()))):
-                parts = [sites.entries(name, index).double() for name, index in watched.items()]
+                parts = [sites.entries(name, index) for name, index in watched.items()]
                 found = torch.stack(mixing(torch.cat(parts, -1)))
             columns = found.split([x.shape[-1] for x in parts], 1)
             some = {name: Mixing(*x) for name, x in zip(watched, columns, strict=True)}

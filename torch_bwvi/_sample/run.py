@@ -106,7 +106,10 @@ class Sampler:
         self._q = angles.in_first_turn(q, self._space)
         self._globals, self._generator = global_entries(target.space, q.covariance), generator
         self._settings, self._costs = settings, Costs.of(target, q.dim)
-        self._count = settings.num_chains or sizing.best_count(self._costs, settings.min_ess, q.dim)
+        choices = sizing.choices(target, q.loc[0])
+        self._count = settings.num_chains or sizing.best_count(
+            choices, self._costs, settings.min_ess, q.dim
+        )
         self._fewest_kept = sizing.fewest_kept(self._count, settings.min_ess, q.dim)
         require_memory(
             2 * self._fewest_kept * self._count * q.dim * self._like.element_size(),
@@ -120,7 +123,9 @@ class Sampler:
         self._cycle: Cycle | None = None
         self._errors: tuple[Draws, dict[str, errors.MomentErrors]] | None = None
         may_resize = settings.num_chains is None and target.can_stop_alone
-        self._extension = Extension(settings.min_ess, self._costs, q.dim, may_resize)
+        self._extension = Extension(
+            settings.min_ess, self._costs, q.dim, choices if may_resize else ()
+        )
         self._gradient = self._costs.call(self._count)
 
     def finish(self) -> Sampled:
@@ -195,7 +200,7 @@ class Sampler:
         q, generator, costs = self._q, self._generator, self._costs
         probes = Probes.of(q.heaviest(), self._space, generator)
         suspects = lines.suspects(evaluate.target, evaluate, q.heaviest(), probes)
-        evaluate, seen = evaluate.precise_along(suspects, _LINES / costs.per_point)
+        evaluate, seen = evaluate.precise_along(suspects, _LINES * costs.speed / costs.per_point)
         if evaluate is not self._evaluations:
             self._state = overdispersed(evaluate, q, self._globals, self._count, generator)
         self._evaluations, target = evaluate, evaluate.target
@@ -324,6 +329,7 @@ class Sampler:
             self._spent += cycle.cost
             self._kept.add(self._state.points, stats)
             self._bar.update()
+        cycle.catch_up()
         extent = self._state.points.abs().amax(0)
         if extent.max() > RUNAWAY / 100:
             raise _RanAway(f"site {self._space.name_entry(int(extent.argmax()))} runs away")

@@ -3,16 +3,29 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
+from torch import Tensor
+
+from .._core.memory import free_memory
+from .._target.target import Target
 from .costs import Costs
 from .monitor import MAX_R_HAT
 
-#: Bounds on the number of chains, where it is left open.
-_FEWEST_CHAINS, _MOST_CHAINS = 4, 256
+#: Bounds on the number of chains, where it is left open. The last is an accelerator's.
+_FEWEST_CHAINS, _MOST_CHAINS, _MOST_ACCELERATED = 4, 256, 2**14
 #: Nor are there so many that each would need fewer effective draws than this for ``min_ess``. More
 #: would only dilute one that disagrees.
 _ESS_A_CHAIN = 30
-#: A run that takes on more chains keeps their latents within this many, for its memory's sake.
+#: An accelerator runs hundreds for the price of four, which shortens the run that R-hat needs. So
+#: it may take ``_MOST_CHAINS``, or one for each this many effective draws, and takes the most that
+#: add no more than this share to the least work.
+_ACCELERATED_ESS, _SPARE_WORK = 4, 0.5
+#: There the sites of all chains have at most this many entries, and one for each this many bytes
+#: that are free: a run keeps hundreds of iterations, and sorts them.
+_ACCELERATED_ENTRIES, _BYTES_AN_ENTRY = 2**21, 2**13
+#: On a CPU, a run that takes on more chains keeps their latents within this many, for its memory's
+#: sake.
 _MOST_ENTRIES = 2**14
 #: Iterations of a typical warm-up, and for an effective draw.
 _WARM_UP, _ITERATIONS_A_DRAW = 50, 3
@@ -23,7 +36,16 @@ _DIAGNOSTIC_PASSES = 15
 _KEPT_A_DRAW = 2
 
 
-def best_count(costs: Costs, min_ess: int, dim: int) -> int:
+def choices(target: Target, point: Tensor) -> Sequence[int]:
+    """The numbers of chains that suit the target's device."""
+    if target.like.is_cpu:
+        return range(_FEWEST_CHAINS, _MOST_CHAINS + 1)
+    entries = min(free_memory(target.like.device) // _BYTES_AN_ENTRY, _ACCELERATED_ENTRIES)
+    most = min(target.common(entries) // target.site_entries(point), _MOST_ACCELERATED)
+    return [_FEWEST_CHAINS << i for i in range(max((most // _FEWEST_CHAINS).bit_length(), 1))]
+
+
+def best_count(choices: Sequence[int], costs: Costs, min_ess: int, dim: int) -> int:
     """More chains share the fixed cost of each call, but each must be warmed up, and be long
     enough for R-hat."""
 
@@ -31,8 +53,12 @@ def best_count(costs: Costs, min_ess: int, dim: int) -> int:
         length = _ITERATIONS_A_DRAW * draws_a_chain(count, min_ess, dim)
         return (_WARM_UP + length) * (costs.call(count) + _DIAGNOSTIC_PASSES * dim * count)
 
-    most = max(min(min_ess // _ESS_A_CHAIN, _MOST_CHAINS), _FEWEST_CHAINS)
-    return min(range(_FEWEST_CHAINS, most + 1), key=work)
+    if costs.speed == 1:
+        most = max(min_ess // _ESS_A_CHAIN, _FEWEST_CHAINS)
+        return min((n for n in choices if n <= most), key=work)
+    counts = [n for n in choices if n <= max(min_ess // _ACCELERATED_ESS, _MOST_CHAINS)]
+    least = min(map(work, counts))
+    return max(n for n in counts if work(n) <= (1 + _SPARE_WORK) * least)
 
 
 def draws_a_chain(count: int, min_ess: int, dim: int) -> float:
@@ -40,7 +66,7 @@ def draws_a_chain(count: int, min_ess: int, dim: int) -> float:
     return max(min_ess / count, _length_for_r_hat(count, dim, _ITERATIONS_A_DRAW))
 
 
-def count_for(draws: float, costs: Costs, count: int, dim: int) -> int:
+def count_for(choices: Sequence[int], draws: float, costs: Costs, count: int, dim: int) -> int:
     """For so many effective draws, from chains that are warm. It is ``count`` unless more chains
     would save half the work."""
 
@@ -48,7 +74,7 @@ def count_for(draws: float, costs: Costs, count: int, dim: int) -> int:
         each = costs.call(count) + _DIAGNOSTIC_PASSES * dim * count
         return 1.5 * draws_a_chain(count, 0, dim) * each + draws / count * each
 
-    counts = [n for n in range(count, _MOST_CHAINS + 1) if n == count or n * dim <= _MOST_ENTRIES]
+    counts = [n for n in choices if n > count and n * dim <= _MOST_ENTRIES * costs.speed]
     best = min(counts, key=work, default=count)
     return best if 2 * work(best) < work(count) else count
 

@@ -21,11 +21,9 @@ from .._core.errors import at_users_line, first_line, ignoring
 from .._core.limits import check_time
 from .._core.numerics import is_same
 from .._core.randomness import host_rng_state, torch_rng
-from .density import Density
+from .density import ROWS_AT_ONCE, Density
 from .graph import survey
 
-#: Of :func:`map_rows`. More would save no overhead, and take more memory.
-_ROWS_AT_ONCE = 256
 #: Calls that must agree. A coin that a generator of the model's own tosses passes once in 128.
 _REPEATS = 8
 
@@ -104,7 +102,7 @@ class _BatchedBlanks(TorchFunctionMode):
     ) -> Any:
         result = func(*args, **(kwargs or {}))
         if func in (torch.zeros, torch.empty) and result.is_floating_point():
-            return self._point.new_zeros(result.shape, dtype=result.dtype, device=result.device)
+            return self._point.new_zeros(result.shape, dtype=result.dtype)
         return result
 
 
@@ -120,13 +118,17 @@ def quiet_fallbacks() -> AbstractContextManager[None]:
 
 
 def map_rows(
-    function: Callable[[Any], T], rows: Any, try_vmap: bool, randomness: str = "same"
+    function: Callable[[Any], T],
+    rows: Any,
+    try_vmap: bool,
+    randomness: str = "same",
+    at_once: int = ROWS_AT_ONCE,
 ) -> T:
     """Stack what ``function`` gives for each row of a tensor, or of a dict of them. It is batched
     by vmap where that works, and is for values alone: no derivative has been checked."""
     if try_vmap:
         with suppress(Exception), quiet_fallbacks():  # the loop raises what vmap did not cause
-            batched = vmap(function, randomness=randomness, chunk_size=_ROWS_AT_ONCE)
+            batched = vmap(function, randomness=randomness, chunk_size=at_once)
             return interruptible(batched)(rows)
     count = len(tree_leaves(rows)[0])
     found = [function(tree_map(itemgetter(i), rows)) for i in range(count)]

@@ -58,7 +58,7 @@ def open_target(density: Density, q: Particles, is_ours: bool = False) -> tuple[
         if reference.graph.has_convolution and convolutions_are_rounded(density.like):
             density.widens_products = True
             reference = Reference.at(density, reference.points)
-        if density.like.is_cpu and reference.graph.looked_up >= MANY_LOOKUPS:
+        if reference.graph.looked_up >= MANY_LOOKUPS:
             density.gathers = True  # whose results lie otherwise in memory, so a .view() may fail
             density.gathers = batching.attempt(
                 lambda: bool(Reference.at(density, reference.points))
@@ -210,7 +210,7 @@ def _chords(
 def _unexplained(target: Target, points: Tensor) -> tuple[Tensor, Tensor]:
     """Between successive points ``[..., n, d]``: the change in value that the gradients do not
     explain, and how much of that rounding, curvature or a kink could."""
-    points = widen(narrow(points, target.like))  # the chords that the density really sees
+    points = narrow(points, target.like).to(points.device).double()  # as the density sees them
     values, grads = target.values_and_grads(points)
     chords = points.diff(dim=-2)
     first, last = (grads[..., :-1, :] * chords).sum(-1), (grads[..., 1:, :] * chords).sum(-1)

@@ -15,9 +15,13 @@ from .._compile import Gathering, allow_noise, is_recording
 from .._core.errors import Refusal
 from .._core.randomness import draw_seed, private_rng
 from .likelihood import Likelihood
+from .placement import OneDevice
 from .precision import InFloat64, WideProducts, without_autocast
 from .space import Space
 from .validation import TORCH_SWITCHES, Switch, without_validation
+
+#: For values alone, more would save a CPU no overhead, and take more memory.
+ROWS_AT_ONCE = 256
 
 
 class Batch(NamedTuple):
@@ -44,6 +48,8 @@ class Density(ABC):
     _kind: ClassVar[str]
     _switches: ClassVar[tuple[Switch, ...]] = TORCH_SWITCHES
     _runs_in_float64 = _is_smooth = False
+    #: How many points :meth:`sites` may give the model at once.
+    points_at_once = ROWS_AT_ONCE
 
     def __init_subclass__(cls, kind: str) -> None:
         cls._kind, Density._KINDS[kind] = kind, cls
@@ -187,11 +193,13 @@ class Density(ABC):
 
     @contextmanager
     def evaluating(self, fresh: bool = False) -> Iterator[None]:
-        """Surround an evaluation: no validation, full precision, and fixed randomness, unless that
-        is to be ``fresh``."""
+        """Surround an evaluation: no validation, full precision, one device, and fixed randomness,
+        unless that is to be ``fresh``."""
         with ExitStack() as stack:
             stack.enter_context(without_validation(self._switches))
             stack.enter_context(without_autocast(self.like.device))
+            if not self.like.is_cpu:
+                stack.enter_context(OneDevice())
             if self._runs_in_float64:
                 stack.enter_context(InFloat64())
             elif self.widens_products:

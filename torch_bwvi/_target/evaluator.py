@@ -70,6 +70,11 @@ class Evaluator:
         """Record it at once on so many points, since it will be called on them very often."""
         self._expected = function, (rows,)
 
+    def release(self) -> None:
+        """Forget all recordings, and their sizes."""
+        self.compiler.release()
+        self._tiles = {}
+
     def by_rows(
         self, function: Callable[..., Sequence[Tensor]], key: Hashable, points: Tensor
     ) -> Sequence[Tensor]:

@@ -24,9 +24,17 @@ _PRODUCTS = frozenset([
     "conv1d", "conv2d", "conv3d", "conv_transpose1d", "conv_transpose2d", "conv_transpose3d",
     "lstm", "gru", "rnn_tanh", "rnn_relu",
 ])  # fmt: skip
-_IN_PLACE = ("__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__set__")
+_IN_PLACE = (
+    "__setitem__", "__set__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__iand__",
+    "__ior__", "__ixor__",
+)  # fmt: skip
 #: cuBLAS and cuDNN use their tensor cores only on arrays of some size.
 _TEST_SIZE = 32
+
+
+def is_in_place(name: str) -> bool:
+    """Whether torch's function of this name changes its first argument."""
+    return name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))
 
 
 def is_autocasting(device: torch.device) -> bool:
@@ -101,7 +109,7 @@ class InFloat64(TorchFunctionMode):
         if name == "float" or (name == "to" and any(x is torch.float32 for x in args)):
             return args[0].double()
         # What is written in place must stay the tensor that it is.
-        kept = int(name in _IN_PLACE or (name.endswith("_") and not name.endswith("__")))
+        kept = int(is_in_place(name))
         rest, kwargs = tree_map_only(Tensor, _wide, (args[kept:], kwargs or {}))
         result = func(*args[:kept], *rest, **kwargs)
         return _wide(result) if isinstance(result, Tensor) and not kept else result

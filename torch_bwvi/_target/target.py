@@ -6,18 +6,19 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from functools import partial, wraps
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._compile import Compiler
+from .._compile import Compiler, is_recording
 from .._core.limits import check_time
 from .._core.numerics import narrow, widen
 from . import batching, second_order
 from .batching import LOOP, Batching
+from .chunking import Chunking
 from .density import Batch, Density
 from .evaluator import Evaluator
 from .graph import Survey, survey
@@ -25,12 +26,6 @@ from .likelihood import Likelihood
 from .precision import without_autocast
 from .space import Space
 
-#: Bytes of intermediate results for one chunk of points. A CPU is quickest on chunks that stay
-#: in its caches, and an accelerator on wide ones.
-_CPU_CHUNK_BYTES = 2**25
-_ACCELERATOR_CHUNK_BYTES = 2**29
-#: Chunks stay this wide, so that data are read once for several points, until they take this.
-_MIN_CHUNK, _MAX_CHUNK_BYTES = 8, 2**28
 #: A loop keeps the graphs of a whole chunk, and gains nothing from a wide one.
 _MAX_LOOP_CHUNK = 32
 #: A graph that can be differentiated again is about this many times as large.
@@ -40,6 +35,7 @@ _MIN_WEIGHT = 1e-10
 
 #: The log density ``[...]`` and its gradient at points ``[..., d]``, all in float64.
 Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
+P = ParamSpec("P")
 T = TypeVar("T")
 _PLAIN = Evaluator(Compiler(False), 1, 1, 1, False, True)
 
@@ -61,6 +57,19 @@ class Reference(NamedTuple):
             # Retained: the graph may reach into the user's own, such as an encoder's.
             (grads,) = batching.gradients(values.sum(), [points], retain_graph=True)
         return cls(points.detach(), values.detach(), grads[:1], graph)
+
+
+def _halving(method: Callable[Concatenate[Target, P], T]) -> Callable[Concatenate[Target, P], T]:
+    """Where the device runs out of memory, start again with chunks of half the size."""
+
+    @wraps(method)
+    def call(target: Target, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        evaluate = partial(method, target, *args, **kwargs)
+        if is_recording():  # which must start again as a whole
+            return evaluate()
+        return target._chunking.halving(evaluate, target._point_bytes(), target._evaluator.release)
+
+    return call
 
 
 class Target:
@@ -97,6 +106,9 @@ class Target:
         self._watch: list[bool] | None = None
         self._second_order = second_order.SecondOrder()
         self._batch_number = 0
+        self._chunking = Chunking(density.like.device)
+        if not density.like.is_cpu:
+            density.points_at_once = max(density.points_at_once, self.chunk_size())
 
     # The density, as far as algorithms may know it
 
@@ -161,9 +173,12 @@ class Target:
         before, sizes = self._compiled, (self.operations, self.work, len(self.like))
         self._compiled = Evaluator(compiler, *sizes, self.is_slow, self.like.is_cpu)
         try:
-            yield
+            # Handing each backward pass to a GPU's own thread takes as long as a small one.
+            with torch.autograd.set_multithreading_enabled(False):
+                yield
         finally:
             self._compiled = before
+            compiler.release()
 
     def describe(self) -> str:
         """How it has been evaluated in this block, and what kept that from being quicker."""
@@ -183,6 +198,7 @@ class Target:
         if self._compiled is not None:
             self._compiled.expect(self._values_and_grads, self._even_chunk(count))
 
+    @_halving
     def run(self, step: Callable[..., T], *args: Any) -> T:
         """A pure step of an algorithm, by :meth:`Compiler.run`. Evaluations within it may not be
         counted."""
@@ -206,6 +222,7 @@ class Target:
         twin._density = self._density.for_hmc()
         return twin
 
+    @_halving
     def values(self, points: Tensor) -> Tensor:
         """The log density, ``[...]``."""
         values = points.new_zeros(points.shape[:-1].numel())
@@ -219,6 +236,7 @@ class Target:
         """The log density ``[...]`` and its gradient ``[..., d]``."""
         return self.derivatives(points)[:2]
 
+    @_halving
     def derivatives(
         self, points: Tensor, weights: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
@@ -258,6 +276,7 @@ class Target:
         finally:
             self._watch = None
 
+    @_halving
     def hessians(self, points: Tensor) -> Tensor:
         """The Hessian of the log density, ``[..., d, d]``."""
         dim = points.shape[-1]
@@ -267,6 +286,7 @@ class Target:
             total[rows].add_(found.to(total.device), alpha=batch.weight)
         return self._reduce([total])[0].reshape(*points.shape, dim)
 
+    @_halving
     def hessian_products(
         self, points: Tensor, weights: Tensor, vectors: Tensor, held: frozenset[str] = frozenset()
     ) -> Tensor | None:
@@ -304,6 +324,7 @@ class Target:
         values = torch.cat([evaluate(part) for part in parts])
         return (values * narrow(weights, values).flatten()).sum()
 
+    @_halving
     def parameter_derivatives(self, points: Tensor, weights: Tensor, second: bool) -> list[Tensor]:
         """:meth:`weighted_sum`; its flat gradient in :attr:`parameters` and in a shift of all
         points; and with ``second``, the parameters' Hessian, or zero if torch has none."""
@@ -324,7 +345,7 @@ class Target:
                     except (NotImplementedError, RuntimeError):
                         rows = [torch.zeros_like(own)] * len(own)
                     terms.append(torch.stack(rows))
-                terms = [widen(term) for term in terms]
+                terms = [widen(term).to(points.device) for term in terms]
                 sums = [x + term for x, term in zip(sums, terms, strict=True)] if sums else terms
         return self._reduce(sums)
 
@@ -342,8 +363,7 @@ class Target:
 
     def chunk_size(self, cost: int = 1) -> int:
         """How many points to evaluate at once, if each takes ``cost`` times the usual memory."""
-        each = cost * self._point_bytes()
-        size = max(self._budget() // each, min(_MIN_CHUNK, _MAX_CHUNK_BYTES // each), 1)
+        size = self._chunking.size(cost * self._point_bytes())
         return min(size, _MAX_LOOP_CHUNK) if self.batching is LOOP else size
 
     def count_batches(self) -> int:
@@ -358,10 +378,6 @@ class Target:
     def _reduce(self, parts: list[Tensor]) -> list[Tensor]:
         """Combine this process's results with those of the others."""
         return parts
-
-    def _budget(self) -> int:
-        on_cpu = self.like.device.type == "cpu"
-        return _CPU_CHUNK_BYTES if on_cpu else _ACCELERATOR_CHUNK_BYTES
 
     def _point_bytes(self) -> int:
         return self.work * self.like.element_size()
@@ -411,7 +427,7 @@ class Target:
         with torch.enable_grad(), without_autocast(points.device):
             with self._density.holding(key[1]):
                 values = self._graph(points + shift)
-            width = max(1, self._budget() // (len(points) * self._point_bytes()))
+            width = max(1, self._chunking.budget // (len(points) * self._point_bytes()))
             return self._second_order.products(values @ weights.to(values), shift, vectors, width)
 
     def _graph(self, points: Tensor) -> Tensor:

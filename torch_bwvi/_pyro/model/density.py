@@ -169,7 +169,7 @@ class ModelDensity(Density, kind="pyro"):
             self._rows = rows
             one = partial(self._values_at, deterministic=deterministic, fresh=True)
             is_batched = len(points) > 1 and self._has_batched_noise
-            return batching.map_rows(one, points, is_batched, "different")[0]
+            return batching.map_rows(one, points, is_batched, "different", self.points_at_once)[0]
 
         before = self._rows
         whole, unsteady = minibatches.put_together(self._minibatches, batch, self.layout.plates)

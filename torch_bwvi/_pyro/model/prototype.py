@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor
 from ..._core.errors import Refusal
 from ..._core.randomness import private_rng, rng_state
 from ..._target.batching import LOOP, is_numerical
+from ..._target.placement import moved
 from .blocks import modules_of, without_blocks
 from .data_checks import has_hidden_bound
 from .density import ModelDensity
@@ -87,6 +89,7 @@ def _lay_out(run: FirstRun) -> Layout:
             continue
         _require_continuous(site)
         prior = map_tensors(site["fn"], Tensor.detach)
+        prior = map_tensors(prior, partial(moved, device=site["value"].device))
         if _bounds(site):  # which may be the user's data, and be overwritten
             prior = map_tensors(prior, Tensor.clone)
         free = bijection(prior.support).inv(site["value"].detach())

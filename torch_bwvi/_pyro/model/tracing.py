@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..._core.errors import Refusal
 from ..._target.batching import is_numerical
+from ..._target.placement import OneDevice
 from ..._target.precision import without_autocast
 from ..._target.validation import as_usual, without_validation
 from .blocks import is_inside_block
@@ -53,7 +54,8 @@ class FirstRun(Messenger):
         return restoring(lambda: self._run(call), call.model)
 
     def _run(self, call: Call) -> FirstRun:
-        with without_validation(SWITCHES), without_autocast(self._device or torch.device("cpu")):
+        device = self._device or torch.device("cpu")
+        with without_validation(SWITCHES), without_autocast(device), OneDevice():
             with poutine.block(), self, InitMessenger(self._start):
                 if call.create_plates is not None:
                     call.create_plates(*call.args, **call.kwargs)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import random
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -102,6 +101,9 @@ class Move(ABC):
         """Where it diverges even with the smallest steps that it takes."""
         return torch.zeros_like(state.log_density, dtype=torch.bool)
 
+    def catch_up(self) -> None:  # noqa: B027
+        """Read from the device what the host must know of the tuning so far."""
+
     def refit(self, window: RecentDraws) -> None:  # noqa: B027
         """Learn from recent draws."""
 
@@ -126,15 +128,28 @@ class Offer(NamedTuple):
 
 class StepSize:
     """Robbins and Monro's recursion on the logarithm. The mean over chains has so little noise that
-    a few iterations settle it."""
+    a few iterations settle it. It lies on the device of ``like``."""
 
-    def __init__(self, value: float, largest: float) -> None:
-        self.value, self._largest, self._updates = value, largest, 0
+    def __init__(self, value: float, like: Tensor, largest: float, least: float = 0.0) -> None:
+        self.value, self._bounds, self._updates = like.new_full((), value), (least, largest), 0
+        #: The value that the host last read.
+        self.known = value
 
-    def update(self, excess_acceptance: float) -> None:
+    def update(self, excess_acceptance: Tensor) -> None:
         self._updates += 1
-        factor = math.exp(1.5 * excess_acceptance / self._updates**0.5)
-        self.value = min(self.value * factor, self._largest)
+        self.scale((excess_acceptance * (1.5 / self._updates**0.5)).exp())
+
+    def scale(self, factor: Tensor) -> None:
+        self.value = (self.value * factor).clamp(*self._bounds)
+
+    def read(self) -> None:
+        self.known = float(self.value)
+
+    def follow(self) -> None:
+        """:meth:`read`, but where that makes the host wait, ever more rarely as the changes
+        fade."""
+        if self.value.is_cpu or self._updates.bit_count() == 1:
+            self.read()
 
     def restart(self) -> None:
         self._updates = min(self._updates, _KEPT_UPDATES)

@@ -52,7 +52,7 @@ class _Carry(Move):
         self._root, self._reach = torch.diag(sd), reach
         first = proposal.around(centre, self._root, (1.0,))
         self._proposal = proposal.with_tails(first, centre, self._root, _SKEWNESS * found.skew)
-        self._size, self._walks = StepSize(2 / len(sd) ** 0.5, math.inf), 0.5
+        self._size, self._walks = StepSize(2 / len(sd) ** 0.5, sd, math.inf), 0.5
         self._fresh = sd.new_zeros(2)  # the acceptances of fresh proposals, and their number
 
     @abstractmethod
@@ -73,8 +73,8 @@ class _Carry(Move):
         state, info = self._carry(state, carry.Proposal(self._proposal, walk, walks, self._reach))
         if tuning:
             self._fresh += torch.stack([(info.acceptance * ~walks).sum(), (~walks).sum()])
-            if walks.any():
-                self._size.update(float(info.acceptance[walks].mean()) - _WALK_ACCEPTANCE)
+            excess = (info.acceptance - _WALK_ACCEPTANCE) * walks
+            self._size.update(excess.sum() / walks.sum().clamp(min=1))
         return state, info
 
     def refit(self, window: RecentDraws) -> None:
@@ -83,7 +83,7 @@ class _Carry(Move):
         size = min(1 + count // (_DRAWS_A_COMPONENT * dim), _MAX_COMPONENTS)
         self._proposal = proposal.fitted(values, self._root, size, count / _ITERATIONS_A_DRAW)
         shrinkage = (diagonal(old) / diagonal(self._root)).log().mean().exp()
-        self._size.value *= float(shrinkage) ** 0.5
+        self._size.scale(shrinkage.sqrt())
         self._size.restart()
         if self._fresh[1] > 0:
             accepted = float(self._fresh[0] / self._fresh[1])
@@ -119,7 +119,7 @@ class ChartHMC(WhitenedHMC):
 
 
 class Locals:
-    """The locals' Gaussian at the chains' scales, kept until another move changes those."""
+    """The locals' Gaussian at the chains' scales, kept until a move of another kind is made."""
 
     def __init__(self, context: Context, laplace: Laplace) -> None:
         self.laplace, self._context = laplace, context
@@ -128,13 +128,13 @@ class Locals:
         self._known: tuple[Tensor, Conditional] | None = None
 
     def at(self, state: ChainState) -> Conditional:
-        values = state.points[:, self.laplace.entries]
-        if self._known is None or not torch.equal(values, self._known[0]):
-            self._known = values, self._context.run(self.laplace, self._context.evaluate, values)
+        if self._known is None or self._known[0] is not state.points:
+            context, values = self._context, state.points[:, self.laplace.entries]
+            self._known = state.points, context.run(self.laplace, context.evaluate, values)
         return self._known[1]
 
     def keep(self, state: ChainState, conditional: Conditional) -> None:
-        self._known = state.points[:, self.laplace.entries], conditional
+        self._known = state.points, conditional
 
 
 def hessian_cost(context: Context, structure: Structure, more_colours: int = 0) -> float:
@@ -171,5 +171,8 @@ class LocalHMC(Hamiltonian):
         self._locals, self.resuming = locals_, locals_.cost
 
     def _trajectory(self, state: ChainState, sizes: Tensor, steps: int) -> tuple[ChainState, Info]:
-        context, given = self.context, (state, self._locals.at(state), sizes, steps)
-        return hmc.step(context.evaluate, *given, context.generator, context.run)
+        context, conditional = self.context, self._locals.at(state)
+        given = state, conditional, sizes, steps
+        state, info = hmc.step(context.evaluate, *given, context.generator, context.run)
+        self._locals.keep(state, conditional)
+        return state, info

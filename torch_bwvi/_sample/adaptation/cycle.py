@@ -95,6 +95,11 @@ class Cycle:
         self._window = self._window.plus({"points": state.points, "grads": state.grads})
         return state, self._stats(state, infos, gradual)
 
+    def catch_up(self) -> None:
+        """After steps that tune."""
+        for move in self._counts:
+            move.catch_up()
+
     def diverges_anyway(self, state: ChainState) -> Tensor:
         """Where some move diverges even with the smallest steps that it takes."""
         found = (x.diverges_anyway(changed(state, (), x.context.frame)) for x in self._counts)

@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..._core.randomness import on_host
 from ..._gaussian import Particles
 from ..kernels import pool
 from ..kernels.flow import Autoregression
@@ -19,6 +20,8 @@ from .base import Context, Move, RecentDraws
 MAX_POOLED = 20
 #: The model is called on this many proposals at once.
 _BATCH = 4096
+#: Or on this many for each chain, where those are thousands.
+_BATCH_A_CHAIN = 16
 #: The first proposal is the fit at these multiples of its width. The widest find wide tails.
 _WIDTHS = (1.0, 1.0, 1.0, 1.0, 1.5, 3.0, 8.0, 20.0)
 #: The flow is refitted this often before the chains start. Even weights are no reason to end early,
@@ -39,7 +42,7 @@ _CHAIN_WORTH = 0.25
 _MISSED_WORTH, _MISSED = 0.5, 3.0
 #: A pool is worth this many effective draws, within the bounds of a batch.
 _POOL_WORTH = 2.0
-#: The work of one fit of the flow, for each pair of latents.
+#: The host's work in one fit of the flow, for each pair of latents.
 _FITTING = 5e5
 #: Operations around the Metropolis test, and passes over a proposal's kinks and components.
 _OPERATIONS, _PASSES = 50, 4
@@ -67,14 +70,14 @@ class Pool(Move):
         """Of its first rounds, and of a move with a small pool."""
         costs, points = context.costs, context.num_chains * _POOL_WORTH / _EFFICIENT
         drawing = costs.call(_BATCH) / 2 + frontier.STEPS * costs.call(frontier.POINTS)
-        fitting = _FITTING * len(context.probes.units) ** 2
+        fitting = _FITTING * costs.speed * len(context.probes.units) ** 2
         return (_FIRST_ROUNDS + _LATER_ROUNDS) * (drawing + fitting), costs.per_point * points
 
     @property
     def cost(self) -> float:
         costs, (iterations, chains, _), flow = self.context.costs, self._shape, self._flow
         each = _PASSES * (sum(x.shape[1] for x in flow.kinks) + flow.base.locs.numel())
-        batch = costs.call(_BATCH) / 2 + _BATCH * each + costs.call(iterations * chains)
+        batch = costs.call(self._batch) / 2 + self._batch * each + costs.call(iterations * chains)
         return batch / iterations + _OPERATIONS * costs.operation
 
     def describe(self) -> str:
@@ -83,7 +86,7 @@ class Pool(Move):
     def step(self, state: ChainState, tuning: bool) -> tuple[ChainState, Info]:
         context, shape = self.context, self._shape
         if not self._stock or len(self._stock[0].level) != len(state.points):
-            count = max(_BATCH, math.prod(shape))
+            count = max(self._batch, math.prod(shape))
             pools = pool.weighted(context.values, self._flow, count, context.generator)
             self._stock = pool.candidates(context.evaluate, pools, shape, context.generator)
         if self._known is None or self._known[0] is not state.points:
@@ -102,11 +105,15 @@ class Pool(Move):
         self._learn(_FIRST_ROUNDS, self._flow.mean[None][:0])
 
     @property
+    def _batch(self) -> int:
+        return max(_BATCH, _BATCH_A_CHAIN * self.context.num_chains)
+
+    @property
     def _shape(self) -> tuple[int, int, int]:
         """The iterations that a batch serves, the chains, and the size of a pool."""
         chains, efficiency = self.context.num_chains, max(*self._efficiencies[-2:], 1e-3)
-        iterations = max(_BATCH // (chains * math.ceil(_POOL_WORTH / efficiency)), 1)
-        return iterations, chains, max(_BATCH // (chains * iterations), 1)
+        iterations = max(self._batch // (chains * math.ceil(_POOL_WORTH / efficiency)), 1)
+        return iterations, chains, max(self._batch // (chains * iterations), 1)
 
     def _learn(self, rounds: int, drawn: Tensor) -> None:
         """Population Monte Carlo: fit the flow to its own weighted draws, and to the chains'."""
@@ -125,7 +132,7 @@ class Pool(Move):
             batch = _joined([kept, _alike(far.points[is_missed], _MISSED_WORTH)])
             self._batches = [*self._batches[1 - _KEPT_BATCHES :], batch]
             known = _joined([*self._batches, _alike(drawn, _CHAIN_WORTH)])
-            flow = regression.fit(*known, far.grads, generator)
+            flow = on_host(regression.fit, generator, *known, far.grads)
             if flow.log_density(kept[0]).isfinite().all():
                 self._flow = flow
 

@@ -61,15 +61,14 @@ class Redraw(_FromHistograms):
         z = ((far.grid[:, 1:] + far.grid[:, :-1]) / 2 - mean) / sd
         student = -(_FIT_DEGREES + 1) / 2 * (z.square() / _FIT_DEGREES).log1p()
         super().__init__(context, far, (student + far.grid.diff().log()).softmax(1))
-        self._share = StepSize(1.0, 1.0)
+        self._share = StepSize(1.0, mean, 1.0, 0.5 / len(far.entries))
 
     def step(self, state: ChainState, tuning: bool) -> tuple[ChainState, Info]:
         context, share = self.context, self._share
         given = state, self._histograms, share.value, context.generator, context.run
         state, info = redraw.step(context.evaluate, *given)
         if tuning:
-            share.update(2 * (float(info.acceptance.mean()) - _REDRAW_ACCEPTANCE))
-            share.value = max(share.value, 0.5 / len(self._lines.entries))
+            share.update(2 * (info.acceptance.mean() - _REDRAW_ACCEPTANCE))
         return state, info
 
     def refit(self, window: RecentDraws) -> None:

@@ -49,9 +49,10 @@ class Hamiltonian(Move):
     def __init__(self, context: Context, metric_cost: float) -> None:
         super().__init__(context)
         self._metric_cost = metric_cost
-        self._size, self._length = StepSize(1.0, QUARTER_TURN), QUARTER_TURN
-        self._most_steps, self._failed, self._outside, self._room = _TRIAL_STEPS, 0.0, 0.0, 1.0
-        self._care = 1.0
+        like = context.probes.units
+        self._size, self._length = StepSize(1.0, like, QUARTER_TURN), QUARTER_TURN
+        self._most_steps, self._room, self._care = _TRIAL_STEPS, 1.0, 1.0
+        self._failed = self._outside = like.new_zeros(())
         self._caution: Tensor | float = 1.0
 
     @abstractmethod
@@ -67,9 +68,8 @@ class Hamiltonian(Move):
     def step(self, state: ChainState, tuning: bool) -> tuple[ChainState, Info]:
         context = self.context
         level = uniform(state.log_density, context.generator)
-        depth = level / min(_FEWEST_CUTS + _CUTS_A_FAILURE * self._failed, _MOST_CUTS)
-        cut = (_LEAST_CUT / _MOST_CUT) ** depth / _LEAST_CUT
-        sizes = self._largest_size * cut.where(depth < 1, 1 - _STEP_JITTER * level)
+        largest = self._size.value.clamp(max=self._room * self._length)
+        sizes = context.run(_jittered, largest, self._failed, level)
         steps = self._steps * (1 + _LENGTH_JITTER * context.host.uniform(-1, 1))
         steps = max(1, round(steps + _ROUNDING_UP))
         state, info = self._trajectory(state, sizes * self._caution if tuning else sizes, steps)
@@ -81,10 +81,13 @@ class Hamiltonian(Move):
         sizes = torch.full_like(state.log_density, self._largest_size / _MOST_CUT)
         return self._trajectory(state, sizes, math.ceil(self._steps))[1].diverged
 
+    def catch_up(self) -> None:
+        self._size.read()
+
     def refit(self, window: RecentDraws) -> None:
         self._size.restart()
         self._caution = 1.0
-        self._room = min(self._room * (1 - self._outside) / (1 - _MAX_OUTSIDE), 1)
+        self._room = min(self._room * (1 - float(self._outside)) / (1 - _MAX_OUTSIDE), 1)
 
     def promote(self) -> None:
         self._most_steps = min(2 * self._most_steps, _MAX_STEPS)
@@ -98,7 +101,7 @@ class Hamiltonian(Move):
 
     @property
     def _largest_size(self) -> float:
-        return min(self._size.value, self._room * self._length)
+        return min(self._size.known, self._room * self._length)
 
     @property
     def _steps(self) -> float:
@@ -114,7 +117,15 @@ class Hamiltonian(Move):
         acceptance, inside = info.acceptance, ~info.outside
         excess = inside * (_ODDS / self._care**0.5 - (1 - acceptance) / (acceptance + _FAILED))
         found = torch.stack([excess, inside & (acceptance < _FAILED), info.outside]).mean(1)
-        mean_excess, failed, outside = found.tolist()
-        self._failed += (min(failed, 0.1) - self._failed) / _RECENT
-        self._outside += (outside - self._outside) / _RECENT
-        self._size.update(max(mean_excess / 3, -0.6))
+        mean_excess, failed, outside = found
+        self._failed = self._failed.lerp(failed.clamp(max=0.1), 1 / _RECENT)
+        self._outside = self._outside.lerp(outside, 1 / _RECENT)
+        self._size.update((mean_excess / 3).clamp(min=-0.6))
+        self._size.follow()
+
+
+def _jittered(largest: Tensor, failed: Tensor, level: Tensor) -> Tensor:
+    """A step size for each uniform ``level``."""
+    depth = level / (_FEWEST_CUTS + _CUTS_A_FAILURE * failed).clamp(max=_MOST_CUTS)
+    cut = (depth * math.log(_LEAST_CUT / _MOST_CUT)).exp() / _LEAST_CUT
+    return largest * cut.where(depth < 1, 1 - _STEP_JITTER * level)

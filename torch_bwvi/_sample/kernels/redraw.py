@@ -47,7 +47,7 @@ def step(
     evaluate: Evaluate,
     state: ChainState,
     histograms: Histograms,
-    share: float,
+    share: Tensor,
     generator: torch.Generator,
     run: Runner = plainly,
 ) -> tuple[ChainState, Info]:
