@@ -67,12 +67,14 @@ figure, axes = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained")
 for ax, (name, result) in zip(axes, fits.items(), strict=True):
     draws = result.sample(1500)
     ax.contour(
-        *(x.view(400, 150) for x in (theta, log_shock, (exact - exact.max()).exp())),
+        *(x.view(400, 150).cpu() for x in (theta, log_shock, (exact - exact.max()).exp())),
         [0.02, 0.1, 0.3, 0.7],
         colors="0.3",
         linewidths=0.8,
     )
-    ax.plot(draws["theta"], draws["shock"].log(), ".", color="C1", ms=2, alpha=0.5, zorder=1)
+    ax.plot(
+        draws["theta"].cpu(), draws["shock"].log().cpu(), ".", color="C1", ms=2, alpha=0.5, zorder=1
+    )
     ax.set(title=name, xlabel="theta", ylabel="log shock", xlim=(-2.6, -0.2), ylim=(-0.6, 0.7))
 if len(sys.argv) > 1:
     figure.savefig(sys.argv[1], dpi=90)

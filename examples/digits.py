@@ -58,6 +58,6 @@ print(f"held-out log likelihood {probs[range(len(test)), labels[test]].log().mea
 _, axes = plt.subplots(2, 8, figsize=(7, 2.5), layout="constrained")
 order = sureness.argsort(descending=True)
 for ax, index in zip(axes.flat, [*order[:8], *order[-8:]], strict=True):
-    ax.imshow(images[test][index].view(8, 8), cmap="Greys")
+    ax.imshow(images[test][index].view(8, 8).cpu(), cmap="Greys")
     ax.set_title(f"{guess[index]}: {sureness[index]:.0%}", fontsize="medium")
     ax.axis("off")

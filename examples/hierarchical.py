@@ -65,6 +65,6 @@ _, axes = plt.subplots(1, 2, figsize=(7, 2.8), layout="constrained")
 for label, correct in [("corrected", True), ("as fitted", False)]:
     draws = result.sample(4000, correct=correct)
     for ax, name in zip(axes, ("school_sd", "slope_sd"), strict=True):
-        ax.hist(draws[name].numpy(), 60, density=True, alpha=0.6, label=label)
+        ax.hist(draws[name].cpu().numpy(), 60, density=True, alpha=0.6, label=label)
         ax.set(xlabel=name, yticks=[])
 axes[0].legend()

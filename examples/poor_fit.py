@@ -56,11 +56,11 @@ exact = (exact + dist.HalfCauchy(5.0).log_prob(grid.exp()) + grid).softmax(0)
 print(f"{'log tau':24} mean    sd")
 print(f"{'exact':24} {exact @ grid:.2f}  {(exact @ grid**2 - (exact @ grid) ** 2).sqrt():.2f}")
 _, ax = plt.subplots(figsize=(7, 3.2), layout="constrained")
-ax.fill_between(grid, 100 * exact, color="0.85", label="exact")
+ax.fill_between(grid.cpu(), 100 * exact.cpu(), color="0.85", label="exact")
 for label, draws in fits.items():
     log_tau = draws["tau"].log()
     print(f"{label:24} {log_tau.mean():.2f}  {log_tau.std():.2f}")
-    ax.hist(log_tau.numpy(), 70, range=(-4, 4), density=True, histtype="step", label=label)
+    ax.hist(log_tau.cpu().numpy(), 70, range=(-4, 4), density=True, histtype="step", label=label)
 ax.set(xlabel="log tau", xlim=(-4, 4), yticks=[])
 ax.legend(loc="upper left")
 

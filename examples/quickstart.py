@@ -58,8 +58,9 @@ if __name__ == "__main__" and find_spec("matplotlib"):
     flows = pyro.infer.Predictive(model, guide=guide, num_samples=4000, parallel=True)(YEAR)["flow"]
     low, middle, high = flows.quantile(torch.tensor([0.05, 0.5, 0.95]), 0)
     _, ax = plt.subplots(figsize=(7, 3.2), layout="constrained")
-    ax.fill_between(YEAR, low, high, alpha=0.25, label="90% predictive interval")
-    ax.plot(YEAR, middle)
-    ax.plot(YEAR, FLOW, "k.", label="observed")
+    year, flow, low, middle, high = torch.stack([YEAR, FLOW, low, middle, high]).cpu()
+    ax.fill_between(year, low, high, alpha=0.25, label="90% predictive interval")
+    ax.plot(year, middle)
+    ax.plot(year, flow, "k.", label="observed")
     ax.set(xlabel="year", ylabel="flow ($10^8$ m$^3$)")
     ax.legend()

@@ -64,7 +64,7 @@ print(result.message)
 _, ax = plt.subplots(figsize=(7, 3.6), layout="constrained")
 for label, losses in {**curves, "guide.fit": -torch.tensor(result.history)}.items():
     ax.loglog(
-        torch.arange(1, len(losses) + 1), (losses + result.elbo).clamp(min=0.1), label=label, lw=1
+        range(1, len(losses) + 1), (losses + result.elbo).clamp(min=0.1).cpu(), label=label, lw=1
     )
 ax.set(xlabel="step", ylabel="loss above the optimum (nats)")
 ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))

@@ -68,6 +68,7 @@ low, middle, high = predict(time)["acceleration"].quantile(torch.tensor([0.05, 0
 inside = ((low < acceleration) & (acceleration < high)).float().mean()
 print(f"share of the data inside the 90% interval: {inside:.2f}")
 
+time, acceleration, low, middle, high = (x.cpu() for x in (time, acceleration, low, middle, high))
 _, ax = plt.subplots(figsize=(7, 3.2), layout="constrained")
 ax.fill_between(time, low, high, alpha=0.25, label="90% predictive interval")
 ax.plot(time, middle)

@@ -55,6 +55,7 @@ for name in ("level", "memory", "shock"):
 
 low, middle, high = ((table["log_variance"][level] / 2).exp() for level in ("5%", "50%", "95%"))
 year = 1990 + 10 * torch.arange(len(returns)) / len(returns)
+year, returns, low, middle, high = (x.cpu() for x in (year, returns, low, middle, high))
 _, ax = plt.subplots(figsize=(7, 3.2), layout="constrained")
 ax.plot(year, returns.abs(), ".", color="0.7", ms=2, label="size of the return")
 ax.fill_between(year, low, high, alpha=0.4, lw=0, zorder=2, label="volatility, 90% interval")

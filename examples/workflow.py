@@ -103,7 +103,7 @@ _, ax = plt.subplots(figsize=(7, 2.8), layout="constrained")
 for name, each in data.items():
     replicated = dispersion(each.posterior_predictive["seizures"].values)
     ax.hist(replicated, 60, range=(0.5, 3.5), density=True, alpha=0.6, label=name)
-ax.axvline(dispersion(seizures.numpy())[0], color="black", label="observed")
+ax.axvline(dispersion(seizures.cpu().numpy())[0], color="black", label="observed")
 ax.set(xlabel="variance over mean, within a patient", yticks=[])
 ax.legend()
 

@@ -13,6 +13,25 @@ def device(request):
 
 
 @pytest.fixture
+def cpu_only(device):
+    """For what rests on a CPU's prices, on its random numbers, or on NumPy."""
+    if device.type != "cpu":
+        pytest.skip("for a CPU")
+
+
+@pytest.fixture
+def gpu_only(device):
+    if device.type == "cpu":
+        pytest.skip("for a GPU")
+
+
+@pytest.fixture
+def replayed(device):
+    """The name of the tier that repeats a recording."""
+    return "a replay" if device.type == "cpu" else "CUDA graphs"
+
+
+@pytest.fixture
 def float64():
     torch.set_default_dtype(torch.float64)
     yield

@@ -8,6 +8,8 @@ import pytest
 import torch
 from pyro.infer import SVI, Trace_ELBO
 from torch.distributions import Categorical, MixtureSameFamily, MultivariateNormal, kl_divergence
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import torch_bwvi as bw
 
@@ -201,3 +203,23 @@ def through_a_file(thing, weights_only=True):
     torch.save(thing, file)
     file.seek(0)
     return torch.load(file, weights_only=weights_only)
+
+
+class Operations(TorchDispatchMode):
+    """Notes the shapes of all results, and the operators that would make a GPU's host wait."""
+
+    READING = "_local_scalar_dense item is_nonzero equal nonzero masked_select _linalg_check_errors"
+
+    def __init__(self):
+        super().__init__()
+        self.shapes, self.waits = [], []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name, result = func.overloadpacket.__name__, func(*args, **(kwargs or {}))
+        indices = args[1] if name.rstrip("_") in ("index", "index_put") else ()
+        if name in self.READING.split() or any(
+            x is not None and x.dtype == torch.bool for x in indices
+        ):
+            self.waits.append(name)
+        self.shapes += [x.shape for x in tree_leaves(result) if isinstance(x, torch.Tensor)]
+        return result

@@ -1,4 +1,4 @@
-"""What can be tested of accelerators without one."""
+"""Devices and dtypes. Most of this needs no accelerator."""
 
 import pickle
 

@@ -12,19 +12,26 @@ import pytest
 import torch
 
 ROOT = Path(__file__).parent.parent
+TUTORIALS = re.search(r"TUTORIALS = \[(.*?)]", (ROOT / "docs" / "conf.py").read_text(), re.S)[1]
 
 
 def numbers(pattern, text):
     return [float(x) for x in re.findall(pattern.replace("#", r"(-?\d+\.\d+)"), text)]
 
 
-def test_lightning_example(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("name", re.findall(r'"(\w+)"', TUTORIALS))
+@pytest.mark.filterwarnings("ignore")
+def test_tutorials_run_on_a_gpu(name, gpu_only):
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+
+
+def test_lightning_example(tmp_path, monkeypatch, capsys, cpu_only):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "examples" / "lightning_loop.py"), run_name="__main__")
     assert numbers("#", capsys.readouterr().out)[-3:] == pytest.approx([1, -2, 0.5], abs=0.3)
 
 
-def test_torchrun_example(tmp_path):
+def test_torchrun_example(tmp_path, cpu_only):
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     environment = {**os.environ, "OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": loopback}
     environment["PYTHONPATH"] = str(ROOT)

@@ -26,8 +26,12 @@ def opened(pickled):
     return torch.load(io.BytesIO(pickled), map_location=torch.empty(0).device, weights_only=False)
 
 
-@functools.cache
 def everything(version):
+    return everything_on(torch.empty(0).device, version)
+
+
+@functools.cache
+def everything_on(_device, version):
     return opened(gzip.decompress((FOLDER / f"version_{version}/everything.pt.gz").read_bytes()))
 
 

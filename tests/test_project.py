@@ -34,7 +34,7 @@ def assert_right(names):
 
 
 def polyfit_error(x, y):
-    return np.polyfit(x, y, 1, full=True)[1][0] / len(x)
+    return np.polyfit(x.cpu(), y.cpu(), 1, full=True)[1][0] / len(x)
 
 
 @pytest.mark.parametrize(

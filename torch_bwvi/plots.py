@@ -39,6 +39,8 @@ _RADIUS = 2.0
 _MAX_DEFAULT_PAIRS, _MAX_PAIRS = 5, 30
 #: More draws than this only blacken a scatter plot.
 _DOTS = 2000
+#: More lines than this would hide each other.
+_MAX_CHAINS = 32
 
 _Limits = tuple[float, float, float, float]
 
@@ -129,6 +131,7 @@ def trace(chains: Chains, sites: Sequence[str] | None = None, axes: Any = None) 
 
     A rank plot shows how far each chain's share of draws below a quantile of all the chains is from
     that quantile's level. Chains that mix stay near zero, and one that disagrees makes an arch.
+    Of more than 32 chains, that many are shown, from the lowest on average to the highest.
 
     Args:
         chains: From :meth:`FitResult.mcmc`.
@@ -146,8 +149,11 @@ def trace(chains: Chains, sites: Sequence[str] | None = None, axes: Any = None) 
     for name, (left, right) in zip(names, axes, strict=True):
         entry = int(chains._mixing[name].ess_bulk.nan_to_num(math.inf).argmin())
         draws = _numpy(kept.entries(name, slice(entry, entry + 1))[..., 0].double())
-        left.plot(kept.stride * np.arange(len(draws)), draws, linewidth=0.5, alpha=0.7)
         levels = np.sort(rankdata(draws).reshape(draws.shape), 0) / draws.size
+        places = np.linspace(0, draws.shape[1] - 1, _MAX_CHAINS).round().astype(int)
+        shown = np.unique(levels.mean(0).argsort()[places])
+        draws, levels = draws[:, shown], levels[:, shown]
+        left.plot(kept.stride * np.arange(len(draws)), draws, linewidth=0.5, alpha=0.7)
         shares = (np.arange(len(draws))[:, None] + 0.5) / len(draws)
         right.plot(levels, shares - levels, linewidth=0.7, alpha=0.7)
         index = [int(i) for i in np.unravel_index(entry, shapes[name])]

@@ -108,7 +108,7 @@ def test_the_next_turn_of_an_angle_is_no_tail():
     )
 
 
-def test_a_huge_deterministic_site_is_made_for_few_draws(monkeypatch):
+def test_a_huge_deterministic_site_is_made_for_few_draws(monkeypatch, cpu_only):
     def model():
         pyro.deterministic("wide", pyro.sample("x", dist.Gamma(1.0, 1.0)).expand(300_000))
 
@@ -171,7 +171,7 @@ def test_neither_the_clock_nor_an_earlier_correction_changes_the_diagnosis(monke
     assert seen[0] == seen[1] and "correct=True" in seen[0]
 
 
-def test_the_recipe_in_the_manual_finds_a_mode_that_the_fit_missed():
+def test_the_recipe_in_the_manual_finds_a_mode_that_the_fit_missed(cpu_only):
     """Twelve observations lie near zero, where the fit starts, and twenty near 12."""
     y = torch.cat([torch.zeros(12), torch.full((20,), 12.0)]) + 0.3 * torch.randn(32)
 

@@ -36,15 +36,15 @@ def assert_draws(chains, site, exact):
     close(draws.std(0) / exact.stddev, 1, 0.15)
 
 
-@pytest.mark.parametrize(("mode", "tier"), [("auto", "a replay"), (False, "plain calls")])
-def test_a_sparse_fit_is_exact_in_either_tier(mode, tier):
+@pytest.mark.parametrize("mode", ["auto", False])
+def test_a_sparse_fit_is_exact_in_either_tier(mode, replayed):
     y = torch.randn(300).cumsum(0)
     result = fitted(chain, y, compile=mode)
     assert kl(result.posterior, chain_posterior(y)) < 0.02
-    assert f"by vmap, in {tier}" in repr(result)
+    assert f"by vmap, in {replayed if mode else 'plain calls'}" in repr(result)
 
 
-def test_a_seed_gives_the_same_run_and_a_short_one_does_not_compile(monkeypatch):
+def test_a_seed_gives_the_same_run_and_a_short_one_does_not_compile(monkeypatch, replayed):
     monkeypatch.delattr(compiler.Compiler, "_fuse")
 
     def run():
@@ -54,7 +54,7 @@ def test_a_seed_gives_the_same_run_and_a_short_one_does_not_compile(monkeypatch)
 
     first, second = run(), run()
     assert torch.equal(first.get_samples()["tau"], second.get_samples()["tau"])
-    assert "Evaluated by vmap, in a replay" in repr(first)
+    assert f"Evaluated by vmap, in {replayed}" in repr(first)
 
 
 @needs_a_compiler
@@ -62,13 +62,11 @@ def test_compiled_chains_are_right_and_the_bar_says_so(capsys):
     x, y = regression_data()
     chains = fitted(regression, x, y).mcmc(compile=True)
     assert_draws(chains, "beta", regression_posterior(x, y))
-    assert repr(chains).endswith("in code compiled by Inductor")
+    assert repr(chains).endswith(" code compiled by Inductor")
     assert "compiling" in capsys.readouterr().err
 
 
-def test_without_a_compiler_a_long_run_says_what_one_would_gain(monkeypatch, device):
-    if device.type != "cpu":
-        pytest.skip("the C++ compiler is for the CPU")
+def test_without_a_compiler_a_long_run_says_what_one_would_gain(monkeypatch, cpu_only):
     monkeypatch.setenv("CXX", "no-such-compiler")
     x, y = regression_data()
     result = fitted(regression, x, y)
@@ -79,7 +77,7 @@ def test_without_a_compiler_a_long_run_says_what_one_would_gain(monkeypatch, dev
     assert "With a C++ compiler" in chains.message and "in a replay" in repr(chains)
 
 
-def test_constants_that_a_model_changes_in_place(float64):
+def test_constants_that_a_model_changes_in_place(replayed, float64):
     def model(x, y):
         scales = torch.tensor([10.0, 5.0])
         scales[1] = 10.0
@@ -91,7 +89,7 @@ def test_constants_that_a_model_changes_in_place(float64):
     x, y = regression_data()
     chains = fitted(model, x, y).mcmc(progress=False)
     assert_draws(chains, "beta", regression_posterior(x, y))
-    assert "in a replay" in repr(chains)
+    assert replayed in repr(chains)
 
 
 def test_a_model_with_batch_norm_is_not_replayed_and_says_where():
@@ -108,7 +106,7 @@ def test_a_model_with_batch_norm_is_not_replayed_and_says_where():
     assert torch.equal(x, before)
 
 
-def test_a_model_that_needs_a_loop_is_replayed_and_says_where():
+def test_a_model_that_needs_a_loop_is_replayed_and_says_where(replayed):
     def log_prob(x):
         if x[0] > 100:
             return -x.square().sum()
@@ -117,7 +115,7 @@ def test_a_model_that_needs_a_loop_is_replayed_and_says_where():
     chains = fit(log_prob, torch.ones(2)).mcmc(num_chains=4, progress=False)
     assert_draws(chains, "x", dist.Normal(torch.zeros(2), 1.0))
     text, line = repr(chains), log_prob.__code__.co_firstlineno + 1
-    assert "by loop, in a replay" in text and f"in log_prob, at line {line} of" in text
+    assert f"by loop, in {replayed}" in text and f"in log_prob, at line {line} of" in text
 
 
 def test_a_callback_may_change_the_model():

@@ -27,12 +27,12 @@ def compare(function, runner, calls=5):
 
 
 @pytest.mark.parametrize("first", range(0, 200, 20))
-def test_generated_programs_are_replayed(first, float64):
+def test_generated_programs_are_replayed(first, float64, replayed):
     for seed in range(first, first + 20):
         data, runner = torch.randn(ROWS, COLUMNS), Compiler("auto")
         before = data.clone()
         compare(program(seed, data), runner)
-        assert (runner.tier, runner.refusals) == ("a replay", {}), seed
+        assert (runner.tier, runner.refusals, runner.obstacle) == (replayed, {}, ""), seed
         assert torch.equal(data, before)
 
 
@@ -52,7 +52,7 @@ def test_a_generated_program_is_compiled_once_for_any_data(float64):
         with warnings.catch_warnings():
             warnings.simplefilter("error", FutureWarning)
             compare(program(3, data, length=30), runner)
-        assert (runner.tier, runner.obstacle) == ("code compiled by Inductor", "")
+        assert runner.tier.endswith("code compiled by Inductor") and not runner.obstacle
         assert state() == before
     assert counters["inductor"]["fxgraph_cache_hit"] == hits + 1
 
@@ -101,7 +101,7 @@ def test_running_statistics_change_only_as_the_plain_calls_change_them(is_traini
     assert torch.equal(ours, theirs) and bool(runner.refusals) == is_training
 
 
-def test_a_rare_branch_or_error_takes_the_plain_call():
+def test_a_rare_branch_or_error_takes_the_plain_call(replayed):
     def function(x):
         try:
             return torch.linalg.cholesky(x) if x.sum() < 100 else x
@@ -112,7 +112,7 @@ def test_a_rare_branch_or_error_takes_the_plain_call():
     for value in [-1.0, *range(1, 20), 200.0, -4.0, 9.0]:
         x = torch.full((1, 1), float(value))
         close(runner.run(function, x), function(x))
-    assert (runner.tier, runner.refusals) == ("a replay", {})
+    assert (runner.tier, runner.refusals) == (replayed, {})
 
 
 def test_parameters_and_data_that_change_are_followed():

@@ -13,24 +13,24 @@ from torch_bwvi._gaussian import FAMILIES, Particles
 from ..support import close, fit, random_gaussian
 
 pytestmark = pytest.mark.usefixtures("float64")
-HELD, FREE = torch.tensor([1, 4]), torch.tensor([0, 2, 3, 5])
+HELD, FREE = [1, 4], [0, 2, 3, 5]
 
 
 def objective_of(exact):
     target = fit(exact.log_prob, torch.zeros(6))._source.checked()
-    return Objective(Problem(target, torch.Generator().manual_seed(0)))
+    return Objective(Problem(target, torch.Generator(exact.loc.device).manual_seed(0)))
 
 
 def conditional_mean(exact, values):
     precision, mean = exact.precision_matrix, exact.loc.clone()
     pull = precision[FREE][:, HELD] @ (values - exact.loc[HELD])
     mean[FREE] -= torch.linalg.solve(precision[FREE][:, FREE], pull)
-    return mean.index_copy(0, HELD, values)
+    return mean.index_copy(0, torch.tensor(HELD), values)
 
 
 def test_the_regression_is_the_conditional_mean():
     exact, values = random_gaussian(6), torch.randn(3, 2)
-    found = Regression(Particles.from_distribution(exact), HELD)(values)
+    found = Regression(Particles.from_distribution(exact), torch.tensor(HELD))(values)
     close(found, torch.stack([conditional_mean(exact, x) for x in values]), 1e-10)
 
 
@@ -39,7 +39,7 @@ def test_a_refit_from_a_wrong_start_reaches_the_profile(form):
     exact, values = random_gaussian(6), torch.tensor([3.0, -2.0])
     start = Particles.from_distribution(MultivariateNormal(torch.zeros(6), 9 * torch.eye(6)))
     objective, start = objective_of(exact), convert(start, FAMILIES[form])
-    q, energy = refit(objective, start, objective.nodes(start), HELD, values[None])
+    q, energy = refit(objective, start, objective.nodes(start), torch.tensor(HELD), values[None])
     close(q.loc[0, HELD], values, 1e-10)
     precision, offset = exact.precision_matrix, conditional_mean(exact, values) - exact.loc
     mean_field = (precision.diagonal().log().sum() - precision.logdet()) / 2

@@ -184,10 +184,7 @@ def ranks(tmp_path_factory):
     return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(2)]
 
 
-@pytest.fixture(autouse=True)
-def on_cpu(device):
-    if device.type != "cpu":
-        pytest.skip("The workers run on the CPU.")
+pytestmark = pytest.mark.usefixtures("cpu_only")  # where the workers run
 
 
 @pytest.mark.parametrize("name", GUIDES)

@@ -68,7 +68,7 @@ NOISES = {
 
 
 @pytest.mark.parametrize("noise", NOISES)
-def test_each_draw_has_noise_of_its_own(noise):
+def test_each_draw_has_noise_of_its_own(noise, replayed):
     def model():
         mu = pyro.sample("mu", dist.Normal(3.0, 0.5))
         pyro.deterministic("twice", 2 * pyro.deterministic("new", NOISES[noise](mu)))
@@ -80,7 +80,7 @@ def test_each_draw_has_noise_of_its_own(noise):
     assert (result.sample(5)["new"] - draws["new"][:5]).abs().min() > 0
     if noise in ("sample", "numpy"):
         chains = result.mcmc(2000, num_chains=4, progress=False)
-        assert chains.converged and "replay" in repr(chains) and result.route == "vmap"
+        assert chains.converged and replayed in repr(chains) and result.route == "vmap"
         close(chains.summary()["new"]["sd"], 1.25**0.5, rtol=0.08)
     if noise == "sample":
         close(result.summary()["new"]["sd"], 1.25**0.5, rtol=0.03)

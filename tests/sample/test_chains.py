@@ -92,7 +92,8 @@ def test_chains_are_saved_without_their_model(schools):
     assert again.to_arviz().posterior["tau"].shape[0] == 16
     with pytest.raises(ValueError, match="saved chains.*before saving"):
         again.to_arviz(log_likelihood=True)
-    assert "y" in schools.to_arviz(32, log_likelihood=True).log_likelihood
+    with torch.device("cpu"):  # where they were made
+        assert schools.to_arviz(32, log_likelihood=True).log_likelihood["y"].shape == (8, 4, 8)
 
 
 def test_plots(schools):
@@ -211,7 +212,9 @@ def test_passing_figures_converge_though_the_run_is_cut_short(normal, monkeypatc
     assert normal.mcmc(max_seconds=999, progress=False).converged
 
 
-def test_a_run_that_is_cut_short_on_its_way_to_a_standard_deviation_has_converged(monkeypatch):
+def test_a_run_that_is_cut_short_on_its_way_to_a_standard_deviation_has_converged(
+    monkeypatch, cpu_only
+):
     def cut(_, before, *found):
         if len(before.points) > 16:
             raise KeyboardInterrupt

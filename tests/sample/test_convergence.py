@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import signal
 
-from torch_bwvi._sample import errors
+from torch_bwvi._sample import convergence, errors
 from torch_bwvi._sample.convergence import mixing
 from torch_bwvi._sample.draws import Thinned
 from torch_bwvi._sample.monitor import Monitor
@@ -102,3 +102,12 @@ def test_a_rare_event_keeps_its_mean():
     draws[[3, 90], 2] = 1
     found = errors.of_sites(kept(draws), ())["x"]
     assert found.lacks_sd(400) and not found.lacks_mean(400)
+
+
+@pytest.mark.parametrize("length", [8, 51])
+def test_an_accelerators_ways_give_the_same(length, monkeypatch):
+    draws = torch.randn(length, 5, 3).cumsum(0).round(decimals=1)  # with ties
+    expected = mixing(draws.cpu())
+    monkeypatch.setattr(convergence, "_normal_scores", convergence._scores_by_search)
+    monkeypatch.setattr(convergence, "_lagged_by_fft", convergence._lagged_by_product)
+    close(torch.stack(mixing(draws)), torch.stack(expected), rtol=1e-4)

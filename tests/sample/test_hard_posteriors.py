@@ -184,7 +184,7 @@ def test_mass_that_rounding_hides_is_not_vouched_for():
         assert not result.mcmc(20, progress=False).converged
 
 
-def test_a_move_that_jumps_far_and_mixes_badly_is_replaced(monkeypatch):
+def test_a_move_that_jumps_far_and_mixes_badly_is_replaced(monkeypatch, cpu_only):
     """The plain trajectories here flip all latents about their mean, which changes no size."""
 
     def model():

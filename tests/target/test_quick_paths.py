@@ -15,19 +15,24 @@ from torch_bwvi._pyro.model import log_probs
 
 from ..support import close, unconverged
 
-COUNTS = torch.tensor([[3.0, 0, 7], [0, 0, 10]])
-GRID = torch.linspace(0, 5, 50, dtype=torch.float64)
+
+def counts():
+    return torch.tensor([[3.0, 0, 7], [0, 0, 10]])
+
+
+def grid():
+    return torch.linspace(0, 5, 50, dtype=torch.float64)
 
 
 def kernel(length):
-    return (-((GRID - GRID[:, None]) / length).square()).exp()
+    return (-((grid() - grid()[:, None]) / length).square()).exp()
 
 
 DISTRIBUTIONS = {
     "normal": lambda x: (dist.Normal(x[:, None], x.exp()), torch.arange(3.0)),
     "shared scale": lambda x: (dist.Normal(x, x[0].exp()).expand([900, 3]).to_event(1), x[2] * 2),
     "student": lambda x: (dist.StudentT(2 + x[0].exp(), x, x[1].exp()).expand([900, 3]), x[2] * 2),
-    "poisson": lambda x: (dist.Poisson(x.exp()), COUNTS),
+    "poisson": lambda x: (dist.Poisson(x.exp()), counts()),
     "logits": lambda x: (dist.Bernoulli(logits=40 * x), torch.tensor([[0.0], [1]])),
     "probs": lambda x: (dist.Bernoulli(x.sigmoid()).to_event(1), torch.tensor([1.0, 0, 1])),
     "ordinal": lambda x: (
@@ -42,16 +47,16 @@ DISTRIBUTIONS = {
         dist.OrderedLogistic(x * torch.linspace(-3, 3, 400)[:, None], x[:, None] + torch.arange(3)),
         torch.arange(1200).view(400, 3) % 4,
     ),
-    "binomial": lambda x: (dist.Binomial(torch.tensor([10.0, 0, 10]), logits=9 * x), COUNTS),
-    "binomial by probs": lambda x: (dist.Binomial(10, x.sigmoid()), COUNTS),
+    "binomial": lambda x: (dist.Binomial(torch.tensor([10.0, 0, 10]), logits=9 * x), counts()),
+    "binomial by probs": lambda x: (dist.Binomial(10, x.sigmoid()), counts()),
     "kernel": lambda x: (
-        dist.MultivariateNormal(x[0] * GRID, kernel(x[1].exp()) + x[2].exp() * torch.eye(50)),
-        GRID.sin().to(x) * x[1],
+        dist.MultivariateNormal(x[0] * grid(), kernel(x[1].exp()) + x[2].exp() * torch.eye(50)),
+        grid().sin().to(x) * x[1],
     ),
-    "multinomial": lambda x: (dist.Multinomial(10, logits=x), COUNTS),
+    "multinomial": lambda x: (dist.Multinomial(10, logits=x), counts()),
     "impossible class": lambda x: (
         dist.Multinomial(10, logits=x + torch.tensor([1.0, 0, 1]).log()),
-        COUNTS,
+        counts(),
     ),
 }
 

@@ -35,13 +35,13 @@ _INDEXING = ("index.", "index_put", "_index_put")
 _FEWEST_STEPS = 3
 
 
-class Stage(NamedTuple):
+class Launch(NamedTuple):
     step: Callable[[], Any]
     may_wait: bool
 
 
-class Stageable(Protocol):
-    def stages(self, inputs: Sequence[Tensor]) -> tuple[list[Stage], list[Tensor]]:
+class Capturable(Protocol):
+    def launches(self, inputs: Sequence[Tensor]) -> tuple[list[Launch], list[Tensor]]:
         """Steps that read these very tensors, and a list that holds the results after them."""
 
 
@@ -69,16 +69,16 @@ class Captured:
     """The graphs allocate from ``pool``, which those that never run at the same time may share."""
 
     def __init__(
-        self, tier: Stageable, example: Sequence[Tensor], gpu: torch.device, pool: Any
+        self, tier: Capturable, example: Sequence[Tensor], gpu: torch.device, pool: Any
     ) -> None:
         with torch.inference_mode(False):
             self._inputs = [x.clone() for x in example]
         # The graphs hold mere addresses, so the tier must live as long.
-        self.tier, (stages, self._outputs) = tier, tier.stages(self._inputs)
+        self.tier, (launches, self._outputs) = tier, tier.launches(self._inputs)
         self._steps: list[Callable[[], Any]] = []
-        for waits, group in groupby(stages, lambda stage: stage.may_wait):
-            steps = [stage.step for stage in group]
-            is_short = len(steps) < min(_FEWEST_STEPS, len(stages))
+        for waits, group in groupby(launches, lambda launch: launch.may_wait):
+            steps = [launch.step for launch in group]
+            is_short = len(steps) < min(_FEWEST_STEPS, len(launches))
             whole = partial(_run, steps)
             self._steps.append(whole if waits or is_short else _capture(whole, gpu, pool).replay)
         self._by_dtype: dict[torch.dtype, list[int]] = defaultdict(list)

@@ -19,7 +19,7 @@ from torch._guards import TracingContext, tracing
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from .._core.errors import ignoring
-from .graph import Stage, may_wait
+from .graph import Launch, may_wait
 from .program import FRESH, Operation, OtherBranch, Program, View, mapped
 
 _aten = torch.ops.aten
@@ -80,13 +80,13 @@ class Inductor:
                 raise OtherBranch
         return list(found[: self._count])
 
-    def stages(self, inputs: Sequence[Tensor]) -> tuple[list[Stage], list[Tensor]]:
+    def launches(self, inputs: Sequence[Tensor]) -> tuple[list[Launch], list[Tensor]]:
         outputs = self(inputs)  # the first call also tunes Triton's kernels
 
         def step() -> None:
             outputs[:] = self(inputs)
 
-        return [Stage(step, self._may_wait)], outputs
+        return [Launch(step, self._may_wait)], outputs
 
 
 def _graph(program: Program) -> torch.fx.Graph:

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .graph import Stage, may_wait
+from .graph import Launch, may_wait
 from .program import Operation, Program, Storage, View, present
 from .shortcuts import Step, general, quickest
 
@@ -66,11 +66,11 @@ class Replay:
                 step()
         return [x.clone() for x in self._outputs]
 
-    def stages(self, inputs: Sequence[Tensor]) -> tuple[list[Stage], list[Tensor]]:
+    def launches(self, inputs: Sequence[Tensor]) -> tuple[list[Launch], list[Tensor]]:
         with torch._C._InferenceMode(True), torch._C.DisableTorchFunction():
             self._point_at(inputs)
         waits = (may_wait(call, self._program) for call in self._calls)
-        return [*map(Stage, self._steps, waits)], self._outputs
+        return [*map(Launch, self._steps, waits)], self._outputs
 
     def _point_at(self, inputs: Sequence[Tensor]) -> None:
         for given, windows in zip(inputs, self._windows, strict=True):

@@ -82,7 +82,7 @@ def spectrum(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _where_quickest(matrix: Tensor) -> Tensor:
-    return matrix.cpu() if matrix.numel() <= _SMALL_ALGEBRA else matrix
+    return matrix.to(HOST) if matrix.numel() <= _SMALL_ALGEBRA else matrix
 
 
 def symmetric_exp(matrix: Tensor) -> Tensor:

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from .._core.errors import Refusal
 from .._core.numerics import HOST
-from .._core.randomness import draw_seed
 from .._gaussian import Particles
 from .._target.target import Target
 from .gradient import Gradient
@@ -36,7 +35,8 @@ class Problem:
     may_be_dense: bool = False
 
     def on_host(self) -> Problem:
-        """For a state on the CPU, wherever the target is."""
+        """For a state on the CPU, wherever the target is. It has the random numbers that it would
+        have there."""
         if self.generator.device == HOST:
             return self
         draw, generator = self.draw_starts, self.generator
@@ -45,7 +45,7 @@ class Problem:
             loc, scales = draw(count, generator)  # type: ignore[misc]
             return loc.cpu(), scales.cpu()
 
-        own = torch.Generator(HOST).manual_seed(draw_seed(generator))
+        own = torch.Generator(HOST).manual_seed(generator.initial_seed())
         return replace(self, generator=own, draw_starts=draw and draw_starts)
 
 

@@ -188,8 +188,9 @@ class Driver:
                     f'covariance="auto" took an approximate form, a {form}. Pass '
                     'covariance="low_rank" to accept that, or "dense" to hold every correlation.'
                 )
+        path = [q.on(self._device) for q in self._path]
         return Record(
-            self.q, self._mixture, elbo, reason, message, form, self._history, self._path,
+            self.q, self._mixture, elbo, reason, message, form, self._history, path,
             target.batching.name, target.describe(), target.num_evaluations, target.num_calls,
             options.compile, options.progress,
         )  # fmt: skip

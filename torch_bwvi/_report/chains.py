@@ -33,6 +33,8 @@ from .summary import Levels, Summary, from_kept, read_levels
 _SHOWN_BYTES = 2**25
 #: Bytes that picking a draw takes, for its indices and their sorting.
 _INDEX_BYTES = 48
+#: ArviZ has no diagnostics for shorter chains.
+_FEWEST_DRAWS = 4
 
 
 class Chains(Versioned):
@@ -136,28 +138,33 @@ class Chains(Versioned):
         last trajectory, and "diverging".
 
         Args:
-            num_draws: Thin the chains evenly, to at most this many draws in all, and at least one
-                each. Left out, all that were kept.
+            num_draws: Thin the chains evenly, to at most this many draws in all. If there are more
+                than a quarter as many chains, only the first are given, since ArviZ needs four
+                draws of each. Left out, all that were kept.
         """
         library, sites, tables = arviz.library(), self._draws.sites, None
-        every = 1
+        every, chains = 1, self._count
         if num_draws is not None:
-            each = max(1, require_count("num_draws", num_draws) // self._count)
-            every = math.ceil(len(sites.rows) / each)
-        sites = sites._replace(rows=sites.rows[::every], stride=sites.stride * every)
+            num_draws = require_count("num_draws", num_draws)
+            chains = min(chains, max(num_draws // _FEWEST_DRAWS, 1))
+            every = math.ceil(len(sites.rows) / (num_draws // chains))
+        rows = tuple({name: x[:chains] for name, x in row.items()} for row in sites.rows[::every])
+        sites = sites._replace(rows=rows, stride=sites.stride * every)
         if log_likelihood or posterior_predictive:
             if self._source is None:
                 raise Refusal(
                     "log_likelihood and posterior_predictive need the model, and saved chains do "
                     "not hold it. Call to_arviz before saving, and save what it returns."
                 )
-            two = {name: x[:2] for name, x in sites.rows[-1].items()}
-            target, count = self._source.checked(), len(sites.rows) * self._count
+            two = {name: x[:2] for name, x in self._draws.sites.rows[-1].items()}
+            target, count = self._source.checked(), len(rows) * chains
             tables = Tables(target, two, count, log_likelihood, posterior_predictive)
         names = [name for name in self._draws.stats if name != "moved"]
         groups = {
             "posterior": {name: sites.stacked(name, 1) for name in sites.rows[0]},
-            "sample_stats": {name: self._draws.stat(name)[:: sites.stride].T for name in names},
+            "sample_stats": {
+                name: self._draws.stat(name)[:: sites.stride, :chains].T for name in names
+            },
         }
         return arviz.export(library, groups, self._space, tables, coords, dims)
 

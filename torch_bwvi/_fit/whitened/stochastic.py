@@ -121,7 +121,8 @@ def _update(problem: Problem, memory: _Stage) -> tuple[_Stage, Tensor]:
 
 def _average(problem: Problem, memory: _Stage) -> tuple[Particles, _Stage]:
     """The average over the stage's second half; and the memory with a larger basis."""
-    dim, mean = len(memory.loc), torch.as_tensor(memory.total) / len(memory.residuals)
+    assert isinstance(memory.total, Tensor)
+    dim, mean = len(memory.loc), memory.total / len(memory.residuals)
     q = Particles.of(mean[None, :dim], memory.covariance._replace(logs=mean[dim:]).family())
     if problem.target.parameters:
         z = randn((1, 4 * FINISH.pairs, dim), q.loc, problem.generator)

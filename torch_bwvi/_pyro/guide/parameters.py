@@ -72,7 +72,7 @@ class GuideParameters(Leaves):
 
     def update(self, q: Particles, like: Tensor) -> None:
         """:meth:`write`, but parameters that hold ``q`` already stay as they are, bit for bit."""
-        if not (self.leaves() and _has_same_numbers(q, self.read())):
+        if not (self.leaves() and _has_same_numbers(q, self.read().on(q.loc.device))):
             return self.write(q, like)
         self._set(self._named_leaves(), Form.of(q.covariance), like)
 

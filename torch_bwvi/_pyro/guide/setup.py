@@ -10,6 +10,7 @@ import torch
 
 from ..._core.atomic import all_at_once
 from ..._core.errors import Refusal, warn
+from ..._core.numerics import widen
 from ..._fit.forms.choice import Request
 from ..._fit.forms.conversion import nats_lost
 from ..._fit.forms.training import FURTHER, for_training
@@ -79,9 +80,7 @@ class Setup:
 
     def _conformed(self, q: Particles, layout: Layout) -> Particles:
         """``q`` in the form that is called for, as far as that shows without running the model."""
-        if (device := layout.start.device) != q.loc.device and device.type != "mps":
-            family = q.covariance.map(lambda x: x.to(device))
-            q = Particles(q.loc.to(device), family, q.log_weights.to(device))
+        q = q.on(widen(layout.start[:0]).device)
         if layout.group_plate is not None:
             return group_start.in_groups(q, layout)
         return self.request.without_search(q) or q

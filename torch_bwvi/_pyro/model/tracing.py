@@ -143,10 +143,8 @@ def first_run(
             with suppress(RuntimeError):  # matrix products do not promote
                 return _run_somewhere(call, init_fn, torch.float64, like.device)
             raise
-        return _widened(run, call, init_fn, tried_wide=False)
-    device = next(
-        (x.device for x in data if x.device.type != "cpu"), data[0].device if data else None
-    )
+        return _following_data(run, call, init_fn, like.dtype, may_widen=True)
+    device = _device_of(data)
     wide = any(x.dtype == torch.float64 for x in data)
     errors = []
     # Matrix products do not promote, so only a run can tell which dtype the model takes.
@@ -158,22 +156,28 @@ def first_run(
         except RuntimeError as error:
             errors.append(error)
             continue
-        return run if dtype is not None else _widened(run, call, init_fn, wide)
+        return _following_data(run, call, init_fn, dtype, dtype is None and not wide)
     raise errors[0]
 
 
-def _widened(run: FirstRun, call: Call, init_fn: InitFn | None, tried_wide: bool) -> FirstRun:
-    """Follow observations that the model holds itself, and did not get as arguments."""
+def _device_of(tensors: list[Tensor]) -> torch.device | None:
+    """An accelerator, if any of them lies on one."""
+    return min(tensors, key=lambda x: x.is_cpu).device if tensors else None
+
+
+def _following_data(
+    run: FirstRun, call: Call, init_fn: InitFn | None, dtype: torch.dtype | None, may_widen: bool
+) -> FirstRun:
+    """Follow data that the model holds itself, and did not get as arguments."""
     data = [site["value"] for site in run.sites.values() if is_data(site)]
     latents = [site["value"] for site in run.sites.values() if is_latent(site)]
-    wide = (
-        any(x.dtype == torch.float64 for x in [*run.log_probs.values(), *data]) and not tried_wide
-    )
-    device = data[0].device if data else None
-    if all((not wide or x.dtype == torch.float64) and device in (None, x.device) for x in latents):
+    seen = [*data, *run.log_probs.values()]
+    wide = may_widen and any(x.dtype == torch.float64 for x in seen)
+    device = _device_of([*seen, *latents])
+    if all((not wide or x.dtype == torch.float64) and x.device == device for x in latents):
         return run
     try:
-        return _run_somewhere(call, init_fn, torch.float64 if wide else None, device)
+        return _run_somewhere(call, init_fn, torch.float64 if wide else dtype, device)
     except RuntimeError:
         return run
 
