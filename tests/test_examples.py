@@ -21,7 +21,9 @@ def numbers(pattern, text):
 
 @pytest.mark.parametrize("name", re.findall(r'"(\w+)"', TUTORIALS))
 @pytest.mark.filterwarnings("ignore")
-def test_tutorials_run_on_a_gpu(name, gpu_only):
+def test_tutorials_run_on_a_gpu(name, gpu_only, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [name])
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
 
 
