@@ -6,7 +6,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from .._gaussian import Particles
-from .._sample.costs import SECOND, Costs
+from .._sample.costs import Costs
 from .._target.target import Target
 
 #: A call of the model outside the chains costs this many of theirs: a step's algebra comes
@@ -31,7 +31,7 @@ class Budget:
         # The model also makes deterministic sites that its density does not read.
         more = _PRODUCTS * each + target.site_entries(q.loc[0])
         prices = cls(replace(costs, per_point=costs.per_point + more))
-        total = max(3 * prices._price(calls, evaluations), SECOND)
+        total = max(3 * prices._price(calls, evaluations), costs.second)
         return replace(prices, total=target.common(int(total)))
 
     def meter(self, target: Target) -> float:

@@ -9,16 +9,15 @@ from torch import Tensor
 
 from .._fit.base import Problem
 from .._gaussian import Particles
-from .._sample.costs import SECOND
 from .._target.globals import SMALL_MODEL
 from . import coupling
 from .budget import Budget
 from .coupling import Evidence
 from .response import Response, respond
 
-#: The response of up to 50 latents may take this many times the work of a diagnosis, or this much
-#: work, and that of more in proportion.
-_SHARE, _WORK = 3.0, 20 * SECOND
+#: The response of up to 50 latents may take this many times the work of a diagnosis, or this many
+#: seconds of work, and that of more in proportion.
+_SHARE, _SECONDS = 3.0, 20
 
 
 class CheckedResponse(NamedTuple):
@@ -54,7 +53,8 @@ def compute(
     tick: Callable[[], object],
 ) -> CheckedResponse | None:
     """None if the response takes more work than ``limit``, unless its own limit comes first."""
-    most = max(_SHARE * budget.total, _WORK) * max(1, len(entries) / SMALL_MODEL)
+    most = max(_SHARE * budget.total, _SECONDS * budget.costs.second)
+    most *= max(1, len(entries) / SMALL_MODEL)
     start, work = budget.meter(problem.target), 0.0
 
     def go_on() -> bool:

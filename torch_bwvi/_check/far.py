@@ -10,13 +10,12 @@ from torch import Tensor
 from .._fit.base import Problem
 from .._gaussian import Particles, interaction
 from .._sample import lines
-from .._sample.costs import SECOND
 from .._sample.probes import Probes
 from .budget import Budget
 from .comparison import END, SMALL, Error, Errors
 
-#: Lines are read for at most this much work.
-_WORK = SECOND / 2
+#: Lines are read for at most this many seconds of work.
+_SECONDS = 0.5
 
 
 @torch.no_grad()
@@ -25,7 +24,8 @@ def far_errors(problem: Problem, q: Particles, budget: Budget) -> Errors:
     target, lead, space = problem.target, q.heaviest(), problem.target.space
     probes = Probes.of(lead, space, problem.generator)
     suspects = lines.suspects(target, target.values_and_grads, lead, probes)
-    seen = lines.read(target.values, lead, suspects, _WORK / budget.costs.per_point)
+    most = _SECONDS * budget.costs.second / budget.costs.per_point
+    seen = lines.read(target.values, lead, suspects, most)
     seen = seen.rows(seen.is_far)
     own = lines.along(partial(interaction.log_density, q), lead.loc[0], seen.entries, seen.grid)
     (mean, variance), (own_mean, own_variance) = (

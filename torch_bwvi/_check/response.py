@@ -17,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.numerics import diagonal, eye, spectrum, symmetric
+from .._core.numerics import diagonal, eye, solve, spectrum, symmetric
 from .._fit.base import Problem
 from .._fit.objective import Objective
 from .._fit.refit import displaced, linearised
@@ -100,7 +100,7 @@ class Response:
 
     def with_globals_spread(self, covariance: Tensor) -> Response:
         """The others follow its entries as before, and those have this ``covariance``."""
-        slopes = torch.linalg.solve(self.columns[:, self.entries], self.columns)
+        slopes = solve(self.columns[:, self.entries], self.columns)
         return Response.of(self.q, self.entries, covariance @ slopes, self.failed)
 
     @property

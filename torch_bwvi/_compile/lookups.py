@@ -34,7 +34,8 @@ class Gathering(TorchFunctionMode):
         if func is Tensor.__getitem__ and (found := _gathered(self._of_tables, *args)) is not None:
             return found
         if func is Tensor.matmul and [x.dim() for x in args] == [2, 1] and _is_data(args[0]):
-            return args[1] @ args[0].T
+            # A slice of the points would have vmap read the matrix again for each.
+            return args[1].clone() @ args[0].T
         if func is torch.special.log_ndtr and len(args) == 1 and not kwargs:
             return _log_ndtr(*args)
         return func(*args, **(kwargs or {}))

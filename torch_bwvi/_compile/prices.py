@@ -14,6 +14,8 @@ from .program import FRESH, Operation, Program, present
 #: Calling one operator, however small, takes as long as this many entries of its result. An
 #: accelerator does this many times as many entries in that time.
 _OPERATION, _ACCELERATOR = 2000, 200
+#: Python launches each of an accelerator's operators this many times as slowly as a graph does.
+_LAUNCHING = 3
 #: Such calls for each node of an autograd graph, forward and back: replayed, and in a plain loop.
 REPLAYED, LOOPED = 2.5, 7
 #: A plain call has this many times a replay's overhead, and this many operators' worth of Python in
@@ -54,11 +56,17 @@ class Prices(NamedTuple):
     #: What its replay costs however few its rows.
     overhead: float
 
+    @property
+    def launching(self) -> float:
+        """The factor on operators that are not replayed."""
+        return _LAUNCHING if self.operation > _OPERATION else 1
+
     def replay(self, work: float) -> float:
         return self.overhead + work
 
     def plain(self, work: float) -> float:
-        return _PLAIN_OVERHEAD * self.overhead + _PYTHON * self.operation + _PLAIN_WORK * work
+        overhead = _PLAIN_OVERHEAD * self.overhead + _PYTHON * self.operation
+        return self.launching * overhead + _PLAIN_WORK * work
 
     def recording(self, work: float) -> float:
         """Beyond the call that is recorded."""

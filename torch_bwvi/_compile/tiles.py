@@ -25,8 +25,11 @@ class Tiles:
             have lost this many times its price.
     """
 
-    def __init__(self, prices: Prices, work: Callable[[Size], float], patience: float) -> None:
+    def __init__(
+        self, prices: Prices, work: Callable[[Size], float], patience: float, may_round: bool = True
+    ) -> None:
         self._prices, self._work, self._patience = prices, work, patience
+        self._may_round = may_round
         self._recorded: list[Size] = []
         self._lost: dict[Size, float] = defaultdict(float)
 
@@ -41,8 +44,9 @@ class Tiles:
             count = math.prod(math.ceil(n / m) for n, m in zip(size, tile, strict=True))
             return count * self._prices.replay(self._work(tile))
 
-        best, own = min([None, *self._recorded], key=cost), self._rounded(size)
-        own = size if own in self._recorded else own  # which is then called often indeed
+        best, own = min([None, *self._recorded], key=cost), size
+        if self._may_round and (rounded := self._rounded(size)) not in self._recorded:
+            own = rounded  # and otherwise this very size is called often indeed
         self._lost[own] += max(cost(best) - cost(own), 0)
         price = self._prices.recording(self._work(own))
         is_due = self._lost[own] >= price

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,6 +13,9 @@ HOST = torch.device("cpu")
 #: The host factorises matrices of up to this many entries in all sooner than a GPU does, which
 #: takes a millisecond for the smallest.
 _SMALL_ALGEBRA = 128**2
+#: An accelerator solves for more columns than this by the inverse. cuBLAS takes seconds for a
+#: million, where the product takes a millisecond.
+_MANY_COLUMNS = 8192
 
 
 def has_float64(device: torch.device) -> bool:
@@ -85,6 +89,21 @@ def _where_quickest(matrix: Tensor) -> Tensor:
     return matrix.to(HOST) if matrix.numel() <= _SMALL_ALGEBRA else matrix
 
 
+def solve(matrix: Tensor, columns: Tensor) -> Tensor:
+    """``matrix^-1 columns``, which is not finite for a singular matrix."""
+    return _solved(lambda x: torch.linalg.solve_ex(matrix, x).result, matrix, columns)
+
+
+def solve_triangular(matrix: Tensor, columns: Tensor, upper: bool) -> Tensor:
+    return _solved(partial(torch.linalg.solve_triangular, matrix, upper=upper), matrix, columns)
+
+
+def _solved(solver: Callable[[Tensor], Tensor], matrix: Tensor, columns: Tensor) -> Tensor:
+    if columns.is_cpu or columns.shape[-1] <= max(_MANY_COLUMNS, matrix.shape[-1]):
+        return solver(columns)
+    return solver(eye(matrix).expand_as(matrix)) @ columns
+
+
 def symmetric_exp(matrix: Tensor) -> Tensor:
     """The matrix exponential of the symmetric part. MPS has none, so there the CPU takes it."""
     own = matrix if has_float64(matrix.device) else matrix.cpu()
@@ -92,8 +111,8 @@ def symmetric_exp(matrix: Tensor) -> Tensor:
 
 
 def median(x: Tensor, dim: int, keepdim: bool = False) -> Tensor:
-    """The lower median. CUDA's own also finds its index, and so refuses to be deterministic."""
-    if not torch.are_deterministic_algorithms_enabled():
+    """The lower median. CUDA's own is slow on a long row, and refuses to be deterministic."""
+    if x.is_cpu and not torch.are_deterministic_algorithms_enabled():
         return x.median(dim, keepdim).values
     found = x.sort(dim).values.narrow(dim, (x.shape[dim] - 1) // 2, 1)
     return found if keepdim else found.squeeze(dim)

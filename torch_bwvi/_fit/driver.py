@@ -28,6 +28,7 @@ from .._core.numerics import HOST
 from .._core.randomness import new_generator
 from .._gaussian import Particles, Posterior
 from .._gaussian.particles import RUNAWAY
+from .._target.placement import users_default_device
 from .assessment import Score, left_out, score
 from .base import Method, Problem, Report, require_method
 from .forms.choice import Chooser, Request
@@ -255,7 +256,7 @@ class Driver:
         if callback is not None:
             q, like = self._q, target.like
             step = Step(number, report.elbo, lambda: q.to_distribution(like, self._mixture))
-            with time_limit(math.inf):
+            with time_limit(math.inf), users_default_device():
                 answer = callback(step)
             self._compiler.doubt()
             stop = isinstance(answer, bool | np.bool_) and bool(answer)

@@ -14,6 +14,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from .._core.numerics import solve
 from .._gaussian import Family, Nodes, Particles
 from .gradient import Gradient, Probe, probe
 from .objective import Objective
@@ -27,7 +28,7 @@ class Regression:
     def __init__(self, q: Particles, entries: Tensor) -> None:
         self._loc, self._entries = q.loc, entries
         columns = q.covariance.columns(entries)[0]
-        self.slopes = torch.linalg.solve_ex(columns[:, entries], columns).result  # [G, d]
+        self.slopes = solve(columns[:, entries], columns)  # [G, d]
 
     def __call__(self, values: Tensor) -> Tensor:
         """The conditional means ``[n, d]``, given ``values [n, G]``."""

@@ -19,6 +19,7 @@ from .._core.numerics import (
     from_spectrum,
     lower_factor,
     matvec,
+    solve_triangular,
     spectrum,
     symmetric,
     tame,
@@ -97,7 +98,7 @@ class Dense(Family):
     @cached_property
     def inverse_root(self) -> Tensor:
         if self.structure:
-            return torch.linalg.solve_triangular(self.root, eye(self.root), upper=False)
+            return solve_triangular(self.root, eye(self.root), upper=False)
         return torch.linalg.inv_ex(self.root).inverse
 
     def map(self, function: Callable[..., Tensor], *others: Dense) -> Dense:
@@ -124,7 +125,7 @@ class Dense(Family):
 
     def whiten(self, offsets: Tensor) -> Tensor:
         if self._solves(offsets):
-            return torch.linalg.solve_triangular(self.root, offsets.mT, upper=False).mT
+            return solve_triangular(self.root, offsets.mT, upper=False).mT
         return (self.inverse_root @ offsets.mT).mT
 
     def whiten_gradient(self, grads: Tensor) -> Tensor:
@@ -132,7 +133,7 @@ class Dense(Family):
 
     def unwhiten_gradient(self, whitened: Tensor) -> Tensor:
         if self._solves(whitened):
-            return torch.linalg.solve_triangular(self.root.mT, whitened.mT, upper=True).mT
+            return solve_triangular(self.root.mT, whitened.mT, upper=True).mT
         return (self.inverse_root.mT @ whitened.mT).mT
 
     def _solves(self, vectors: Tensor) -> bool:

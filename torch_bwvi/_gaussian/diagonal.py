@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.numerics import from_spectrum, matvec, spectrum, tame
+from .._core.numerics import from_spectrum, matvec, solve_triangular, spectrum, tame
 from .base import Family
 from .nodes import DrawNodes, Nodes, mirrored, rotations, signs
 from .required import BOUNDED_RANGE, NEWTON_RANGE, Derivatives, Update
@@ -64,7 +64,7 @@ class Diagonal(Family):
             pairs = nodes.z.shape[1] // 2
             basis, upper = torch.linalg.qr(nodes.z[:, :pairs].mT)
             odd = (grads[:, :pairs] - grads[:, pairs : 2 * pairs]) / 2
-            basis, images = basis.mT, torch.linalg.solve_triangular(upper.mT, odd, upper=False)
+            basis, images = basis.mT, solve_triangular(upper.mT, odd, upper=False)
         return torch.cat([(weighted * grads).sum(1, keepdim=True), basis, images], 1)
 
     def newton(

@@ -21,6 +21,7 @@ from .._core.numerics import (
     eye,
     from_spectrum,
     median,
+    solve_triangular,
     spectrum,
     symmetric,
     symmetric_exp,
@@ -107,9 +108,7 @@ class LowRank(Family):
         rows = self.tensors[1] * self._scale
         gram = rows @ rows.mT
         jitter = torch.finfo(gram.dtype).eps * torch.diag_embed(diagonal(gram))
-        return torch.linalg.solve_triangular(
-            torch.linalg.cholesky_ex(gram + jitter).L, rows, upper=False
-        )
+        return solve_triangular(torch.linalg.cholesky_ex(gram + jitter).L, rows, upper=False)
 
     @cached_property
     def _stretch(self) -> Tensor:
@@ -186,7 +185,7 @@ class LowRank(Family):
 
         # Rayleigh-Ritz for the curvatures, and one power iteration for the directions.
         lower = torch.linalg.cholesky_ex(rows @ rows.mT).L
-        inverse = torch.linalg.solve_triangular(lower, eye(lower), upper=False)
+        inverse = solve_triangular(lower, eye(lower), upper=False)
         curvatures, vectors = spectrum(inverse @ (rows @ images.mT) @ inverse.mT)
         rows, images = vectors.mT @ inverse @ rows, vectors.mT @ inverse @ images
         excess, following = curvatures - 1, images - rows

@@ -14,7 +14,7 @@ from .._gaussian.sparse import Structure
 from .._target.target import Target
 
 #: About a second's work, on one core.
-SECOND = 1.4e8
+_SECOND = 1.4e8
 #: The sampler's own operations around a call of the model, and its passes over the latents.
 _OWN_OPERATIONS, _OWN_PASSES = 60, 10
 #: Multiplications that a matrix product does in the time of one entry.
@@ -35,6 +35,11 @@ class Costs:
     def speed(self) -> float:
         """How many times as much work as a CPU the device does in a given time."""
         return self.operation / prices.operation(True)
+
+    @property
+    def second(self) -> float:
+        """About a second's work."""
+        return _SECOND * self.speed
 
     @classmethod
     def of(cls, target: Target, dim: int) -> Costs:

@@ -7,11 +7,11 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from . import sizing
-from .costs import SECOND, Costs
+from .costs import Costs
 
-#: It may cost this much more, or as much again as it has, for up to this many draws for each that
-#: was asked for. A Dirichlet's empty category needs a third of those.
-_MORE_WORK, _MOST_DRAWS = 40 * SECOND, 1500
+#: It may cost this many seconds more, or as much again as it has, for up to this many draws for
+#: each that was asked for. A Dirichlet's empty category needs a third of those.
+_MORE_WORK, _MOST_DRAWS = 40, 1500
 #: A site whose forecast is over this many times those limits is given up.
 _HOPELESS = 3
 #: It grows by the first of these factors that is needed and can be afforded.
@@ -42,7 +42,9 @@ class Extension:
             ess: The least so far.
             cost: Of an iteration.
         """
-        self._most_spent = min(self._most_spent, spent + max(spent, _MORE_WORK * self._costs.speed))
+        self._most_spent = min(
+            self._most_spent, spent + max(spent, _MORE_WORK * self._costs.second)
+        )
         costs, left = self._costs, max(self._most_spent - spent, 1.0)
 
         def chains(growth: float) -> int:

@@ -32,7 +32,7 @@ from .adaptation.repertoire import Repertoire
 from .adaptation.starts import overdispersed
 from .adaptation.warm_up import warm_up
 from .collection import Collection
-from .costs import SECOND, Costs
+from .costs import Costs
 from .draws import Draws
 from .evaluations import Evaluations
 from .extension import Extension, Extent
@@ -62,8 +62,8 @@ _FINISHING = 4
 _PATIENCE = 0.1
 #: No more work is counted on than this many times what has been done. Early diagnostics are noisy.
 _FORESIGHT = 10
-#: Lines are read for at most this much work.
-_LINES = 2 * SECOND
+#: Lines are read for at most this many seconds' work.
+_LINES = 2
 _SHORTER_TAIL = "Give it a prior with a shorter tail, or write the density in a stabler form."
 
 
@@ -200,7 +200,7 @@ class Sampler:
         q, generator, costs = self._q, self._generator, self._costs
         probes = Probes.of(q.heaviest(), self._space, generator)
         suspects = lines.suspects(evaluate.target, evaluate, q.heaviest(), probes)
-        evaluate, seen = evaluate.precise_along(suspects, _LINES * costs.speed / costs.per_point)
+        evaluate, seen = evaluate.precise_along(suspects, _LINES * costs.second / costs.per_point)
         if evaluate is not self._evaluations:
             self._state = overdispersed(evaluate, q, self._globals, self._count, generator)
         self._evaluations, target = evaluate, evaluate.target

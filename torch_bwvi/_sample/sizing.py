@@ -19,8 +19,8 @@ _FEWEST_CHAINS, _MOST_CHAINS, _MOST_ACCELERATED = 4, 256, 2**14
 _ESS_A_CHAIN = 30
 #: An accelerator runs hundreds for the price of four, which shortens the run that R-hat needs. So
 #: it may take ``_MOST_CHAINS``, or one for each this many effective draws, and takes the most that
-#: add no more than this share to the least work.
-_ACCELERATED_ESS, _SPARE_WORK = 4, 0.5
+#: add no more than this many times the least work. Setting a run up takes about as long.
+_ACCELERATED_ESS, _SPARE_WORK = 4, 1.5
 #: There the sites of all chains have at most this many entries, and one for each this many bytes
 #: that are free: a run keeps hundreds of iterations, and sorts them.
 _ACCELERATED_ENTRIES, _BYTES_AN_ENTRY = 2**21, 2**13

@@ -15,7 +15,7 @@ from .._compile import Gathering, allow_noise, is_recording
 from .._core.errors import Refusal
 from .._core.randomness import draw_seed, private_rng
 from .likelihood import Likelihood
-from .placement import OneDevice
+from .placement import OneDevice, users_default_device
 from .precision import InFloat64, WideProducts, without_autocast
 from .space import Space
 from .validation import TORCH_SWITCHES, Switch, without_validation
@@ -198,6 +198,7 @@ class Density(ABC):
         with ExitStack() as stack:
             stack.enter_context(without_validation(self._switches))
             stack.enter_context(without_autocast(self.like.device))
+            stack.enter_context(users_default_device())
             if not self.like.is_cpu:
                 stack.enter_context(OneDevice())
             if self._runs_in_float64:

@@ -51,10 +51,11 @@ class Evaluator:
         self._patience = 0 if compiler.mode is True else _PATIENCE[dim > _SMALL_MODEL]
         operation = prices.operation(is_cpu)
         self._prices = own = prices.Prices(operation, operation * prices.REPLAYED * operations)
-        saving = operation * _STEP_OPERATIONS + _UNREAD_SHARE * own.overhead
+        saving = own.launching * operation * _STEP_OPERATIONS + _UNREAD_SHARE * own.overhead
         self._repaid_after = math.inf if is_looped else own.recording(0) / saving
         self._expected: tuple[Callable[..., Any], Size] | None = None
         self._tiles: dict[tuple[Callable[..., Any], Hashable], Tiles] = {}
+        self._may_round = True
 
     @property
     def refusal(self) -> str:
@@ -71,9 +72,9 @@ class Evaluator:
         self._expected = function, (rows,)
 
     def release(self) -> None:
-        """Forget all recordings, and their sizes."""
+        """Forget all recordings, and their sizes. Later batches are not padded to a rounder one."""
         self.compiler.release()
-        self._tiles = {}
+        self._tiles, self._may_round = {}, False
 
     def by_rows(
         self, function: Callable[..., Sequence[Tensor]], key: Hashable, points: Tensor
@@ -121,7 +122,7 @@ class Evaluator:
             if len(size) > 1:
                 own = own._replace(overhead=_SECOND_ORDER * own.overhead)
                 patience = patience and max(patience, _PRODUCT_PATIENCE)
-            self._tiles[function, key] = Tiles(own, self._work_of, patience)
+            self._tiles[function, key] = Tiles(own, self._work_of, patience, self._may_round)
         if self._is_looped:
             return (1,) if len(size) == 1 else None
         return self._tiles[function, key].choose(size, (function, size) == self._expected)

@@ -133,7 +133,7 @@ def _merged(pattern: Pattern, known: tuple[Indices, Indices]) -> Pattern:
 
 def _with_globals(dim: int, rows: Indices, columns: Indices) -> Pattern:
     whole = Pattern.of(dim, rows[:0], rows, columns)
-    return Pattern.of(dim, hubs(whole.degrees), whole.first, whole.second)
+    return whole.with_globals(hubs(whole.degrees))
 
 
 def _primes(least: int) -> Iterator[int]:

@@ -23,6 +23,7 @@ from .density import Batch, Density
 from .evaluator import Evaluator
 from .graph import Survey, survey
 from .likelihood import Likelihood
+from .placement import without_default_device
 from .precision import without_autocast
 from .space import Space
 
@@ -174,7 +175,7 @@ class Target:
         self._compiled = Evaluator(compiler, *sizes, self.is_slow, self.like.is_cpu)
         try:
             # Handing each backward pass to a GPU's own thread takes as long as a small one.
-            with torch.autograd.set_multithreading_enabled(False):
+            with torch.autograd.set_multithreading_enabled(False), without_default_device():
                 yield
         finally:
             self._compiled = before

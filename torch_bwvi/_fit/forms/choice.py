@@ -180,8 +180,7 @@ class Chooser:
         entries = hyperparameters(self._target.space)
         if len(entries) > _MAX_HYPERPARAMETERS or len(pattern.sums):
             return pattern
-        globals_ = np.array([*pattern.globals_, *entries], dtype=np.int64)
-        return Pattern.of(pattern.dim, globals_, pattern.first, pattern.second)
+        return pattern.with_globals(np.array(entries, dtype=np.int64))
 
     def _with_pattern(self, q: Particles, pattern: Pattern | None) -> Particles:
         asked = self._request.covariance == Sparse.name

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.numerics import from_spectrum, spectrum
+from ..._core.numerics import from_spectrum, solve_triangular, spectrum
 from ..._gaussian.sparse.family import with_locals_refitted
 from ..settings import NESTED
 from .inner import Inner, LocalFit
@@ -37,7 +37,7 @@ class GlobalMetric(NamedTuple):
             floor = metric.root.T * self.floor @ metric.root
             values, vectors = spectrum(curvature + floor)
             inverse = from_spectrum(vectors, 1 / values.maximum(1e-12 * values.sum()))
-            turn = torch.linalg.solve_triangular(metric.root.T, response, upper=True)
+            turn = solve_triangular(metric.root.T, response, upper=True)
             root = metric.root @ torch.linalg.cholesky_ex(inverse).L
             metric = self._replace(slopes=metric.slopes - turn, root=root)
             if not (refit * inverse).sum() > NESTED.most_refitted:

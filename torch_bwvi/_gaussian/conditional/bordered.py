@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..._core.numerics import diagonal, from_spectrum, lower_factor, spectrum
+from ..._core.numerics import diagonal, from_spectrum, lower_factor, solve, spectrum
 from .. import Family, Sparse
 from ..nodes import rotations
 from ..required import NEWTON_RANGE
@@ -71,7 +71,7 @@ class BorderedPrecision(Precision):
     def joint(self, slopes: Tensor, root: Tensor) -> Family:
         directions = torch.cat([root.T @ slopes, self.directions])
         corner = directions[:, self.base.globals_]
-        slopes = torch.linalg.solve_ex(corner, directions).result
+        slopes = solve(corner, directions)
         return self.base.joint(slopes, lower_factor(corner.T))
 
     def _times_root(self, x: Tensor, transpose: bool) -> Tensor:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..._core.numerics import from_spectrum, spectrum
+from ..._core.numerics import from_spectrum, solve_triangular, spectrum
 from ..._core.randomness import new_generator
 from .. import LowRank
 from ..low_rank import FIRST_RANK, Rank
@@ -90,7 +90,7 @@ class LowRankPrecision(Precision):
             excess = image - shift * rows
             lower, failed = torch.linalg.cholesky_ex(rows @ excess.T)
             if not failed:
-                factor = torch.linalg.solve_triangular(lower, excess, upper=False)
+                factor = solve_triangular(lower, excess, upper=False)
                 values, vectors = (x.flip(-1) for x in spectrum(factor @ factor.T))
                 values = values.maximum(1e-12 * values[0])
                 return replace(

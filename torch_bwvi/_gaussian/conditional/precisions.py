@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from ..._core.numerics import diagonal, eye, from_spectrum, spectrum
+from ..._core.numerics import diagonal, eye, from_spectrum, solve_triangular, spectrum
 from ..._core.randomness import randn
 from .. import Dense, Family, Sparse
 from ..nodes import rotations
@@ -175,4 +175,4 @@ class DensePrecision(Precision):
 
     def _times_root(self, x: Tensor, transpose: bool) -> Tensor:
         matrix = self.lower if transpose else self.lower.T
-        return torch.linalg.solve_triangular(matrix, x.T, upper=not transpose).T
+        return solve_triangular(matrix, x.T, upper=not transpose).T

@@ -61,10 +61,10 @@ def find_levels(pattern: Pattern) -> tuple[list[Indices], Indices, sparse.csr_ar
 
 def _independent_set(graph: sparse.csr_array, degrees: Indices, most: float) -> np.ndarray:
     # Ties go by the reversed bits of the index, which takes every other link of a chain.
-    index, reversed_bits = np.arange(len(degrees)), np.zeros(len(degrees), dtype=np.int64)
-    for bit in range(len(degrees).bit_length()):
-        reversed_bits = reversed_bits << 1 | (index >> bit & 1)
-    priority = degrees << 32 | reversed_bits
+    index, reversed_bits = np.arange(len(degrees)), np.zeros(1, dtype=np.int64)
+    while len(reversed_bits) < len(degrees):
+        reversed_bits = np.concatenate([2 * reversed_bits, 2 * reversed_bits + 1])
+    priority = degrees << 32 | reversed_bits[: len(degrees)]
     rows, columns = np.repeat(index, degrees), graph.indices
     undecided, chosen = degrees <= most, np.zeros(len(degrees), dtype=bool)
     for _ in range(_ROUNDS):

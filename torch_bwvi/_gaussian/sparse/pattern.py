@@ -60,6 +60,13 @@ class Pattern:
         sizes = [(len(x.globals_), len(x.first), len(x.sums)) for x in (self, both)]
         return self if sizes[0] == sizes[1] and not len(both.sums) else both
 
+    def with_globals(self, entries: Indices) -> Pattern:
+        """If none is new, this very object, whose colours may be known."""
+        if np.isin(entries, self.globals_).all():
+            return self
+        globals_ = np.concatenate([self.globals_, entries])
+        return Pattern.of(self.dim, globals_, self.first, self.second)
+
     def with_sums(self, sums: NDArray[np.float64]) -> Pattern:
         if not len(sums):
             return self

@@ -5,7 +5,14 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._core.numerics import diagonal, eye, from_spectrum, spectrum, symmetric_exp
+from ..._core.numerics import (
+    diagonal,
+    eye,
+    from_spectrum,
+    solve_triangular,
+    spectrum,
+    symmetric_exp,
+)
 
 #: A strength stays above this share of the largest, and of one, so that its logarithm exists.
 _LEAST_STRENGTH = 1e-12
@@ -22,10 +29,10 @@ class Sums:
 
     def __init__(self, whitened: Tensor, log_strength: Tensor) -> None:
         lengths = torch.linalg.cholesky_ex(whitened.mT @ whitened).L
-        self.basis = torch.linalg.solve_triangular(lengths, whitened.mT, upper=False).mT
+        self.basis = solve_triangular(lengths, whitened.mT, upper=False).mT
         precision = eye(lengths) + lengths.mT @ strength(log_strength) @ lengths
         self._squeeze = torch.linalg.cholesky_ex(precision).L.mT
-        self.stretch = torch.linalg.solve_triangular(self._squeeze, eye(lengths), upper=True)
+        self.stretch = solve_triangular(self._squeeze, eye(lengths), upper=True)
         self.log_det = -diagonal(self._squeeze).log().sum(-1)
 
     def apply(self, x: Tensor, inverse: bool, transpose: bool) -> Tensor:

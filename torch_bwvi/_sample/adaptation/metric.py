@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._compile import Bundle
-from ..._core.numerics import eye, from_spectrum, spectrum
+from ..._core.numerics import eye, from_spectrum, solve, spectrum
 from ..._fit.forms.conversion import fitted, nats_lost
 from ..._gaussian import Family, LowRank
 from ..._gaussian.low_rank import Rank
@@ -46,7 +46,7 @@ class DenseMetric(Bundle):
 
     def refitted(self, offsets: Tensor, grads: Tensor) -> DenseMetric:
         """From draws and gradients ``[n, d]``, each about its mean."""
-        z = torch.linalg.solve_ex(self.root, offsets.T).result.T
+        z = solve(self.root, offsets.T).T
         return DenseMetric(self.root @ _correction(z, self.whiten_gradient(grads)))
 
 
@@ -104,7 +104,7 @@ class HeldMetric(Bundle):
         """``like`` is ``[1, d]``."""
         units = like.new_zeros(len(entries), like.shape[1]).scatter_(1, entries[:, None], 1.0)
         columns = metric.unwhiten(metric.whiten_gradient(units))
-        slopes = torch.linalg.solve_ex(columns[:, entries], columns).result
+        slopes = solve(columns[:, entries], columns)
         return cls(metric, entries, slopes, torch.ones_like(like).index_fill_(1, entries, 0.0))
 
     @property

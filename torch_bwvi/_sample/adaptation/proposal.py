@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._core.numerics import eye, lower_factor
+from ..._core.numerics import eye, lower_factor, solve_triangular
 from ..kernels.students import Students
 
 #: Steps of expectation-maximisation.
@@ -42,7 +42,7 @@ def fitted(values: Tensor, root: Tensor, size: int, worth: float) -> Students:
     """With ``size`` components and the tails. The draws are in no order, have the covariance of
     ``root``, and are worth so many independent ones."""
     mean, (count, dim) = values.mean(0), values.shape
-    z = torch.linalg.solve_triangular(root, (values - mean).T, upper=False).T
+    z = solve_triangular(root, (values - mean).T, upper=False).T
     z = torch.cat([z, torch.ones_like(z[:, :1])], 1)
     products = (z.unsqueeze(-1) * z.unsqueeze(1)).flatten(1)
     locs, log_weights = z[:: count // size, :dim][:size], mean.new_zeros(size)
@@ -50,7 +50,7 @@ def fitted(values: Tensor, root: Tensor, size: int, worth: float) -> Students:
     roots = unit.expand(size, -1, -1)
     for _ in range(_STEPS):
         # Gaussians, whose squared distances are one product with the draws' second moments.
-        inverse = torch.linalg.solve_triangular(roots, unit, upper=False)
+        inverse = solve_triangular(roots, unit, upper=False)
         whitening = torch.cat([inverse, -inverse @ locs.unsqueeze(-1)], 2)
         squares = (whitening.mT @ whitening).flatten(1) @ products.T
         heights = log_weights - roots.diagonal(0, 1, 2).log().sum(1)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.numerics import diagonal, matvec
+from ..._core.numerics import diagonal, matvec, solve_triangular
 from ..._core.randomness import randn
 from .state import uniform
 
@@ -37,7 +37,7 @@ class Students(NamedTuple):
     def squares(self, values: Tensor) -> Tensor:
         """The squared distances ``[K, n]`` from each component, in its own units."""
         offsets = values.T - self.locs.unsqueeze(-1)
-        return torch.linalg.solve_triangular(self.roots, offsets, upper=False).square().sum(1)
+        return solve_triangular(self.roots, offsets, upper=False).square().sum(1)
 
     def log_terms(self, squares: Tensor) -> Tensor:
         """Of each weighted component, up to one constant."""
