@@ -104,7 +104,7 @@ def test_the_work_has_a_limit_and_a_progress_bar(monkeypatch, capsys):
     log_prob, exact = gaussian_target(random_gaussian(10).precision_matrix)
     result = bw.fit(log_prob, torch.zeros(10), covariance="diagonal")
     monkeypatch.setattr(correction, "_SHARE", 0)
-    monkeypatch.setattr(correction, "_WORK", 0)
+    monkeypatch.setattr(correction, "_SECONDS", 0)
     with from_chains():
         close(result.summary(correct=True)["x"]["sd"], exact.stddev, rtol=0.06)
     assert "Correcting: " in (shown := capsys.readouterr().err) and "Sampling: " in shown

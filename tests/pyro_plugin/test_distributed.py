@@ -25,7 +25,7 @@ from ..support import (
     through_a_file,
 )
 
-pytestmark = pytest.mark.xdist_group("distributed")
+pytestmark = [pytest.mark.xdist_group("distributed"), pytest.mark.usefixtures("cpu_only")]
 GUIDES = {"gaussian": bw.BuresWassersteinGuide, "mixture": Mixture}
 
 
@@ -182,9 +182,6 @@ def ranks(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
     torch.multiprocessing.spawn(worker, (str(folder),), nprocs=2)
     return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(2)]
-
-
-pytestmark = pytest.mark.usefixtures("cpu_only")  # where the workers run
 
 
 @pytest.mark.parametrize("name", GUIDES)
