@@ -176,7 +176,10 @@ def test_chains_keep_out_of_rounding_error():
 
 
 @unconverged
-def test_mass_that_rounding_hides_is_not_vouched_for():
+@pytest.mark.parametrize("seed", [0, 2])
+def test_mass_that_rounding_hides_is_not_vouched_for(seed):
+    """With the second, the first error on the line through the fit is a fall of many nats."""
+    pyro.set_rng_seed(seed)
     result = bw.BuresWassersteinGuide(counts_of_any_shape(dist.InverseGamma(0.03, 0.03))).fit(
         progress=False
     )

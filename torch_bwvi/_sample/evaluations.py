@@ -21,6 +21,8 @@ _MAX_ROUNDING = 0.1
 #: Along a line, the density is rounding error where its second difference over this many units in
 #: the last place is this many nats. A chain would stick on any lucky value there.
 _UNITS, _NOISY = 8, 0.5
+#: Where the line has fallen off, it must also be this share of the fall. A true wall's is far less.
+_NOISY_FALL = 0.01
 #: A line that ends this near the log of the largest number has ended by overflow. Its points lie a
 #: third apart.
 _NEAR_OVERFLOW = 0.6
@@ -91,12 +93,16 @@ class Evaluations:
         return limited, seen
 
     def _is_noisy(self, seen: Lines) -> Tensor:
-        rows, columns = seen.heights.isfinite().nonzero().T
-        shifts = _UNITS * torch.finfo(self.target.like.dtype).eps * seen.grid.new_tensor([-1, 1])
+        """Also at the first point past each end, since rounding error may be what ended it."""
+        is_read = torch.nn.functional.pad(seen.heights.isfinite(), [1, 1])
+        rows, columns = (is_read[:, :-2] | is_read[:, 1:-1] | is_read[:, 2:]).nonzero().T
+        shifts = _UNITS * torch.finfo(self.target.like.dtype).eps * seen.grid.new_tensor([-1, 0, 1])
         grid, loc = seen.grid[rows, columns, None] * (1 + shifts), self._q.heaviest().loc[0]
-        sums = lines.along(self.values, loc, seen.entries[rows], grid).sum(1)
-        noise = (sums - 2 * seen.heights[rows, columns]).abs().nan_to_num(0.0, 0.0)
-        return torch.zeros_like(seen.heights).index_put_((rows, columns), noise) > _NOISY
+        left, middle, right = lines.along(self.values, loc, seen.entries[rows], grid).T
+        noise = (left + right - 2 * middle).abs().nan_to_num(0.0, 0.0)
+        fall = (seen.heights.amax(1)[rows] - middle).where(~is_read[rows, columns + 1], 0.0)
+        is_noisy = noise > (_NOISY_FALL * fall).clamp(min=_NOISY)
+        return torch.zeros_like(is_read[:, 2:]).index_put_((rows, columns), is_noisy)
 
     def _in_float64(self, points: Tensor) -> tuple[Evaluations, Tensor] | None:
         """With their values at ``points``. None unless they are in float32, and work in float64."""

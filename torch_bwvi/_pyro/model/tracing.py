@@ -13,6 +13,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from ..._core.atomic import interruptible
 from ..._core.errors import Refusal
 from ..._target.batching import is_numerical
 from ..._target.placement import OneDevice
@@ -53,6 +54,7 @@ class FirstRun(Messenger):
     def run(self, call: Call) -> FirstRun:
         return restoring(lambda: self._run(call), call.model)
 
+    @interruptible
     def _run(self, call: Call) -> FirstRun:
         device = self._device or torch.device("cpu")
         with without_validation(SWITCHES), without_autocast(device), OneDevice():
