@@ -44,9 +44,14 @@ _FUSED = _INDEXING | {
 }  # fmt: skip
 
 
+def speed(is_cpu: bool) -> float:
+    """How many times as much work as a CPU the device does in a given time."""
+    return 1 if is_cpu else _ACCELERATOR
+
+
 def operation(is_cpu: bool) -> float:
     """In entries of a result, which is the unit of work."""
-    return _OPERATION * (1 if is_cpu else _ACCELERATOR)
+    return _OPERATION * speed(is_cpu)
 
 
 class Prices(NamedTuple):

@@ -33,7 +33,7 @@ class Costs:
 
     @property
     def speed(self) -> float:
-        """How many times as much work as a CPU the device does in a given time."""
+        """As :func:`prices.speed`."""
         return self.operation / prices.operation(True)
 
     @property

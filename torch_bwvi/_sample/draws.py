@@ -47,6 +47,7 @@ class Thinned(NamedTuple):
 
     def entries(self, name: str, index: Tensor | slice) -> Tensor:
         """``[rows, chains, entries]``, of a flattened site."""
+        index = index.to(self.rows[0][name].device) if isinstance(index, Tensor) else index
         return torch.stack([row[name].reshape(len(row[name]), -1)[:, index] for row in self.rows])
 
     def blocks(self, name: str) -> Iterator[Tensor]:

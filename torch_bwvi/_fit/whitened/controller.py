@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import torch
 
+from ..._compile import prices
 from ..._core.randomness import randn
 from ..._gaussian import Particles
 from ..base import Problem, Report
@@ -49,8 +50,10 @@ _PHASES = {
 
 
 def _is_costly(objective: Objective, q: Particles) -> bool:
+    # A form that sees only part of the curvature has no quick Newton steps, on any device.
+    speed = prices.speed(objective.target.like.is_cpu) if q.covariance.is_complete else 1
     return (
-        objective.target.work >= STOCHASTIC.costly_work
+        objective.target.work >= STOCHASTIC.costly_work * speed
         and objective.nodes(q).z.shape[1] >= STOCHASTIC.costly_nodes
     )
 
