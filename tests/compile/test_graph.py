@@ -33,7 +33,7 @@ def graphs(device, monkeypatch):
 
     if device.type == "cpu":
         monkeypatch.setattr(graph, "DEVICE_TYPE", "cpu")
-        monkeypatch.setattr(replay.Workspace, "pool", None)
+        monkeypatch.setattr(torch.cuda, "graph_pool_handle", tuple)
     own = stand_in if device.type == "cpu" else capture
     monkeypatch.setattr(graph, "_capture", lambda *args: made.append(own(*args)) or made[-1])
     return made

@@ -222,11 +222,10 @@ class Compiler:
         assert entry.program is not None
         if (gpu := gpu_of(entry.program)) is not None:
             try:
-                given = entry.tiers[-1], inputs, gpu, self._memory.pool
+                given = entry.tiers[-1], inputs, gpu, self._memory.graphs
                 _step_up(entry, interruptible(Captured)(*given))  # type: ignore[arg-type]
             except Exception as error:
                 self.obstacle = f"Not captured, since that failed with {first_line(error)}"
-                del self._memory.pool  # which torch may have closed
 
     def _should_fuse(self, entry: _Entry) -> bool:
         price = _MARGIN * (entry.fusion.compiling + prices.START * (not self._has_started))

@@ -65,11 +65,25 @@ def may_wait(call: Operation, program: Program) -> bool:
     return library != "aten" or is_listed or torch.Tag.dynamic_output_shape in call.operator.tags
 
 
+class Graphs:
+    """Those of one job. They never run at the same time, and so share what they allocate."""
+
+    def __init__(self) -> None:
+        self._pool: Any = None
+        self._made: list[torch.cuda.CUDAGraph] = []  # torch closes a pool with its last graph
+
+    def captured(self, step: Callable[[], Any], gpu: torch.device) -> Callable[[], None]:
+        pool, self._pool = self._pool or torch.cuda.graph_pool_handle(), None
+        self._made.append(_capture(step, gpu, pool))
+        self._pool = pool  # unless that has failed
+        return self._made[-1].replay
+
+
 class Captured:
-    """The graphs allocate from ``pool``, which those that never run at the same time may share."""
+    """It copies its inputs to where the graphs read them."""
 
     def __init__(
-        self, tier: Capturable, example: Sequence[Tensor], gpu: torch.device, pool: Any
+        self, tier: Capturable, example: Sequence[Tensor], gpu: torch.device, graphs: Graphs
     ) -> None:
         with torch.inference_mode(False):
             self._inputs = [x.clone() for x in example]
@@ -80,7 +94,7 @@ class Captured:
             steps = [launch.step for launch in group]
             is_short = len(steps) < min(_FEWEST_STEPS, len(launches))
             whole = partial(_run, steps)
-            self._steps.append(whole if waits or is_short else _capture(whole, gpu, pool).replay)
+            self._steps.append(whole if waits or is_short else graphs.captured(whole, gpu))
         self._by_dtype: dict[torch.dtype, list[int]] = defaultdict(list)
         for i, x in enumerate(example):
             self._by_dtype[x.dtype].append(i)

@@ -9,14 +9,12 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from itertools import count
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .graph import Launch, may_wait
+from .graph import Graphs, Launch, may_wait
 from .program import Operation, Program, Storage, View, present
 from .shortcuts import Step, general, quickest
 
@@ -26,11 +24,7 @@ class Workspace:
 
     def __init__(self) -> None:
         self._blocks: dict[tuple[Storage, int], torch.UntypedStorage] = {}
-
-    @cached_property
-    def pool(self) -> Any:
-        """For what their CUDA graphs allocate."""
-        return torch.cuda.graph_pool_handle()
+        self.graphs = Graphs()
 
     def block(self, kind: Storage, number: int) -> torch.UntypedStorage:
         if (kind, number) not in self._blocks:
