@@ -119,7 +119,7 @@ def test_methods_open(version, name):
     assert repr(opened(files["methods"])) == expected["repr"]
 
 
-def test_an_old_file_opens_where_the_package_was_not_imported():
+def test_an_old_file_opens_where_the_package_was_not_imported(cpu_only):
     code = "import sys, torch; print(torch.load(sys.argv[1], weights_only=False)[0])"
     command = [sys.executable, "-c", code, FOLDER / "version_2" / "result.pt"]
     environment = {**os.environ, "PYTHONPATH": str(FOLDER.parents[1])}

@@ -58,7 +58,7 @@ def test_stein_and_hessian_estimates_agree_in_expectation(count):
     q = Particles.from_distribution(random_mixture(count))
     density = FunctionDensity(lambda x: -x.cosh().log().sum() - (x[0] * x[1]).sin(), torch.zeros(2))
     target, _ = open_target(density, q)
-    nodes = SphericalRadial(100_000)._nodes(q.loc, None)
+    nodes = SphericalRadial(400_000)._nodes(q.loc, None)
     stein, hessian = (
         estimate(target, q, probe(target, q, nodes, kind)) for kind in ("stein", "hessian")
     )

@@ -168,7 +168,7 @@ def test_max_seconds():
 
 
 @unconverged
-def test_a_costly_target_gets_far_on_less_than_one_full_set_of_nodes():
+def test_a_costly_target_gets_far_on_less_than_one_full_set_of_nodes(cpu_only):
     x = torch.randn(400_000)
 
     def log_prob(v):

@@ -155,7 +155,8 @@ def test_gradients_in_the_parameters_are_right(family):
         return other.unwhiten(z).sin().sum() + other.whiten(z).tanh().sum() + other.log_det.sum()
 
     leaves = [x.clone().requires_grad_() for x in family.parameters().values()]
-    assert torch.autograd.gradcheck(total, leaves, fast_mode=True)
+    order = 0.0 if z.is_cpu else 1e-12  # a GPU adds terms up in any order
+    assert torch.autograd.gradcheck(total, leaves, fast_mode=True, nondet_tol=order)
 
 
 def test_a_step_down_the_tangent_lowers_the_kl(family):

@@ -101,8 +101,9 @@ def test_auto_never_takes_an_approximate_form_in_silence():
 
 
 @guides_on("fit elbo trace", "fit torch")
-def test_every_route(Guide, route):
-    args = regression_data(columns=4)
+def test_every_route(Guide, route, device):
+    with torch.device("cpu"):  # the same data everywhere, since single draws are slow on some
+        args = [x.to(device) for x in regression_data(columns=4)]
     guide = Guide(regression, covariance="low_rank", rank=2)
     train(route, regression, guide, *args, draws=250)
     exact = regression_posterior(*args)

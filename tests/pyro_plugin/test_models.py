@@ -274,7 +274,7 @@ def assert_near_full_data(guide, x, y):
 @guides_on("fit elbo trace", "fit")
 def test_subsample_size(Guide, route):
     x, y = regression_data(10_000, 3)
-    guide = train(route, minibatched, Guide(minibatched), x, y, steps=300, draws=800)
+    guide = train(route, minibatched, Guide(minibatched), x, y, steps=300, draws=2000)
     assert_near_full_data(guide, x, y)
 
 

@@ -160,7 +160,7 @@ def after_each_iteration(monkeypatch, change):
     monkeypatch.setattr(Cycle, "step", changed)
 
 
-def test_ctrl_c_returns_the_draws_so_far(normal, monkeypatch):
+def test_ctrl_c_returns_the_draws_so_far(normal, monkeypatch, cpu_only):
     def interrupt(count, _, *found):
         if count > 30:
             raise KeyboardInterrupt
@@ -188,7 +188,7 @@ def test_a_time_limit_that_leaves_only_the_starts(normal):
     ],
 )
 def test_a_run_that_is_cut_short_says_what_it_lacks(
-    normal, monkeypatch, iterations, min_ess, lacks, remedy
+    normal, monkeypatch, iterations, min_ess, lacks, remedy, cpu_only
 ):
     def cut(count, _, *found):
         if count >= iterations:
@@ -227,7 +227,7 @@ def test_a_run_that_is_cut_short_on_its_way_to_a_standard_deviation_has_converge
 
 def test_stuck_chains_are_reported(normal, small_budget, monkeypatch):
     def hold_the_first(_, before, state, stats):
-        free = torch.arange(8) > 0
+        free = torch.arange(8, device=state.points.device) > 0
         return state.where(free, before), {**stats, "moved": stats["moved"] & free}
 
     after_each_iteration(monkeypatch, hold_the_first)
