@@ -32,6 +32,20 @@ def replayed(device):
 
 
 @pytest.fixture
+def fused(device):
+    """And of the tier that compiles it."""
+    return "CUDA graphs of " * (device.type != "cpu") + "code compiled by Inductor"
+
+
+@pytest.fixture
+def deterministic(monkeypatch):
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.fixture
 def float64():
     torch.set_default_dtype(torch.float64)
     yield

@@ -152,7 +152,7 @@ def test_a_gpu_that_fills_up_during_a_fit_loses_nothing(gpu_only):
     assert result.converged and kl(result.posterior, regression_posterior(x, y)) < 0.05
 
 
-def test_a_seed_gives_the_same_draws_under_deterministic_algorithms(monkeypatch):
+def test_a_seed_gives_the_same_draws_under_deterministic_algorithms(deterministic):
     def model(group, y):
         scale = pyro.sample("scale", dist.LogNormal(0.0, 0.3))
         effect = pyro.sample("effect", dist.Normal(0.0, scale).expand([30]).to_event(1))
@@ -168,9 +168,4 @@ def test_a_seed_gives_the_same_draws_under_deterministic_algorithms(monkeypatch)
         return chains.get_samples()["effect"]
 
     group = torch.randint(30, (600,))
-    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
-    torch.use_deterministic_algorithms(True)
-    try:
-        assert torch.equal(run(), run())
-    finally:
-        torch.use_deterministic_algorithms(False)
+    assert torch.equal(run(), run())

@@ -58,11 +58,11 @@ def test_a_seed_gives_the_same_run_and_a_short_one_does_not_compile(monkeypatch,
 
 
 @needs_a_compiler
-def test_compiled_chains_are_right_and_the_bar_says_so(capsys):
+def test_compiled_chains_are_right_and_the_bar_says_so(capsys, fused):
     x, y = regression_data()
     chains = fitted(regression, x, y).mcmc(compile=True)
     assert_draws(chains, "beta", regression_posterior(x, y))
-    assert repr(chains).endswith(" code compiled by Inductor")
+    assert repr(chains).endswith(f"in {fused}")
     assert "compiling" in capsys.readouterr().err
 
 
@@ -89,7 +89,7 @@ def test_constants_that_a_model_changes_in_place(replayed, float64):
     x, y = regression_data()
     chains = fitted(model, x, y).mcmc(progress=False)
     assert_draws(chains, "beta", regression_posterior(x, y))
-    assert replayed in repr(chains)
+    assert f"in {replayed}" in repr(chains)
 
 
 def test_a_model_with_batch_norm_is_not_replayed_and_says_where():

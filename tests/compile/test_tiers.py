@@ -37,7 +37,7 @@ def test_generated_programs_are_replayed(first, float64, replayed):
 
 
 @needs_a_compiler
-def test_a_generated_program_is_compiled_once_for_any_data(float64):
+def test_a_generated_program_is_compiled_once_for_any_data(float64, fused):
     from torch._dynamo.utils import counters
 
     def state():
@@ -52,7 +52,7 @@ def test_a_generated_program_is_compiled_once_for_any_data(float64):
         with warnings.catch_warnings():
             warnings.simplefilter("error", FutureWarning)
             compare(program(3, data, length=30), runner)
-        assert runner.tier.endswith("code compiled by Inductor") and not runner.obstacle
+        assert (runner.tier, runner.obstacle) == (fused, "")
         assert state() == before
     assert counters["inductor"]["fxgraph_cache_hit"] == hits + 1
 

@@ -147,7 +147,7 @@ def test_an_average_of_equal_states_is_that_state(family):
     close(root_of(average), root_of(family), 1e-9)
 
 
-def test_gradients_in_the_parameters_are_right(family):
+def test_gradients_in_the_parameters_are_right(family, deterministic):
     z, names = torch.randn(COUNT, 2, DIM), list(family.parameters())
 
     def total(*values):
@@ -155,8 +155,7 @@ def test_gradients_in_the_parameters_are_right(family):
         return other.unwhiten(z).sin().sum() + other.whiten(z).tanh().sum() + other.log_det.sum()
 
     leaves = [x.clone().requires_grad_() for x in family.parameters().values()]
-    order = 0.0 if z.is_cpu else 1e-12  # a GPU adds terms up in any order
-    assert torch.autograd.gradcheck(total, leaves, fast_mode=True, nondet_tol=order)
+    assert torch.autograd.gradcheck(total, leaves, fast_mode=True)
 
 
 def test_a_step_down_the_tangent_lowers_the_kl(family):

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 HOST = torch.device("cpu")
-#: The host factorises matrices of up to this many entries in all sooner than a GPU does, which
-#: takes a millisecond for the smallest.
+#: The host finds the spectra of up to this many entries in all about as soon as a GPU, which must
+#: first load its solver, and makes the host wait anyway.
 _SMALL_ALGEBRA = 128**2
 #: An accelerator solves for more columns than this by the inverse. cuBLAS takes seconds for a
 #: million, where the product takes a millisecond.
@@ -31,6 +31,11 @@ def widen(x: Tensor) -> Tensor:
 def narrow(x: Tensor, like: Tensor) -> Tensor:
     """Undo :func:`widen`. The dtype goes first, as the device may not hold float64."""
     return x.to(like.dtype).to(like.device)
+
+
+def unexpanded(x: Tensor) -> Tensor:
+    """A view with one copy along each dimension that was expanded."""
+    return x[tuple(slice(None if stride else 1) for stride in x.stride())]
 
 
 def is_usable(values: Tensor, grads: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from .costs import Costs
 
 #: It may cost this many seconds more, or as much again as it has, for up to this many draws for
 #: each that was asked for. A Dirichlet's empty category needs a third of those.
-_MORE_WORK, _MOST_DRAWS = 40, 1500
+_MORE_SECONDS, _MOST_DRAWS = 40, 1500
 #: A site whose forecast is over this many times those limits is given up.
 _HOPELESS = 3
 #: It grows by the first of these factors that is needed and can be afforded.
@@ -43,7 +43,7 @@ class Extension:
             cost: Of an iteration.
         """
         self._most_spent = min(
-            self._most_spent, spent + max(spent, _MORE_WORK * self._costs.second)
+            self._most_spent, spent + max(spent, _MORE_SECONDS * self._costs.second)
         )
         costs, left = self._costs, max(self._most_spent - spent, 1.0)
 

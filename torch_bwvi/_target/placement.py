@@ -19,6 +19,7 @@ from torch.utils._device import DeviceContext
 from torch.utils._pytree import tree_map_only
 
 from .._core.atomic import all_at_once
+from .._core.numerics import unexpanded
 from .precision import is_in_place
 
 #: These take tensors on different devices, and mean something by that.
@@ -87,7 +88,7 @@ def moved(x: Tensor, device: torch.device) -> Tensor:
     """``x.to(device)``, which leaves an expanded tensor one copy."""
     if x.device == device or x.layout is not torch.strided or 0 not in x.stride():
         return x.to(device)
-    return x[tuple(slice(None if step else 1) for step in x.stride())].to(device).expand(x.shape)
+    return unexpanded(x).to(device).expand(x.shape)
 
 
 def _tensors(values: Iterable[Any]) -> Iterator[Tensor]:

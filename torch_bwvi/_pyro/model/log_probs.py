@@ -12,6 +12,7 @@ from pyro.distributions.util import sum_rightmost
 from torch import Tensor
 from torch.distributions.utils import clamp_probs
 
+from ..._core.numerics import unexpanded
 from ..._gaussian.distribution import LOG_SQRT_2PI
 
 #: Below this many entries, an operation costs its call and not its arithmetic.
@@ -46,9 +47,7 @@ def smoothed(fn: Any, value: Tensor, exact: Tensor) -> Tensor:
 
 def _shared(x: Tensor) -> Tensor:
     """One copy of a parameter that a plate has expanded. Torch would work on every copy."""
-    if x.numel() < _MANY:
-        return x
-    return x[tuple(slice(None if stride else 1) for stride in x.stride())]
+    return x if x.numel() < _MANY else unexpanded(x)
 
 
 def _normal(fn: dist.Normal, value: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ from .execution import Call
 from .groups import with_all_groups
 from .layout import Layout, Site, bijection, map_tensors, tensors_in
 from .messages import Message, is_data, is_deterministic, is_enumerated, is_latent, mask_of
-from .tracing import FirstRun, InitFn, first_run
+from .tracing import FirstRun, InitFn, device_of, first_run
 
 #: Past this many, entries that ``obs_mask`` never reads are left out of the flat vector. Fewer cost
 #: little, and stay where Pyro's guides have them.
@@ -44,7 +44,7 @@ class Prototype(NamedTuple):
 def make_prototype(call: Call, init_fn: InitFn | None, like: Tensor | None) -> Prototype:
     """Runs on a private copy of the random stream, so that set-up changes no later draw."""
     given = [like] if like is not None else call.tensors()
-    device = next((x.device for x in given if x.device.type != "cpu"), torch.device("cpu"))
+    device = device_of(given) or torch.device("cpu")
     with private_rng(device):
         run = first_run(call, init_fn, like, exact=False)
         layout = _lay_out(run)

@@ -146,7 +146,7 @@ def first_run(
                 return _run_somewhere(call, init_fn, torch.float64, like.device)
             raise
         return _following_data(run, call, init_fn, like.dtype, may_widen=True)
-    device = _device_of(data)
+    device = device_of(data)
     wide = any(x.dtype == torch.float64 for x in data)
     errors = []
     # Matrix products do not promote, so only a run can tell which dtype the model takes.
@@ -162,7 +162,7 @@ def first_run(
     raise errors[0]
 
 
-def _device_of(tensors: list[Tensor]) -> torch.device | None:
+def device_of(tensors: list[Tensor]) -> torch.device | None:
     """An accelerator, if any of them lies on one."""
     return min(tensors, key=lambda x: x.is_cpu).device if tensors else None
 
@@ -175,7 +175,7 @@ def _following_data(
     latents = [site["value"] for site in run.sites.values() if is_latent(site)]
     seen = [*data, *run.log_probs.values()]
     wide = may_widen and any(x.dtype == torch.float64 for x in seen)
-    device = _device_of([*seen, *latents])
+    device = device_of([*seen, *latents])
     if all((not wide or x.dtype == torch.float64) and x.device == device for x in latents):
         return run
     try:
