@@ -11,7 +11,7 @@ import torch_bwvi as bw
 from torch_bwvi._sample import sizing
 from torch_bwvi._sample.adaptation.base import StepSize
 from torch_bwvi._sample.adaptation.cycle import Cycle
-from torch_bwvi._sample.costs import Costs
+from torch_bwvi._target.costs import Costs
 from torch_bwvi._target.placement import OneDevice, moved
 from torch_bwvi._target.target import Target
 

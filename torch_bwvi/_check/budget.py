@@ -6,7 +6,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from .._gaussian import Particles
-from .._sample.costs import Costs
+from .._target.costs import Costs
 from .._target.target import Target
 
 #: A call of the model outside the chains costs this many of theirs: a step's algebra comes

@@ -10,6 +10,7 @@ import torch
 
 from .._fit.assessment import squared_gradient
 from .._fit.base import Problem
+from .._fit.search.modes import Modes
 from .._gaussian import Particles
 from .._target.globals import global_entries
 from . import coupling
@@ -20,6 +21,7 @@ from .coupling import Evidence
 from .diagnostics import EVEN_SHARE, LIGHT_TAIL, Diagnostics, SiteError
 from .far import far_errors
 from .importance import MAX_PARETO_K, Weighted, weighted_draws
+from .other_modes import errors_of_lacking
 from .response import Response
 from .tails import tail_variances
 
@@ -37,6 +39,10 @@ _BATCHES = 25
 _SAMPLING_SHARE = 0.15
 #: A fit is far from its optimum if a step would gain this many nats, times sqrt(d).
 _MAX_GAIN = 0.05
+_TOO_MANY = (
+    "The posterior has too many modes to cover, as a network's has, and the fit is of the best "
+    "that was found. Judge it by its predictions on held-out data, and do not report its latents."
+)
 
 
 class Status(NamedTuple):
@@ -48,6 +54,8 @@ class Status(NamedTuple):
     is_unsound: bool
     #: Whether other processes hold part of its latents, so that no check sees the whole.
     is_split: bool
+    #: None if there was no search.
+    modes: Modes | None = None
 
 
 class _Finding(NamedTuple):
@@ -80,16 +88,22 @@ def diagnose(
     left = (1 - 2 * coupling.SHARE) * budget.total - (budget.meter(problem.target) - start)
 
     def corrected() -> CheckedResponse | None:
-        return None if status.trouble else correct(math.inf if count else left)
+        is_futile = status.trouble or (status.modes and status.modes.are_lacked_by(q))
+        return None if is_futile else correct(math.inf if count else left)
 
-    finding = _Finding(None)
-    if not (status.is_split or status.is_unsound):
+    finding, modes, trouble = _Finding(None), status.modes, status.trouble
+    if modes and not modes.is_complete:
+        trouble = trouble or _TOO_MANY
+    elif not (status.is_split or status.is_unsound):
         finding = _by_weights(problem, q, draws) or _by_chains(problem, q, budget, corrected)
         finding = _with_far_mass(finding, problem, q, budget)
+        if modes and modes.are_lacked_by(q):
+            finding, cause = _with_other_modes(finding, problem, q, modes)
+            trouble = trouble or cause
     evidence = finding.evidence
     verdict = "poor"
     if evidence and evidence.is_reliable and not is_far and _is_within(evidence.fit, MODERATE):
-        verdict = "good" if evidence.vouches_for(evidence.fit) and not status.trouble else "fair"
+        verdict = "good" if evidence.vouches_for(evidence.fit) and not trouble else "fair"
     return Diagnostics(
         elbo,
         spread / math.sqrt(len(ratios)),
@@ -99,7 +113,7 @@ def diagnose(
         len(ratios),
         gradient_norm,
         verdict,
-        status.trouble or _advice(verdict, finding, status.is_split, is_far),
+        trouble or _advice(verdict, finding, status, is_far),
         {x: _site_error(evidence, x) for x in space.sites_of(global_entries(space, q.covariance))},
     )
 
@@ -149,6 +163,24 @@ def _with_far_mass(finding: _Finding, problem: Problem, q: Particles, budget: Bu
     return _Finding(evidence._replace(fit=errors), None if far else finding.remedy)
 
 
+def _with_other_modes(
+    finding: _Finding, problem: Problem, q: Particles, modes: Modes
+) -> tuple[_Finding, str | None]:
+    """And the advice, if those alone put the fit past the limits."""
+    lacking, evidence = errors_of_lacking(problem, q, modes), finding.evidence
+    own = evidence.fit if evidence and evidence.is_reliable else {}
+    errors = {name: x.or_worse(own.get(name, x)) for name, x in lacking.items()}
+    name = max(lacking, key=lambda name: lacking[name].excess(SMALL))
+    advice = (
+        f"The posterior has {modes.q.count} modes, which differ in {name!r}, and the fit lacks "
+        "some. Call result.mcmc(), which gives each its share."
+    )
+    is_known = bool(own) or not _is_within(lacking, MODERATE)
+    evidence = (evidence or Evidence(errors, None, False, False))._replace(fit=errors)
+    found = _Finding(evidence._replace(is_reliable=is_known))
+    return found, advice if lacking[name].excess(SMALL) > 1 else None
+
+
 def _is_within(errors: Errors, limits: Limits) -> bool:
     return all(error.is_within(limits) for error in errors.values())
 
@@ -163,13 +195,13 @@ def _site_error(evidence: Evidence | None, name: str) -> SiteError:
     return SiteError(math.nan, sd if abs(sd) > MODERATE.sd else math.nan)
 
 
-def _advice(verdict: str, finding: _Finding, is_split: bool, is_far: bool) -> str:
+def _advice(verdict: str, finding: _Finding, status: Status, is_far: bool) -> str:
     if verdict == "good":
-        return "Report it as it is. A distant mode would not show here."
+        return "Report it as it is." + " No other mode was searched for." * (not status.modes)
     if finding.remedy:
         draws = {"correct": "corrected", "resample": "resampled"}[finding.remedy]
         return f"Report {draws} draws: pass {finding.remedy}=True to summary, sample or to_arviz."
-    if is_split:
+    if status.is_split:
         return (
             "Its errors are unknown, since its groups are split among ranks. Fit as many groups as "
             "one process holds, and diagnose that."

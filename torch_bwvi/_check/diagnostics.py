@@ -28,7 +28,7 @@ class SiteError(NamedTuple):
 class Diagnostics:
     """What :meth:`FitResult.diagnose` found. Print it to read the verdict.
 
-    No check on a fit can see a mode that the fit never found.
+    It counts the modes in :attr:`FitResult.modes`, and cannot see one that the search missed.
 
     Attributes:
         elbo: The evidence lower bound.

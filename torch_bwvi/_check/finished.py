@@ -16,6 +16,7 @@ from .._core.numerics import own_autograd
 from .._core.randomness import draw_seed, new_generator
 from .._fit.base import Problem
 from .._fit.record import AT_REST, Record
+from .._fit.search.modes import Modes
 from .._target.globals import global_entries
 from .._target.source import Source
 from . import correction
@@ -34,6 +35,7 @@ class Finished:
 
     def __init__(self, record: Record, source: Source, split: Response | None = None) -> None:
         self.record, self.source, self.split, self.q = record, source, split, record.q
+        self.modes = record.modes or Modes.of_fit(record.q)
         self._corrections: dict[tuple[int, ...], CheckedResponse] = {}
 
     @property
@@ -65,7 +67,7 @@ class Finished:
             trouble = f"Do not report it. {self.record.message}"
             trouble += " Call fit again to go on." * (reason == "callback")
             trouble += " Or call result.mcmc()." * (reason in ("noise", "biased"))
-        status = Status(trouble, reason in _UNSOUND, is_split=self.split is not None)
+        status = Status(trouble, reason in _UNSOUND, self.split is not None, self.record.modes)
 
         def correct(limit: float) -> CheckedResponse | None:
             return self.response(entries, limit, progress=False) if len(entries) else None

@@ -16,6 +16,7 @@ from .._core.numerics import HOST
 from .._gaussian import Particles
 from .._target.target import Target
 from .gradient import Gradient
+from .search.modes import Modes
 
 
 @dataclass(frozen=True)
@@ -25,14 +26,16 @@ class Problem:
     target: Target
     generator: torch.Generator
     learn_weights: bool = False
-    #: Draws means and standard deviations ``[count, d]`` from the region in which modes may lie.
-    draw_starts: Callable[[int, torch.Generator], tuple[Tensor, Tensor]] | None = None
+    #: Draws points ``[count, d]`` from the region in which modes may lie. None rules out a search.
+    draw_starts: Callable[[int, torch.Generator], Tensor] | None = None
     #: Whether the start is a guess, and not an earlier fit or a distribution that the user gave.
     is_cold: bool = False
     #: Checks that a state's form still suits the target, and gives a state in a better one if not.
     recheck: Callable[[Particles], Particles | None] = lambda q: None
     #: Whether a low-rank form may give way to a dense one, where its rank would have to be high.
     may_be_dense: bool = False
+    #: What an earlier fit of the same density has found.
+    known_modes: Modes | None = None
 
     def on_host(self) -> Problem:
         """For a state on the CPU, wherever the target is. It has the random numbers that it would
@@ -40,13 +43,10 @@ class Problem:
         if self.generator.device == HOST:
             return self
         draw, generator = self.draw_starts, self.generator
-
-        def draw_starts(count: int, _: torch.Generator) -> tuple[Tensor, Tensor]:
-            loc, scales = draw(count, generator)  # type: ignore[misc]
-            return loc.cpu(), scales.cpu()
-
         own = torch.Generator(HOST).manual_seed(generator.initial_seed())
-        return replace(self, generator=own, draw_starts=draw and draw_starts)
+        return replace(
+            self, generator=own, draw_starts=draw and (lambda n, _: draw(n, generator).cpu())
+        )
 
 
 class Report(NamedTuple):

@@ -35,8 +35,12 @@ from .forms.choice import Chooser, Request
 from .model_parameters import assign_parameters, read_parameters
 from .outcome import SMOOTH, Outcome, examine, explain, improper, wide_angle
 from .record import AT_REST, Record
+from .search.modes import Modes
+from .search.steering import Steering
 
-_DEFAULT_MAX_STEPS = 5000
+_MAX_STEPS = 5000
+#: A fit that has not come to rest by this step, as most small ones have, looks for a better place.
+_SLOW_STEPS = 40
 #: Up to this many means and parameters, the host does the algebra and a GPU only evaluates the
 #: model. Each small operation would take three times as long there, and many would wait for it.
 _MAX_ON_HOST = 1200
@@ -54,6 +58,8 @@ _MAX_LEFT_OUT = 1.0
 #: Shares of max_seconds. No step begins after the first, and one that has begun is given up at the
 #: second. The closing checks are given up at the third, which leaves time to build the result.
 _LAST_STEP, _STEP_END, _CLOSING_END = 0.95, 1.0, 1.05
+#: A fit that has stopped for one of these reasons is followed by a search.
+_SEARCHED = (*AT_REST, "noise")
 _REPORTED_AS = {"nan_gradient": "not_finite", "unstable": "diverged", "cut_short": "max_seconds"}
 
 
@@ -79,6 +85,7 @@ class Options:
     progress: bool
     callback: Callable[[Step], Any] | None
     compile: Mode = "auto"
+    search: bool = True
     began: float = field(default_factory=time.monotonic)
 
     def __post_init__(self) -> None:
@@ -131,6 +138,8 @@ class Driver:
         self._history: list[float] = []
         self._path: list[Particles] = []
         self._missing = [0.0]
+        self._steering = Steering()
+        self._searches = options.search and problem.draw_starts is not None
         self._best: dict[int, _Scored] = {}
         self._last = Score(-math.inf, 0.0, math.inf)
         self._first_parameters = read_parameters(problem.target)
@@ -189,11 +198,13 @@ class Driver:
                     f'covariance="auto" took an approximate form, a {form}. Pass '
                     'covariance="low_rank" to accept that, or "dense" to hold every correlation.'
                 )
-        path = [q.on(self._device) for q in self._path]
+        path, modes = [q.on(self._device) for q in self._path], self._steering.modes
+        if modes and modes.q.count == 1:  # which is the fit itself
+            modes = modes._replace(q=Modes.of_fit(self._q).q)
         return Record(
             self.q, self._mixture, elbo, reason, message, form, self._history, path,
             target.batching.name, target.describe(), target.num_evaluations, target.num_calls,
-            options.compile, options.progress,
+            options.compile, options.progress, modes and modes.on(self._device),
         )  # fmt: skip
 
     def _choose_form(self, bar: tqdm[Any]) -> Problem:
@@ -214,11 +225,23 @@ class Driver:
 
     @interruptible
     def _loop(self, bar: tqdm[Any]) -> str:
-        options, method, limit = self._options, self._options.method, self._options.max_steps
         problem = self._problem if self.has_form else self._choose_form(bar)
         self._path = [self._q] if self._q.dim <= _MAX_PLOTTED_DIM else []
-        state = method._start(problem, self._q)
-        for number in range(1, 1 + (_DEFAULT_MAX_STEPS if limit is None else limit)):
+        reason = self._descend(problem, bar)
+        if reason in _SEARCHED and self._searches:
+            bar.set_postfix_str("searching for other modes")
+            if better := self._steering.at_rest(problem, self._q, reason != "converged"):
+                self._q, self._best = better, {}
+                reason = self._descend(replace(problem, is_cold=False), bar)
+        return reason
+
+    def _descend(self, problem: Problem, bar: tqdm[Any]) -> str:
+        options, method, limit = self._options, self._options.method, self._options.max_steps
+        state, last = method._start(problem, self._q), _MAX_STEPS if limit is None else limit
+        for number in range(len(self._history) + 1, last + 1):
+            is_slow = number == _SLOW_STEPS and self._searches and method._adaptive
+            if is_slow and (better := self._steering.on_the_way(problem, self._q)):
+                self._best, state = {}, method._start(replace(problem, is_cold=False), better)
             parameters = read_parameters(problem.target) if problem.target.parameters else None
             state, report = method._step(problem, state)
             self._q = state.q

@@ -88,10 +88,14 @@ def probe(
 
 
 def mean_energy(nodes: Nodes, excess: Tensor) -> Tensor:
-    """Integrate ``log q - log target``. A node without a value counts as the worst one."""
+    """Integrate ``log q - log target``."""
+    return nodes.mean(worst_where_missing(excess)).nan_to_num(1e300, 1e300, 1e300)
+
+
+def worst_where_missing(excess: Tensor) -> Tensor:
+    """A node without a value counts as the worst one."""
     finite = excess.isfinite()
-    worst = excess.where(finite, -torch.inf).amax(-1, keepdim=True)
-    return nodes.mean(excess.where(finite, worst)).nan_to_num(1e300, 1e300, 1e300)
+    return excess.where(finite, excess.where(finite, -torch.inf).amax(-1, keepdim=True))
 
 
 @dataclass

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from .._compile import Mode
 from .._gaussian import Particles
 from .._gaussian.saving import load_particles, save_particles
+from .search.modes import Modes
 
 #: The reasons that count as converged.
 AT_REST = ("converged", "plateau")
@@ -35,12 +36,15 @@ class Record(NamedTuple):
     #: What the user asked for.
     compile: Mode = "auto"
     progress: bool = True
+    #: None if there was no search.
+    modes: Modes | None = None
 
     def saved(self) -> dict[str, Any]:
         states = {"q": save_particles(self.q), "path": [*map(save_particles, self.path)]}
-        return {**self._asdict(), **states}
+        return {**self._asdict(), **states, "modes": self.modes and self.modes.saved()}
 
     @classmethod
     def load(cls, saved: Mapping[str, Any]) -> Record:
-        path = [*map(load_particles, saved["path"])]
-        return cls(**saved)._replace(q=load_particles(saved["q"]), path=path)
+        q, path = load_particles(saved["q"]), [*map(load_particles, saved["path"])]
+        modes = Modes.load(saved["modes"], q) if saved.get("modes") else None
+        return cls(**saved)._replace(q=q, path=path, modes=modes)

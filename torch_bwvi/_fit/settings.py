@@ -15,8 +15,6 @@ class Allowance(NamedTuple):
     profile_failures: int = 2
     #: Nested searches. One that fails from a guess may succeed after joint steps.
     nested_tries: int = 2
-    #: Searches for other modes, which would find the same ones again.
-    mode_searches: int = 1
     #: Moves of idle components. A posterior that needs few always leaves some idle.
     relocations: int = 3
 
@@ -367,36 +365,18 @@ class _StoppingSettings(NamedTuple):
     last_window: int = 250
 
 
-class _ModesSettings(NamedTuple):
+class _RelocationSettings(NamedTuple):
     #: A mode with less log mass than this, relative to the mixture, is not worth a component.
     negligible: float = -7.0
     #: A component with less than this share of the greatest weight is idle. So ten components do
     #: not stay crowded on one mode while a heavier mode has just one.
     light: float = 0.05
-    #: The search ends when this many starts for each known mode have found nothing new,
-    starts_per_mode: int = 30
-    #: or after this many steps. A network has new modes without end.
-    max_steps: int = 1000
-    #: A start gets this many steps, which most need under half of, or as many as the mixture took.
-    steps: int = 30
-    #: Starts in one batch, which a small model evaluates for the price of one.
-    starts_at_once: int = 16
-    #: Between modes, they are picked from this many times as many, which costs less than one step.
-    screened: int = 32
-    #: They are fewer if they would hold more means than this.
-    max_entries: int = 2**17
     #: Draws among which an idle component finds its place: one batch of a cheap model.
     candidates: int = 1024
+    #: They are fewer if they would hold more numbers than this.
+    max_entries: int = 2**22
     #: They come from the components, and from them widened by these factors to reach the tails.
     widenings: tuple[float, ...] = (1.5, 2.5)
-    #: One Gaussian tries other starts up to this dimension, where they cost about one more fit,
-    saddle_dim: int = 100
-    #: if its log ratios to the target vary by this, as they do across modes.
-    poor: float = 0.3
-    #: So many come from the fit, and as many from the prior.
-    saddle_starts: int = 4
-    #: The curvature at its mean is measured over this length, which float32 resolves.
-    difference: float = 0.2
 
 
 class _FromGradSettings(NamedTuple):
@@ -485,6 +465,6 @@ PROFILE = _ProfileSettings()
 STOCHASTIC = _StochasticSettings()
 AVERAGING = _AveragingSettings()
 STOPPING = _StoppingSettings()
-MODES = _ModesSettings()
+RELOCATION = _RelocationSettings()
 FROM_GRAD = _FromGradSettings()
 GROUPS = _GroupsSettings()

@@ -41,6 +41,11 @@ def log_density(q: Particles, points: Tensor) -> Tensor:
     return torch.cat(parts).reshape(points.shape[:-1])
 
 
+def likeliest(q: Particles, points: Tensor) -> Tensor:
+    """The component with the largest share of the mixture at each of ``points [n, d]``."""
+    return torch.cat([terms.argmax(0) for _, terms in _chunks(q, points)])
+
+
 def log_density_at(q: Particles, z: Tensor, points: Tensor) -> Tensor:
     """``log q`` at ``points = q.place(z)``."""
     return q.own_log_density(z) if q.count == 1 else log_density(q, points)

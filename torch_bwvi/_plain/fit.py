@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,14 +21,14 @@ from .._fit.driver import Driver, Options, Step
 from .._fit.forms.choice import Request
 from .._gaussian import Diagonal, Particles, Posterior
 from .._gaussian.distribution import StructuredNormal
+from .._report.modes import recalled
 from .._report.result import FitResult
 from .._target.checks import open_target
 from .._target.density import FunctionDensity
 from ..methods import Whitened
 
-#: Fresh starts are from as wide as the given one to this many times as wide: a narrow mode can hide
-#: from a wide Gaussian.
-_NARROWEST = 0.027
+#: The search's starts spread from as far as the given one to this many times as far.
+_FURTHEST = 10.0
 
 
 @interruptible
@@ -44,6 +45,7 @@ def fit(
     progress: bool = True,
     callback: Callable[[Step], Any] | None = None,
     compile: Mode = "auto",
+    search: bool = True,
 ) -> FitResult:
     """Fit a Gaussian, or a mixture of Gaussians, to an unnormalised log density.
 
@@ -64,6 +66,7 @@ def fit(
         callback: Called after each step with an object that has ``number``, ``elbo`` and
             ``posterior``. It stops the fit by returning True.
         compile: As in :meth:`BuresWassersteinGuide.fit`.
+        search: Likewise. It looks around ``init``, at up to ten times its spread.
 
     Warns:
         ConvergenceWarning: If the fit stops without converging.
@@ -73,7 +76,7 @@ def fit(
     (True, tensor([3., 3.]), tensor([0.5000, 0.5000]))
     """
     method, request = Whitened() if method is None else method, Request(covariance, rank)
-    options = Options(method, request, max_steps, max_seconds, progress, callback, compile)
+    options = Options(method, request, max_steps, max_seconds, progress, callback, compile, search)
     with own_autograd():
         q, like = read_start(init)
         learn_weights = method._learns_weights(learn_weights, q.count)
@@ -82,6 +85,8 @@ def fit(
         target, q = open_target(density := FunctionDensity(log_prob, like), q)
         is_cold = isinstance(init, Tensor)
         problem = Problem(target, generator, learn_weights, partial(_draw_like, q), is_cold)
+        if not is_cold:
+            problem = replace(problem, known_modes=recalled(init, density, target))
         driver = Driver(problem, q, options, isinstance(init, MixtureSameFamily))
         return FitResult._of(driver, density)
 
@@ -120,11 +125,9 @@ def _is_single(init: Posterior) -> bool:
     return isinstance(parts, MultivariateNormal) and not init.batch_shape
 
 
-def _draw_like(start: Particles, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Means and standard deviations, spread like the start's: from a Gaussian with its extent."""
+def _draw_like(start: Particles, count: int, generator: torch.Generator) -> Tensor:
+    """From Gaussians with the start's centre, and its extent or more."""
     centre = start.loc.mean(0)
     spread = (start.loc.var(0, correction=0) + start.scales.square().mean(0)).sqrt()
-    shapes = torch.randint(start.count, (count,), generator=generator, device=centre.device)
-    loc = centre + spread * randn((count, start.dim), centre, generator)
-    narrower = _NARROWEST ** torch.linspace(0, 1, count, dtype=loc.dtype, device=loc.device)
-    return loc, start.scales[shapes] * narrower.unsqueeze(-1)
+    wider = _FURTHEST ** torch.linspace(0, 1, count, dtype=centre.dtype, device=centre.device)
+    return centre + wider.unsqueeze(-1) * spread * randn((count, start.dim), centre, generator)

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._core.atomic import interruptible
 from .._core.errors import Refusal, require_count
 from .._core.formats import Versioned
+from .._core.moments import Moments
 from .._core.numerics import narrow
 from .._core.text import as_html
 from .._gaussian import Particles
@@ -45,7 +46,8 @@ class Chains(Versioned):
             tail effective sample sizes of at least ``min_ess`` and an R-hat of at most 1.01, and
             each standard deviation that :meth:`summary` shows has a Monte Carlo error of at most
             ``2 / sqrt(min_ess)`` of itself. No chain is stuck, and at most 1% of the iterations
-            diverged where smaller steps would too.
+            diverged where smaller steps would too. The shares of several modes meet the same
+            limits as a latent.
         message: The worst figures and their sites, with the remedy if there is a fault.
         slices: As in :class:`FitResult`.
 
@@ -93,14 +95,19 @@ class Chains(Versioned):
         derived = Deferred([name for name in rows[0] if name not in self.slices], make)
         return Samples({name: make(name)[name] for name in self.slices}, derived)
 
-    def summary(self, quantiles: Levels = (0.05, 0.5, 0.95)) -> Summary:
+    def summary(self, quantiles: Levels = (0.05, 0.5, 0.95), *, mode: int | None = None) -> Summary:
         """The table of :meth:`FitResult.summary`, and the columns "mcse_mean" and "mcse_sd", which
         are the Monte Carlo errors, "r_hat", "ess_bulk" and "ess_tail". Those are NaN for an entry
         that never changes.
 
         Means and standard deviations are of every iteration, and the rest of those that were kept.
         Converged chains show NaN for a moment that a heavy tail keeps them from fixing.
+
+        With ``mode``, an index into :attr:`FitResult.modes`, it is the first table alone, of the
+        kept draws that lie in that mode.
         """
+        if mode is not None:
+            return self._of_mode(mode, read_levels(quantiles))
         levels, sites, summary = read_levels(quantiles), self._draws.sites, Summary()
         circular, size = self._space.circular, self._sampled.min_ess
         for name, moments in self._draws.moments.items():
@@ -135,7 +142,7 @@ class Chains(Versioned):
 
         Its ``sample_stats`` are "lp", the log density of the unconstrained latents,
         "acceptance_rate", the mean over an iteration's moves, "energy", the Hamiltonian of its
-        last trajectory, and "diverging".
+        last trajectory, "diverging", and "mode" if there are several.
 
         Args:
             num_draws: Thin the chains evenly, to at most this many draws in all. If there are more
@@ -167,6 +174,23 @@ class Chains(Versioned):
             },
         }
         return arviz.export(library, groups, self._space, tables, coords, dims)
+
+    def _of_mode(self, mode: int, levels: list[float]) -> Summary:
+        draws, sites, count = self._draws, self._draws.sites, self._sampled.num_modes
+        if require_count("mode", mode, minimum=0) >= count:
+            raise Refusal(f"mode must be below len(result.modes), {count}, but got {mode}.")
+        labels = draws.stat("mode") if count > 1 else torch.zeros_like(draws.stat("lp"))
+        is_in = labels[:: sites.stride] == mode
+        if is_in.sum() < _FEWEST_DRAWS:
+            raise Refusal(f"Mode {mode} has too few draws for a table. Raise min_ess.")
+        summary = Summary()
+        for name, row in sites.rows[0].items():
+            values = sites.stacked(name)[is_in.to(row.device)]
+            flat, is_circular = values.reshape(len(values), -1), name in self._space.circular
+            summary[name] = from_kept(Moments.of(values), [flat], levels, is_circular)
+        share = float((labels == mode).float().mean())
+        summary.remark(f"Mode {mode} alone, which holds {share:.1%} of the draws.")
+        return summary
 
     def _saved(self) -> dict[str, Any]:
         """Without their model and data."""

@@ -22,6 +22,7 @@ from .chains import Chains
 #: The effective size of chains that stand in for a correction, in a small model and in a large one.
 #: In the first, five times the usual size takes little longer.
 _STAND_IN_ESS = 2000, 400
+_LACKS_MODES = "The fit lacks some of the posterior's modes"
 
 Correct = bool | Sequence[str]
 
@@ -40,6 +41,8 @@ class Drawing:
         q, response = self._fit.q, self.corrected(correct) if correct else None
         if isinstance(response, Chains):
             return response
+        if resample and self._fit.modes.are_lacked_by(q):
+            return self._instead(_LACKS_MODES)
         if resample:
             with self._fit.evaluating(seed) as problem:
                 chunks = resampled(problem, q, n, response.widen if response else None)
@@ -55,6 +58,8 @@ class Drawing:
         entries = fit.globals_ if correct is True else self._named(correct)
         if fit.record.reason not in AT_REST:
             return self._instead("The fit has not converged")
+        if fit.modes.are_lacked_by(fit.q):
+            return self._instead(_LACKS_MODES)
         if fit.q.count > 1 or not len(entries):
             return self._instead("A linear response needs one Gaussian with global latents")
         if fit.split is not None:  # where no chain can check it
@@ -79,12 +84,14 @@ class Drawing:
             raise Refusal(
                 f"The fault that stopped the fit would mislead mcmc too. {fit.record.message}"
             )
+        modes = fit.modes
+        q = modes.q if modes.q.count > 1 and modes.are_lacked_by(fit.q) else fit.q
         with fit.evaluating(seed) as problem:
-            sampled = Sampler(problem.target, fit.q, problem.generator, settings).finish()
+            sampled = Sampler(problem.target, q, problem.generator, settings, modes).finish()
         if fit.source.has_parameters:
             note = "The model's own parameters were held at their fitted values."
             sampled = sampled._replace(message=f"{sampled.message} {note}")
-        return Chains(sampled, fit.q, fit.source.space, fit.source)
+        return Chains(sampled, q, fit.source.space, fit.source)
 
     def _named(self, correct: object) -> Tensor:
         space, names = self._fit.source.space, [correct] if isinstance(correct, str) else correct

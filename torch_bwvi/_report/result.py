@@ -22,6 +22,7 @@ from .._target.source import Source
 from . import arviz, samples
 from .chains import Chains
 from .drawing import Correct, Drawing
+from .modes import PosteriorMode, described, listed, remember
 from .pointwise import SiteChoice, Tables
 from .samples import Samples, require_room
 from .summary import Levels, Summary, from_draws, from_marginals, read_levels
@@ -46,6 +47,8 @@ class FitResult(Versioned):
         posterior: A ``MultivariateNormal``, or a ``MixtureSameFamily`` of them, over the flat
             unconstrained vector. Unless it is dense, it builds a d by d matrix only if asked for
             one.
+        modes: Each mode that was found, the heaviest first, with its ``share`` of the mass and its
+            ``median`` by site. Labellings of one mode count once.
         covariance: The form that was taken: "dense", "sparse", "low_rank" or "diagonal".
         elbo: The evidence lower bound, on fresh draws.
         converged: Whether the fit met its tolerance, or reached a plateau of the ELBO as a network
@@ -86,7 +89,14 @@ class FitResult(Versioned):
 
     @cached_property
     def posterior(self) -> Posterior:
-        return self._q.to_distribution(self._source.like, self._fit.record.is_mixture)
+        record = self._fit.record
+        posterior = self._q.to_distribution(self._source.like, record.is_mixture)
+        remember(posterior, record.modes, self._source)
+        return posterior
+
+    @cached_property
+    def modes(self) -> list[PosteriorMode]:
+        return listed(self._fit.modes, self._source)
 
     @interruptible
     def diagnose(self, num_draws: int | None = None) -> Diagnostics:
@@ -226,13 +236,14 @@ class FitResult(Versioned):
     def __repr__(self) -> str:
         q = self._q
         family = "Gaussian" if q.count == 1 else f"Mixture of {q.count} Gaussians"
-        record = self._fit.record
+        record, modes = self._fit.record, self._fit.modes
         names = [*list(self.slices)[:8], *["..."] * (len(self.slices) > 8)]
         return "\n".join([
             f"{family} over {q.dim:,} latent{'s' * (q.dim > 1)} ({', '.join(names)})",
             f"  {record.form}",
             f"  {self.message}",
             f"  ELBO {self.elbo:.3f}, {self.num_evaluations:,} evaluations {record.route}",
+            *(f"  {x}" for x in described(modes, self._source, not modes.are_lacked_by(q))),
         ])  # fmt: skip
 
     def _repr_html_(self) -> str:

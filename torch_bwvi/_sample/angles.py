@@ -27,10 +27,10 @@ def _entries(space: Space, q: Particles) -> Tensor:
     return torch.tensor(space.entries(space.circular), dtype=torch.long, device=q.loc.device)
 
 
-def in_first_turn(q: Particles, space: Space) -> Particles:
-    """With all components within half a turn of the heaviest."""
+def in_first_turn(q: Particles, space: Space, like: Particles | None = None) -> Particles:
+    """With all components within half a turn of the heaviest; or of that of ``like``."""
     entries = _entries(space, q)
-    centre = q.heaviest().loc[:, entries]
+    centre = (like or q).heaviest().loc[:, entries]
     moved = centre + in_one_turn(q.loc[:, entries] - centre)
     return replace(q, loc=q.loc.index_copy(1, entries, moved))
 

@@ -6,8 +6,8 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from .._target.costs import Costs
 from . import sizing
-from .costs import Costs
 
 #: It may cost this many seconds more, or as much again as it has, for up to this many draws for
 #: each that was asked for. A Dirichlet's empty category needs a third of those.

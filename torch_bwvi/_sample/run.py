@@ -20,19 +20,20 @@ from .._core.limits import OutOfTime, check_time, time_limit
 from .._core.memory import require_memory
 from .._core.numerics import evenly, widen
 from .._core.randomness import draw_seed
-from .._gaussian import Particles
+from .._fit.search.modes import Modes
+from .._gaussian import Particles, interaction
 from .._gaussian.particles import RUNAWAY
 from .._target.checks import gradient_fault_within
+from .._target.costs import Costs
 from .._target.globals import global_entries
 from .._target.target import Target
-from . import angles, errors, faults, lines, sizing
+from . import angles, errors, faults, lines, shares, sizing
 from .adaptation.base import Context
 from .adaptation.cycle import Cycle
 from .adaptation.repertoire import Repertoire
 from .adaptation.starts import overdispersed
 from .adaptation.warm_up import warm_up
 from .collection import Collection
-from .costs import Costs
 from .draws import Draws
 from .evaluations import Evaluations
 from .extension import Extension, Extent
@@ -92,7 +93,7 @@ class _RanAway(Exception):
 
 
 class Sampler:
-    """Chains on ``target``, from the fit ``q``."""
+    """Chains on ``target``, from the fit ``q``, which covers any ``modes``."""
 
     def __init__(
         self,
@@ -100,16 +101,18 @@ class Sampler:
         q: Particles,
         generator: torch.Generator,
         settings: Settings,
+        modes: Modes | None = None,
     ) -> None:
         self._target, self._space, self._like = target, target.space, target.like
         self._compiler = Compiler(settings.compile)
         self._q = angles.in_first_turn(q, self._space)
+        modes = modes or Modes.of_fit(q)
+        self._modes = modes._replace(q=angles.in_first_turn(modes.q, self._space, self._q))
         self._globals, self._generator = global_entries(target.space, q.covariance), generator
         self._settings, self._costs = settings, Costs.of(target, q.dim)
         choices = sizing.choices(target, q.loc[0])
-        self._count = settings.num_chains or sizing.best_count(
-            choices, self._costs, settings.min_ess, q.dim
-        )
+        count = sizing.best_count(choices, self._costs, settings.min_ess, q.dim)
+        self._count = settings.num_chains or max(count, modes.q.count * modes.is_complete)
         self._fewest_kept = sizing.fewest_kept(self._count, settings.min_ess, q.dim)
         require_memory(
             2 * self._fewest_kept * self._count * q.dim * self._like.element_size(),
@@ -160,21 +163,25 @@ class Sampler:
             fault = Fault(fault.trouble or "the gradient is often not finite", mend)
         if reason == "converged" and self._evaluations.loss:
             reason, fault = "fault", Fault(self._evaluations.loss, _SHORTER_TAIL)
+        if not self._modes.is_complete and reason in ("converged", "slow"):
+            reason, fault = "modes", shares.TOO_MANY
         remarks, size = [explain(reason, worst, fault, settings.min_ess, lacks)], None
         if reason == "converged":
             size, share = settings.min_ess, faults.divergent(self._draws)
             mended = f"{share:.1%} of the iterations diverged, where smaller steps get through."
             remarks += [mended] * (share > faults.MAX_DIVERGENT)
             remarks.append(errors.remark(self._moment_errors(), size))
+        remarks += [shares.remark(self._draws, self._modes)] * self._modes.is_complete
         remarks += partly_nan(self._draws)
         remarks += ["These draws are from the warm-up."] * (not self._kept.is_warm)
         message = " ".join(filter(None, remarks)) + self._compiler.advice
         route, mixing = self._target.describe(), self._kept.monitor.whole
-        return Sampled(self._draws, reason, message, self._moves, route, mixing, size)
+        count = self._modes.q.count
+        return Sampled(self._draws, reason, message, self._moves, route, mixing, size, count)
 
     def _cut_short(self) -> tuple[Worst, list[str]]:
         """Settle on the draws that there are. Gives their figures, and what else they lack."""
-        worst = self._kept.last_look()
+        worst = self._with_shares(self._kept.last_look())
         if not self._kept.is_warm:
             return worst, ["the end of its warm-up"]
         is_whole = self._kept.monitor.whole and self._target.can_stop_alone
@@ -188,13 +195,13 @@ class Sampler:
 
     def _start(self) -> None:
         self._evaluations = evaluate = Evaluations(self._target.for_hmc(), self._q)
-        self._state = overdispersed(evaluate, self._q, self._globals, self._count, self._generator)
+        self._state = self._starts(evaluate)
         lp = self._state.log_density
         never = torch.zeros_like(lp, dtype=torch.bool)
         stats = {"lp": lp, "acceptance_rate": torch.ones_like(lp), "energy": -lp}
         stats.update(diverging=never, moved=~never)
         sizes = self._fewest_kept, self._settings.min_ess, self._generator.initial_seed()
-        self._kept = Collection(self._target, self._state.points, stats, *sizes)
+        self._kept = Collection(self._target, self._state.points, self._with_mode(stats), *sizes)
 
     def _new_cycle(self, evaluate: Evaluations) -> Cycle:
         q, generator, costs = self._q, self._generator, self._costs
@@ -202,7 +209,7 @@ class Sampler:
         suspects = lines.suspects(evaluate.target, evaluate, q.heaviest(), probes)
         evaluate, seen = evaluate.precise_along(suspects, _LINES * costs.second / costs.per_point)
         if evaluate is not self._evaluations:
-            self._state = overdispersed(evaluate, q, self._globals, self._count, generator)
+            self._state = self._starts(evaluate)
         self._evaluations, target = evaluate, evaluate.target
         target.expect(self._count)
         shared = generator, random.Random(draw_seed(generator)), costs, self._count
@@ -327,7 +334,7 @@ class Sampler:
                 raise OutOfTime
             self._state, stats = cycle.step(self._state, tuning)
             self._spent += cycle.cost
-            self._kept.add(self._state.points, stats)
+            self._kept.add(self._state.points, self._with_mode(stats))
             self._bar.update()
         cycle.catch_up()
         extent = self._state.points.abs().amax(0)
@@ -337,11 +344,27 @@ class Sampler:
     def _look(self) -> tuple[Worst, float, float]:
         """The worst diagnostics; and how many times as long the run must be in all processes, to
         converge and to mix roughly."""
-        worst = self._kept.look()
+        worst = self._with_shares(self._kept.look())
         self._bar.set_postfix_str(f"least ESS {worst.ess:,.0f}, worst R-hat {worst.r_hat:.3f}")
         size = self._settings.min_ess
         rough = worst.shortfall(size, ROUGH_R_HAT - 1)
         return worst, self._common(worst.shortfall(size)), self._common(rough)
+
+    def _with_shares(self, worst: Worst) -> Worst:
+        if not self._modes.is_complete:
+            return worst
+        return shares.worst_with_shares(worst, self._draws, self._modes, self._settings.min_ess)
+
+    def _with_mode(self, stats: dict[str, Tensor]) -> dict[str, Tensor]:
+        if self._modes.q.count > 1:
+            stats["mode"] = interaction.likeliest(self._modes.q, self._state.points)
+        return stats
+
+    def _starts(self, evaluate: Evaluations) -> ChainState:
+        """With one in each mode, however light, so that R-hat shows jumps that fail."""
+        several = self._modes.q.count > 1
+        given = self._modes.q if several else self._q, self._globals, self._count, self._generator
+        return overdispersed(evaluate, *given, one_in_each=several)
 
     def _common(self, shortfall: float) -> float:
         """One for all processes, of which each may have sites of its own."""

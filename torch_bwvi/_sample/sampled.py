@@ -22,12 +22,15 @@ class Sampled(NamedTuple):
     mixing: dict[str, Mixing] | None
     #: The effective size for which it vouches, which also bounds the errors of its moments.
     min_ess: int | None = None
+    #: If there are several, the draws have the statistic "mode".
+    num_modes: int = 1
 
     def saved(self) -> dict[str, Any]:
         draws = self.draws
         return {
             **{name: getattr(self, name) for name in ("reason", "message", "moves", "route")},
             "min_ess": self.min_ess,
+            "num_modes": self.num_modes,
             "sites": _save_rows(draws.sites),
             "points": _save_rows(draws.points),
             "stats": {name: draws.stat(name) for name in draws.stats},
@@ -42,7 +45,8 @@ class Sampled(NamedTuple):
         draws = Draws(sites, points, moments, saved["stats"], len(saved["stats"]["lp"]))
         mixing = saved["mixing"] and {name: Mixing(**x) for name, x in saved["mixing"].items()}
         words = (saved[name] for name in ("reason", "message", "moves", "route"))
-        return cls(draws, *words, mixing, saved.get("min_ess"))  # type: ignore[call-arg]
+        later = saved.get("min_ess"), saved.get("num_modes", 1)
+        return cls(draws, *words, mixing, *later)  # type: ignore[call-arg]
 
 
 def _save_rows(kept: Thinned) -> dict[str, Any]:

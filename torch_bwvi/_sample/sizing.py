@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from .._core.memory import free_memory
+from .._target.costs import Costs
 from .._target.target import Target
-from .costs import Costs
 from .monitor import MAX_R_HAT
 
 #: Bounds on the number of chains, where it is left open. The last is an accelerator's.

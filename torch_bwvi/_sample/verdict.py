@@ -33,7 +33,7 @@ def explain(reason: str, worst: Worst, fault: Fault, min_ess: int, lacks: Sequen
         figures += f" The run still lacks {', and '.join(wanting)}."
     if reason == "converged":
         return f"Converged. {figures}"
-    apart = "If the posterior has several modes, run mcmc from a mixture's fit."
+    apart = "If the posterior is curved or has several modes, run mcmc from a mixture's fit."
     causes, remedy = {
         "interrupted": ("the run was interrupted", "Call mcmc again, and let it finish."),
         "max_seconds": (
@@ -41,6 +41,7 @@ def explain(reason: str, worst: Worst, fault: Fault, min_ess: int, lacks: Sequen
             f"Raise max_seconds{', or lower min_ess' * (not others and not fault)}.",
         ),
         "runaway": ("the posterior may be improper", ""),
+        "modes": ("", ""),
         "fault": ("no move mended that", ""),
         "slow": (
             "they disagree" if worst.r_hat > ROUGH_R_HAT else "they mix too slowly",
@@ -50,5 +51,6 @@ def explain(reason: str, worst: Worst, fault: Fault, min_ess: int, lacks: Sequen
     if reason == "max_seconds" and _FAR_APART < worst.r_hat < math.inf:
         remedy += f" {apart}"
     if fault:
-        causes, remedy = f"{fault.trouble}, and {causes}", f"{fault.remedy} {remedy}".strip()
+        causes = " and ".join(filter(None, [fault.trouble + "," * bool(causes), causes]))
+        remedy = f"{fault.remedy} {remedy}".strip()
     return f"The chains have not converged: {causes}. {figures} {remedy}"

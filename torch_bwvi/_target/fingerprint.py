@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._core.atomic import interruptible
+from .._core.errors import first_line
 from .._core.limits import seconds_left
 from .._core.numerics import own_autograd, widen
 from .._core.randomness import new_generator, randn
@@ -45,6 +46,16 @@ class Fingerprint(NamedTuple):
                 if count == batches or (batches is None and seconds_left() < 0):
                     break
         return cls(point, count, sums)
+
+    def change_in(self, density: Density) -> str:
+        """In words, on all the data and at the density's fitted parameters. Empty if none."""
+        swept = density.as_fitted()
+        swept.use_all_data()
+        try:
+            changed = self.changed(swept)
+        except Exception as error:
+            return f"it now fails with {first_line(error)}"
+        return f"it now gives other numbers at site {changed[0]!r}" if changed else ""
 
     def changed(self, density: Density) -> list[str]:
         """The sites at which ``density`` gives other numbers."""

@@ -12,7 +12,6 @@ class Survey(NamedTuple):
     entries: int  # of all intermediate results
     operations: int
     leaves: list[Tensor]  # other than the points
-    has_mixture: bool  # whether it adds up densities, as a mixture or an enumeration does
     has_convolution: bool  # or a recurrent layer
     looked_up: int  # the most entries that one indexing gives
 
@@ -31,8 +30,7 @@ def survey(output: Tensor, points: Tensor) -> Survey:
             leaves.append(node.variable)
         pending += [parent for parent, _ in node.next_functions]
     names = {node.name() for node in seen}
-    has_mixture = any(name.startswith(("Logsumexp", "Logaddexp")) for name in names)
     has_convolution = any("Convolution" in name or "Rnn" in name for name in names)
     lookups = (node._input_metadata[0].shape for node in seen if node.name() == "IndexBackward0")
     looked_up = max(map(math.prod, lookups), default=0)
-    return Survey(entries, len(seen), leaves, has_mixture, has_convolution, looked_up)
+    return Survey(entries, len(seen), leaves, has_convolution, looked_up)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.errors import Refusal, first_line
+from .._core.errors import Refusal
 from .._core.limits import time_limit
 from .._core.numerics import narrow, own_autograd
 from .._core.packing import pack, unpack
@@ -39,7 +39,7 @@ class Source:
         #: Whether it was loaded without the other processes that shared its fit.
         self.lacks_peers = False
         self.trusts_hessians = target is None or target.trusts_hessians
-        self._fingerprint: Fingerprint | None = None
+        self.fingerprint: Fingerprint | None = None
         #: Whether repeated Ctrl-C kept the fingerprint from being taken.
         self._is_unknown = False
         #: What it was loaded from, until the model in that has been unpickled.
@@ -56,7 +56,7 @@ class Source:
             try:
                 with time_limit(deadline, alone=False):
                     point = narrow(lead.loc[0] + share * offset, density.like)
-                    source._fingerprint = Fingerprint.at(source._density, point, batches)
+                    source.fingerprint = Fingerprint.at(source._density, point, batches)
                 source._is_unknown = False
                 break
             except KeyboardInterrupt:
@@ -69,7 +69,7 @@ class Source:
     @property
     def derived(self) -> list[str]:
         """The deterministic sites, but for those that depend on enumerated latents."""
-        names, known = self.space.derived, self._fingerprint
+        names, known = self.space.derived, self.fingerprint
         names = names if names and self._has_model() else []
         return [name for name in names if known is None or name in known.sums]
 
@@ -113,7 +113,7 @@ class Source:
         return {
             "density": self._density.saved(),
             "model": None if self._is_unknown else pack(self._density.model()),
-            "fingerprint": self._fingerprint and self._fingerprint._asdict(),
+            "fingerprint": self.fingerprint and self.fingerprint._asdict(),
             "has_parameters": self.has_parameters,
             "trusts_hessians": self.trusts_hessians,
         }
@@ -122,7 +122,7 @@ class Source:
     def load(cls, saved: Mapping[str, Any], q: Particles) -> Source:
         source = cls(Density.load(saved["density"], None), q)
         source._waiting, source.lacks_peers = saved, source._density.is_shard
-        source._fingerprint = saved["fingerprint"] and Fingerprint(**saved["fingerprint"])
+        source.fingerprint = saved["fingerprint"] and Fingerprint(**saved["fingerprint"])
         source.has_parameters = saved["has_parameters"]
         source.trusts_hessians = saved["trusts_hessians"]
         return source
@@ -140,23 +140,14 @@ class Source:
             raise Refusal("This needs the model, and Ctrl-C came too soon for it. Call fit again.")
         if not self._has_model():
             missing_model()
-        swept = self._density.as_fitted()
-        swept.use_all_data()
-        try:
-            changed = self._fingerprint.changed(swept) if self._fingerprint else []
-        except Exception as error:
-            raise _changed(f"it now fails with {first_line(error)}") from error
-        if changed:
-            raise _changed(f"it now gives other numbers at site {changed[0]!r}")
+        if self.fingerprint and (symptom := self.fingerprint.change_in(self._density)):
+            raise Refusal(
+                f"The model or its data have changed since the fit: {symptom}. Put the old data "
+                "back, or fit again. To keep several results, give each fit its own copy of the "
+                "data."
+            )
         return self._density.as_fitted()
 
 
 def _size(sites: Mapping[str, Tensor]) -> int:
     return sum(map(Tensor.numel, sites.values()))
-
-
-def _changed(symptom: str) -> Refusal:
-    return Refusal(
-        f"The model or its data have changed since the fit: {symptom}. Put the old data back, or "
-        "fit again. To keep several results, give each fit its own copy of the data."
-    )

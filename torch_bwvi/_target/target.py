@@ -92,7 +92,6 @@ class Target:
         self.eps = torch.finfo(density.like.dtype).eps
         #: The tensors, other than the points, that ask for a gradient.
         self.leaves = reference.graph.leaves
-        self.has_mixture = reference.graph.has_mixture
         density.parameters = [p for p in density.parameters if any(p is x for x in self.leaves)]
         self.batching, self.obstacle = batching.choose(density, *reference[:3])
         #: Whether extra evaluations, which are not needed for the fit itself, should be few.
@@ -180,6 +179,15 @@ class Target:
         finally:
             self._compiled = before
             compiler.release()
+
+    @contextmanager
+    def holding_parameters(self) -> Iterator[None]:
+        """A block in which no fit moves them."""
+        held, self._density.parameters = self._density.parameters, []
+        try:
+            yield
+        finally:
+            self._density.parameters = held
 
     def describe(self) -> str:
         """How it has been evaluated in this block, and what kept that from being quicker."""

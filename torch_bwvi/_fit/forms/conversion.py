@@ -13,6 +13,7 @@ from torch import Tensor
 from ..._core.limits import check_time
 from ..._core.randomness import new_generator, randn
 from ..._gaussian import Dense, Diagonal, Family, LowRank, Particles
+from ..._gaussian.low_rank import Rank
 from ...quadrature import SphericalRadial
 
 #: A sparse form takes two to five Newton steps. Subspace iteration has most of its gain by this.
@@ -49,6 +50,15 @@ def convert(q: Particles, kind: type[Family], structure: Any = None) -> Particle
             old, new.rescaled(old.scales / new.scales), kind.independent(old.scales, structure)
         )
     return replace(q, covariance=new)
+
+
+def convert_like(q: Particles, like: Particles) -> Particles:
+    """So that the two can be joined. They must have the same pattern, if any."""
+    family = like.covariance
+    if isinstance(family, LowRank):
+        tensors = convert(q, LowRank, Rank(family.rank)).covariance.tensors
+        return replace(q, covariance=LowRank(*tensors, structure=family.structure))
+    return q.settled()
 
 
 def nats_lost(old: Family, new: Family) -> float:

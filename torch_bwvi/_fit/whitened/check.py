@@ -5,8 +5,8 @@ from __future__ import annotations
 from ..base import Report
 from ..forms import growth
 from ..objective import Objective
-from ..settings import MODES, NEWTON
-from . import modes, profile, relocation
+from ..settings import NEWTON
+from . import profile, relocation
 from .line_search import Iterate
 from .state import FitState, Phase, Transition
 
@@ -22,20 +22,17 @@ def step(objective: Objective, state: FitState) -> Transition:
     if revised := revised or growth.revised(q, iterate.gradient, state.tolerance.wanted):
         return state.in_form(revised), None
     if q.count > 1:
-        return _of_mixture(objective, state, iterate, state.arrival.steps)
+        return _of_mixture(objective, state, iterate)
 
     scales = profile.pooled_scales(objective, q, state.profiled)
     state, better = profile.search(objective, state, q, scales)
-    is_cheap_guess = objective.problem.is_cold and not state.is_warm
-    if not better and is_cheap_guess and state.allowance.mode_searches:
-        state, better = state.spend("mode_searches"), modes.leave_saddle(objective, iterate)
     if better:
         report = Report(-float(iterate.gradient.energy), float(iterate.gradient.missing), scored=q)
         return state.to(Phase.NEWTON, better), report
     return state.to(Phase.AVERAGING, q, state.arrival), None
 
 
-def _of_mixture(objective: Objective, state: FitState, iterate: Iterate, steps: int) -> Transition:
+def _of_mixture(objective: Objective, state: FitState, iterate: Iterate) -> Transition:
     """Set the weights, and give every component a place where it is of use."""
     problem, gradient = objective.problem, iterate.gradient
     q, elbo = state.q.canonical(), float(gradient.elbo(state.q))
@@ -44,9 +41,6 @@ def _of_mixture(objective: Objective, state: FitState, iterate: Iterate, steps: 
     else:
         logits = q.log_weights - gradient.energy  # exact, for components that do not overlap
         q, elbo = q.reweighted(logits), float(logits.logsumexp(0))
-        if state.allowance.mode_searches:
-            patience = max(MODES.steps, steps)
-            state, q = state.spend("mode_searches"), modes.search(objective, q, elbo, patience)
         q = relocation.of_idle(problem, q) or q
     report = Report(elbo, float(q.weights @ gradient.missing))
     return state.to(Phase.AVERAGING, q, state.arrival), report

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from ..._compile import prices
 from ..._core.randomness import randn
@@ -35,7 +36,7 @@ def _from_a_guess(objective: Objective, state: FitState) -> Transition:
     q = state.q
     if _is_costly(objective, q):
         return replace(state.to(Phase.STOCHASTIC, q), schedule=WARM_UP), None
-    q = q if q.covariance.is_complete else _narrowed(objective.problem, q)
+    q = q if q.covariance.is_complete else narrowed(objective.problem, q)[0]
     return state.to(Phase.NEWTON, q), None
 
 
@@ -58,16 +59,18 @@ def _is_costly(objective: Objective, q: Particles) -> bool:
     )
 
 
-def _narrowed(problem: Problem, q: Particles) -> Particles:
-    """The best of ``q`` and ever narrower copies of it, on a few draws.
+def narrowed(problem: Problem, q: Particles) -> tuple[Particles, Tensor]:
+    """For each component, the best of it and ever narrower copies, on a few draws; and its ELBO,
+    less the entropy that it had.
 
     A wide model adds up thousands of latents, so a start that suits each of them is far too wide
     for the sum. Steps that see only part of the curvature do not recover from that.
     """
-    z = randn((1, 4, q.dim), q.loc, problem.generator)
+    z = randn((q.count, 4, q.dim), q.loc, problem.generator)
     offsets = q.covariance.unwhiten(torch.cat([z, -z], 1))
     # Down to what the sum of a million latents needs.
     factors = 4.0 ** -torch.arange(6, dtype=z.dtype, device=z.device)
-    values = problem.target.values(q.loc + factors[:, None, None] * offsets)
-    elbos = (values.mean(-1) + q.dim * factors.log()).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-    return q.scaled(factors[elbos.argmax()][None])
+    values = problem.target.values(q.loc.unsqueeze(1) + factors[:, None, None, None] * offsets)
+    elbos = values.mean(-1) + q.dim * factors.log().unsqueeze(-1)
+    best = elbos.nan_to_num(-torch.inf, -torch.inf, -torch.inf).max(0)
+    return q.scaled(factors[best.indices]), best.values

@@ -109,18 +109,18 @@ def _renew(objective: Objective, state: FitState, memory: _Rounds) -> FitState:
         if objective.problem.is_cold and not state.is_warm:
             return replace(state.to(Phase.STOCHASTIC, q), schedule=WARM_UP)
         if round_.iterate.newton.predicted_decrease < NEWTON.near * q.dim:
-            return state.to(Phase.CHECK, q, Arrival(round_.iterate, False, memory.steps))
+            return state.to(Phase.CHECK, q, Arrival(round_.iterate, False))
     # The nested search has followed the valleys, so more rounds would only fit the nodes.
     confirmed = last.first_energy - round_.first_energy
     if state.profiled and confirmed.minimum(round_.iterate.predicted_decrease) < NEWTON.noise:
-        return state.to(Phase.CHECK, q, Arrival(round_.iterate, True, memory.steps))
+        return state.to(Phase.CHECK, q, Arrival(round_.iterate, True))
     arrived, best = round_.arrived, round_.iterate.gradient.energy.argmin()[None]
     flags = [arrived.all()[None], arrived[:1], arrived[best], last.is_solved.all()[None]]
     everyone, first, lead, is_solved = torch.cat(flags).tolist()
     if lead:
         since = memory.lead_arrived or memory.steps
         if everyone or memory.steps >= (2 * since + NEWTON.grace) * (1 if first else 2):
-            return state.to(Phase.CHECK, q, Arrival(round_.iterate, is_solved, memory.steps))
+            return state.to(Phase.CHECK, q, Arrival(round_.iterate, is_solved))
         memory = replace(memory, lead_arrived=since)
     if target.parameters and q.count == 1 and not moves_jointly(target, q):
         q = improve_parameters(target, q, round_.iterate.probe.nodes, 1.0).carry(q)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._gaussian import Particles, interaction
 from ..base import Problem
-from ..settings import MODES
+from ..settings import RELOCATION
 
 
 def _duplicate_gap(q: Particles) -> float:
@@ -33,39 +33,13 @@ def _nearest(q: Particles) -> tuple[Tensor, Tensor]:
     return _separations(q).where(rank > rank[:, None], torch.inf).min(-1)
 
 
-def count_modes(q: Particles) -> int:
-    return int(((_nearest(q)[0] > _mode_gap(q)) & (q.log_weights > MODES.negligible)).sum())
-
-
-def is_uncovered(q: Particles, fit: Particles, mass: float) -> bool:
-    """Whether the target, as a lone fit sees it, is many times the mixture at that fit's mean."""
-    alone = interaction.log_density(replace(fit, log_weights=0 * fit.log_det), fit.loc)
-    return bool(alone + mass > interaction.log_density(q, fit.loc) + _mode_gap(q))
-
-
-def admit(q: Particles, elbo: float, fit: Particles, mass: float) -> tuple[Particles, float, bool]:
-    """Swap a lone fit for the component that is missed least, if that is a gain."""
-    gaps, partners = _nearest(q)
-    loss = q.weights * -torch.expm1(-gaps / _mode_gap(q))
-    index = loss.argmin()
-    if loss[index].log() > mass:
-        return q, elbo, False
-    weights = q.weights.clone()
-    if gaps[index] < _mode_gap(q):
-        weights[partners[index]] += weights[index]
-    logits = weights.log().index_fill(0, index, mass)
-    slots = torch.arange(q.count, device=logits.device)
-    q = q.joined(fit).take(slots.index_fill(0, index, q.count))
-    return q.reweighted(logits), elbo + float(logits.logsumexp(0)), True
-
-
 def of_idle(problem: Problem, q: Particles) -> Particles | None:
     """Move the components that have little weight or a duplicate. None if all are of use."""
     gaps, partners = _nearest(q)
-    light = q.weights < MODES.light * q.weights.max()
+    light = q.weights < RELOCATION.light * q.weights.max()
     # A light component that has a mode to itself holds that mode's true, small weight.
     spare = (gaps < _duplicate_gap(q)) | (light & (gaps < _mode_gap(q)))
-    idle = spare | (light & (q.log_weights < MODES.negligible))
+    idle = spare | (light & (q.log_weights < RELOCATION.negligible))
     if not idle.any():
         return None
     heir = partners.where(spare, torch.arange(q.count, device=idle.device))
@@ -79,7 +53,7 @@ def of_idle(problem: Problem, q: Particles) -> Particles | None:
 
 def of_stranded(problem: Problem, q: Particles, energy: Tensor) -> Particles:
     """With fixed weights, relocate the components that are stranded where there is no mass."""
-    stranded = energy > energy.min() - MODES.negligible + q.dim
+    stranded = energy > energy.min() - RELOCATION.negligible + q.dim
     if not stranded.any():
         return q
     moved = _relocate(problem, q.reweighted(q.log_weights.where(~stranded, -torch.inf)), stranded)
@@ -91,8 +65,8 @@ def _relocate(problem: Problem, q: Particles, idle: Tensor) -> Particles:
 
     Each takes a narrowed covariance from the component that proposed its place.
     """
-    wide, count = q, max(min(MODES.candidates, 32 * MODES.max_entries // q.dim), 2 * q.count)
-    for factor in MODES.widenings:
+    wide, count = q, max(min(RELOCATION.candidates, RELOCATION.max_entries // q.dim), 2 * q.count)
+    for factor in RELOCATION.widenings:
         wide = wide.joined(q.scaled(factor ** min(1, 3 / q.dim**0.5)))
     wide = wide.reweighted(wide.log_weights)
     points, parents = wide.sample(count, problem.generator)
@@ -109,5 +83,5 @@ def _relocate(problem: Problem, q: Particles, idle: Tensor) -> Particles:
 def of_weightless(q: Particles) -> Particles:
     """Turn components without any weight into copies of the heaviest, where they do no harm."""
     slots = torch.arange(q.count, device=q.loc.device)
-    source = slots.where(q.log_weights > 3 * MODES.negligible, q.log_weights.argmax())
+    source = slots.where(q.log_weights > 3 * RELOCATION.negligible, q.log_weights.argmax())
     return replace(q.take(source), log_weights=q.log_weights)

@@ -34,7 +34,6 @@ class Arrival(NamedTuple):
 
     iterate: Iterate  # on nodes that it was not fitted to
     is_solved: bool  # whether the nodes before those were fitted to the end
-    steps: int
 
 
 @dataclass(frozen=True)

@@ -87,6 +87,7 @@ class ParticleGuide(GuideModule):
         callback: Callable[[Step], Any] | None = None,
         process_group: torch.distributed.ProcessGroup | None = None,
         compile: Mode = "auto",
+        search: bool = True,
         **unknown: NoReturn,
     ) -> FitResult:
         """Fit the guide, and the model's own parameters, from where they are now.
@@ -108,6 +109,8 @@ class ParticleGuide(GuideModule):
             compile: "auto" records what is evaluated often, and compiles it once the work that is
                 left would repay that. True compiles at once, which takes a C++ compiler and many
                 seconds. False runs the model's own Python at every call.
+            search: Whether to look for other modes once the fit has come to rest, and to move to
+                the heaviest. A guide that has searched on the same data does not search again.
 
         Warns:
             ConvergenceWarning: If the fit stops without converging.
@@ -120,12 +123,12 @@ class ParticleGuide(GuideModule):
             )
         method = Whitened() if method is None else method
         options = Options(
-            method, self._request, max_steps, max_seconds, progress, callback, compile
+            method, self._request, max_steps, max_seconds, progress, callback, compile, search
         )
         call, setup = self._call(args, model_kwargs or {}), self._setup(method)
         with PYRO_LOCK:
-            site = self._latent_name
-            return restoring(lambda: fit_guide(setup, call, site, options, process_group), self)
+            fitting = setup, call, self._latent_name, options, process_group, self
+            return restoring(lambda: fit_guide(*fitting), self)
 
     @interruptible
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:

@@ -18,6 +18,7 @@ from ..._fit.driver import Driver, Options, Step
 from ..._fit.forms.conversion import convert
 from ..._fit.model_parameters import assign_parameters, read_parameters
 from ..._gaussian import Dense, Particles
+from ..._report.modes import recalled, remember
 from ..._report.result import FitResult
 from ..._target.shards import Ranks, ShardedTarget
 from ..._target.target import Target
@@ -27,12 +28,14 @@ from ..model.handlers import OuterHandlers
 from ..model.layout import Layout
 from ..model.prototype import Prototype
 from ..model.shares import find_shares
-from .initialization import initial_scales, spread_over_prior
+from .initialization import spread_over_prior
 from .partitioned import fit_own_groups
 from .setup import Setup, density_of
 
 
-def fit_guide(setup: Setup, call: Call, site: str, options: Options, group: Any) -> FitResult:
+def fit_guide(
+    setup: Setup, call: Call, site: str, options: Options, group: Any, guide: object
+) -> FitResult:
     """``site`` is the name of the guide's flat latent, by which outer handlers know it."""
     ranks = None if group is None else Ranks(group)
     with ranks.together() if ranks else nullcontext():
@@ -57,11 +60,11 @@ def fit_guide(setup: Setup, call: Call, site: str, options: Options, group: Any)
             if ranks is not None:
                 target, q, layout = _share(ranks, density, target, q)
             generator = new_generator(q.loc, target.common(draw_seed()))
-            scales = initial_scales(layout, setup.start.init_scale)
-            problem = Problem(
-                target, generator, learn, partial(spread_over_prior, layout, scales), is_cold
-            )
-            return _run(setup, prototype, density, problem, held, q, options)
+            problem = Problem(target, generator, learn, partial(spread_over_prior, layout), is_cold)
+            problem = replace(problem, known_modes=recalled(guide, density, target))
+            result = _run(setup, prototype, density, problem, held, q, options)
+            remember(guide, result._fit.record.modes, result._source)
+            return result
 
 
 def _require_whole(prototype: Prototype, options: Options, ranks: Ranks | None) -> None:

@@ -52,7 +52,7 @@ class Start(NamedTuple):
                 return q if self.learn_weights is not False else q.reweighted(0 * q.log_weights)
             scales, points = initial_scales(layout, self.init_scale), widen(layout.start)[None]
             if self.components > 1 and self.init_fn is None:
-                others = spread_over_prior(layout, scales, self.components - 1, generator)[0]
+                others = spread_over_prior(layout, self.components - 1, generator)
                 points = torch.cat([points, others])
             elif self.components > 1:
                 points = self._from_strategy(prototype, scales, generator)
@@ -137,11 +137,8 @@ def at_points(points: Tensor, scales: Tensor) -> Particles:
     return Particles.of(points, Diagonal.independent(scales.expand_as(points)))
 
 
-def spread_over_prior(
-    layout: Layout, scales: Tensor, count: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
-    """Means drawn from the prior, and scales. Under a vague prior they cover every order of
-    distance.
+def spread_over_prior(layout: Layout, count: int, generator: torch.Generator) -> Tensor:
+    """Points drawn from the prior. Under a vague prior they cover every order of distance.
 
     Each site is drawn given the starts of the sites before it.
     """
@@ -151,11 +148,10 @@ def spread_over_prior(
             _offsets(site, centre[site.span], count, generator) for site in layout.sites.values()
         ]
     offsets, spreads = (torch.cat(part, -1) for part in zip(*parts, strict=True))
-    # Every other component is drawn in, to between a few units and the prior's whole spread.
+    # Every other point is drawn in, to between a few units and the prior's whole spread.
     reach = torch.linspace(0, 1, count, dtype=centre.dtype, device=centre.device).unsqueeze(-1)
     reach[1::2] = reach[1::2].flip(0) if spreads.max() > 10 * _LOG_SPREAD else 1.0
-    points = centre + offsets * (_LOG_SPREAD / spreads).clamp(max=1) ** (1 - reach)
-    return points, scales.expand_as(points)
+    return centre + offsets * (_LOG_SPREAD / spreads).clamp(max=1) ** (1 - reach)
 
 
 def _offsets(

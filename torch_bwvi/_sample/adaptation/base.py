@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ..._compile import Runner
+from ..._target.costs import Costs
 from ..._target.target import Evaluate
-from ..costs import Costs
 from ..kernels.coordinates import Coordinates, Frame, Within, changed
 from ..kernels.state import ChainState, Info
 from ..probes import Probes

@@ -23,12 +23,18 @@ _FALL, _SLACK, _HALVINGS = 4.0, 20.0, 12
 
 
 def overdispersed(
-    evaluate: Evaluate, q: Particles, globals_: Tensor, count: int, generator: torch.Generator
+    evaluate: Evaluate,
+    q: Particles,
+    globals_: Tensor,
+    count: int,
+    generator: torch.Generator,
+    one_in_each: bool = False,
 ) -> ChainState:
     """``count`` states, shared among the components in proportion to their weights."""
-    levels = (torch.arange(count, device=q.loc.device) + 0.5) / count
+    first = torch.arange(min(count, q.count) * one_in_each, device=q.loc.device)
+    levels = (torch.arange(rest := count - len(first), device=q.loc.device) + 0.5) / rest
     limits = q.weights.cpu().cumsum(0).to(levels.device)  # CUDA's sum is not deterministic
-    sources = torch.searchsorted(limits, levels).clamp(max=q.count - 1)
+    sources = torch.cat([first, torch.searchsorted(limits, levels).clamp(max=q.count - 1)])
     widths = torch.full_like(q.loc[0], 1 + (_WIDER - 1) * min(1, _SMALL / q.dim) ** 0.5)
     z = widths.index_fill(0, globals_, _WIDER) * randn((count, q.dim), q.loc, generator)
     offsets = q.covariance.unwhiten(z.expand(q.count, -1, -1))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from .._compile import prices
 from .._gaussian import Family
 from .._gaussian.sparse import Structure
-from .._target.target import Target
+from .target import Target
 
 #: About a second's work, on one core.
 _SECOND = 1.4e8

@@ -1,0 +1,53 @@
+"""When a fit searches, and where it goes on from."""
+
+from __future__ import annotations
+
+from ..._gaussian import Particles
+from ..._target.globals import SMALL_MODEL
+from ..base import Problem
+from . import lone
+from .modes import Modes
+from .run import ModeSearch
+
+
+class Steering:
+    """Its methods give a state to go on from, or None to keep the one that they were given."""
+
+    def __init__(self) -> None:
+        #: None until there has been a search.
+        self.modes: Modes | None = None
+        self._has_seen_several = False
+
+    def on_the_way(self, problem: Problem, q: Particles) -> Particles | None:
+        """For a fit that is slow. It may spend thousands of steps on a saddle, or spread over a
+        hundred peaks."""
+        is_cheap = q.count == 1 and q.dim <= SMALL_MODEL and not problem.target.is_noisy
+        if self.modes or problem.known_modes or not is_cheap:
+            return None
+        with problem.target.holding_parameters():
+            better, self._has_seen_several = ModeSearch(problem, q).better()
+        return better
+
+    def at_rest(self, problem: Problem, q: Particles, is_rough: bool) -> Particles | None:
+        """A fit ``is_rough`` if noise has ended it, as it does in a network."""
+        target, known = problem.target, problem.known_modes
+        target.use_all_data()
+        if target.is_noisy:
+            return None
+        if known and _lies_in(q, known := known.on(q.loc.device)):
+            self.modes = known
+            return None
+        with target.holding_parameters():
+            search = ModeSearch(problem, q)
+            self.modes, is_in_first = search.run(self._has_seen_several, is_rough)
+        modes = self.modes
+        if q.count > 1:  # whose components may lie in several labellings
+            is_right = is_in_first and not modes.is_relabelled and modes.are_covered_by(q)
+            is_in_first = is_right or not problem.learn_weights
+        return None if is_in_first else modes.shared_among(q.count, problem.generator)
+
+
+def _lies_in(q: Particles, modes: Modes) -> bool:
+    if q.count > 1:
+        return modes.are_covered_by(q)
+    return bool(lone.overlaps(modes.q, q)[0])
