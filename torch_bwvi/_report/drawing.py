@@ -14,6 +14,7 @@ from .._core.atomic import interruptible
 from .._core.errors import Refusal, warn
 from .._core.randomness import new_generator
 from .._fit.record import AT_REST
+from .._fit.search.modes import Modes
 from .._gaussian import Particles
 from .._sample.run import Sampler, Settings
 from .._target.globals import MAX_GLOBALS, SMALL_MODEL
@@ -85,6 +86,8 @@ class Drawing:
                 f"The fault that stopped the fit would mislead mcmc too. {fit.record.message}"
             )
         modes = fit.modes
+        if not modes.is_complete:  # shares would mean nothing, and jumps only cost
+            modes = modes._replace(q=Modes.of_fit(fit.q).q)
         q = modes.q if modes.q.count > 1 and modes.are_lacked_by(fit.q) else fit.q
         with fit.evaluating(seed) as problem:
             sampled = Sampler(problem.target, q, problem.generator, settings, modes).finish()

@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from .._core.numerics import narrow
 from .._fit.search.modes import Modes
 from .._target.density import Density
 from .._target.fingerprint import Fingerprint
@@ -52,14 +53,17 @@ def described(modes: Modes, source: Source, is_covered: bool) -> list[str]:
     if not modes.is_complete:
         lines.append("The posterior has too many modes to cover. The fit is of the best found.")
     elif q.count > 1:
-        held = "The fit covers all" if is_covered else "The fit lacks some"
-        held = held if is_covered else f"{held}, and result.mcmc() draws from all"
-        lines.append(f"The posterior has {q.count} modes. {held}.")
+        held = (
+            "which the fit covers" if is_covered else "and the fit lacks some. Call result.mcmc()"
+        )
+        lines.append(f"The posterior has {q.count} modes, {held}.")
         rows = _table(modes, source)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines += ["  " + "  ".join(map(str.rjust, row, widths)) for row in rows]
     if modes.is_relabelled:
-        lines.append("Other labellings of the same mode exist, and only this one is kept.")
+        lines.append(
+            "Swapping labels gives equal modes. They count as one, and one labelling is kept."
+        )
     return lines
 
 
@@ -72,11 +76,11 @@ def _table(modes: Modes, source: Source) -> list[list[str]]:
     columns = [["mode", *map(str, range(q.count))], ["share", *(f"{x:.1%}" for x in q.weights)]]
     for entry in sorted(entries[sizes >= sizes[0].clamp(max=_DIFFERENT)].tolist()):
         span = space.slices[name := space.site_of(entry)]
-        label, values = name + f"[{entry - span.start}]" * (span.stop > span.start + 1), q.loc
-        values = values[:, span].to(source.like)
+        label = name + f"[{entry - span.start}]" * (span.stop > span.start + 1)
+        values = narrow(space.wrapped(q.loc)[:, span], source.like)
         if name in marginals:
             values = marginals[name].transform(values)
-        label += " (unconstrained)" * (name not in marginals)
+        label += " (unconstrained)" * (name in space.constrained and name not in marginals)
         values = values.reshape(q.count, -1)[:, entry - span.start]
         columns.append([label, *(f"{x:.4g}" for x in values)])
     return [list(row) for row in zip(*columns, strict=True)]

@@ -34,6 +34,9 @@ _DEPTH = 30.0
 #: Mass is far if a line's standard deviation is this many times the width that HMC's steps must
 #: resolve. That is 1 for any Gaussian, 1.4 for a Laplace, and 1.6 for the log of a half-normal.
 _CONDITION = 2.0
+#: A shelf falls less steeply than this share of the slope further in, and has this share of the
+#: variance. A Student t of four degrees has none.
+_SHELF_SLOPE, _SHELF_SHARE = 0.2, 0.04
 #: Suspects are read in batches that double from this many, for as long as each finds far mass.
 _FIRST_BATCH = 4
 #: The distance from the mean is read along this many rays, at these multiples of its usual size.
@@ -80,6 +83,23 @@ class Lines(NamedTuple):
         roots = (self.masses / torch.gradient(self.grid, dim=1)[0]).sqrt()
         information = 4 * (roots.diff().square() / self.grid.diff()).nan_to_num(0.0).sum(1)
         return information * self.moments()[1] > _CONDITION**2
+
+    @property
+    def has_shelf(self) -> Tensor:
+        """Whether some of the variance lies where the density has all but ceased to fall, as in the
+        slab around a spike. Little mass may lie there, but HMC comes seldom and stays long."""
+        slopes = (self.heights.diff() / self.grid.diff()).nan_to_num(0.0, 0.0, 0.0)
+        cells = torch.arange(slopes.shape[1], device=slopes.device)
+        is_right = cells >= self.heights.argmax(1, keepdim=True)
+        right, left = -slopes * is_right, (slopes * ~is_right).flip(1)
+        right, left = (x < _SHELF_SLOPE * x.cummax(1).values for x in (right, left))
+        mean, variance = self.moments()
+        parts = (self.masses * (self.grid - mean.unsqueeze(-1)).square())[:, 1:]
+        return (parts * right.where(is_right, left.flip(1))).sum(1) > _SHELF_SHARE * variance
+
+    @property
+    def needs_redraws(self) -> Tensor:
+        return self.is_far | self.has_shelf
 
 
 def steepness(evaluate: Evaluate, q: Particles, probes: Probes) -> Tensor:
@@ -135,7 +155,7 @@ def read(values: Callable[[Tensor], Tensor], q: Particles, found: Suspects, most
         parts.append(
             Lines(entries[span], grid[span], _ended(heights, grid[span] - loc[entries[span], None]))
         )
-        done = span.stop if parts[-1].is_far.any() else len(entries)
+        done = span.stop if parts[-1].needs_redraws.any() else len(entries)
     return Lines(*map(torch.cat, zip(*parts, strict=True)))
 
 

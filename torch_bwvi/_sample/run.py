@@ -112,7 +112,7 @@ class Sampler:
         self._settings, self._costs = settings, Costs.of(target, q.dim)
         choices = sizing.choices(target, q.loc[0])
         count = sizing.best_count(choices, self._costs, settings.min_ess, q.dim)
-        self._count = settings.num_chains or max(count, modes.q.count * modes.is_complete)
+        self._count = settings.num_chains or max(count, modes.q.count)
         self._fewest_kept = sizing.fewest_kept(self._count, settings.min_ess, q.dim)
         require_memory(
             2 * self._fewest_kept * self._count * q.dim * self._like.element_size(),
@@ -163,7 +163,7 @@ class Sampler:
             fault = Fault(fault.trouble or "the gradient is often not finite", mend)
         if reason == "converged" and self._evaluations.loss:
             reason, fault = "fault", Fault(self._evaluations.loss, _SHORTER_TAIL)
-        if not self._modes.is_complete and reason in ("converged", "slow"):
+        if not self._modes.is_complete and reason != "interrupted":
             reason, fault = "modes", shares.TOO_MANY
         remarks, size = [explain(reason, worst, fault, settings.min_ess, lacks)], None
         if reason == "converged":
@@ -171,7 +171,7 @@ class Sampler:
             mended = f"{share:.1%} of the iterations diverged, where smaller steps get through."
             remarks += [mended] * (share > faults.MAX_DIVERGENT)
             remarks.append(errors.remark(self._moment_errors(), size))
-        remarks += [shares.remark(self._draws, self._modes)] * self._modes.is_complete
+        remarks.append(shares.remark(self._draws, self._modes))
         remarks += partly_nan(self._draws)
         remarks += ["These draws are from the warm-up."] * (not self._kept.is_warm)
         message = " ".join(filter(None, remarks)) + self._compiler.advice
@@ -351,8 +351,6 @@ class Sampler:
         return worst, self._common(worst.shortfall(size)), self._common(rough)
 
     def _with_shares(self, worst: Worst) -> Worst:
-        if not self._modes.is_complete:
-            return worst
         return shares.worst_with_shares(worst, self._draws, self._modes, self._settings.min_ess)
 
     def _with_mode(self, stats: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -46,7 +46,7 @@ def worst_with_shares(worst: Worst, draws: Draws, modes: Modes, min_ess: int) ->
 
 
 def remark(draws: Draws, modes: Modes) -> str:
-    words = ["Its modes come in several labellings, of which the chains start in one."]
+    words = ["Swapping labels gives equal modes, and the chains start in one labelling."]
     words = words * modes.is_relabelled
     if modes.q.count > 1:
         shares, found = _measured(draws, modes.q.count)

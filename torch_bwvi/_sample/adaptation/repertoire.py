@@ -39,8 +39,8 @@ class Repertoire:
         self._moves: list[Move] = [WhitenedHMC(context, lead, globals_, globals_[:0])]
         if q.count > 1:
             self._moves += [Jump(context, q), ComponentHMC(context, q)]
-        if len(far.entries):
-            self._moves.append(Redraw(context, q, far))
+        if len((redrawn := seen.rows(seen.needs_redraws)).entries):
+            self._moves.append(Redraw(context, q, redrawn))
         if (distances := ray(context.values, lead, context.generator)) is not None:
             self._moves.append(Radial(context, lead, distances))
         entries = scales.find(context, lead, target.space, globals_, seen.entries)
