@@ -20,7 +20,7 @@ from scipy import sparse
 import torch_bwvi as bw
 from torch_bwvi._core import limits, memory
 from torch_bwvi._core.atomic import interruptible
-from torch_bwvi._fit.whitened import modes
+from torch_bwvi._fit.search import run as modes
 from torch_bwvi._gaussian.sparse import core, minimum_degree, ordering
 
 from .support import fit, scattered, unconverged
@@ -51,7 +51,7 @@ def late_from(monkeypatch, module, name):
 
 
 @pytest.mark.parametrize(
-    ("module", "name"), [(ordering, "find_levels"), (modes, "search")], ids=["ordering", "modes"]
+    ("module", "name"), [(ordering, "find_levels"), (modes, "scout")], ids=["ordering", "modes"]
 )
 def test_a_long_phase_is_cut_at_max_seconds(module, name, monkeypatch):
     finished = late_from(monkeypatch, module, name)

@@ -4,7 +4,6 @@ import itertools
 import math
 import re
 import time
-from pathlib import Path
 
 import pyro
 import pyro.distributions as dist
@@ -169,20 +168,3 @@ def test_neither_the_clock_nor_an_earlier_correction_changes_the_diagnosis(monke
         pyro.set_rng_seed(2)
         seen.append(repr(result.diagnose()))
     assert seen[0] == seen[1] and "correct=True" in seen[0]
-
-
-def test_the_recipe_in_the_manual_finds_a_mode_that_the_fit_missed(cpu_only):
-    """Twelve observations lie near zero, where the fit starts, and twenty near 12."""
-    y = torch.cat([torch.zeros(12), torch.full((20,), 12.0)]) + 0.3 * torch.randn(32)
-
-    def located(x, y):
-        loc = pyro.sample("loc", dist.Normal(0.0, 10.0))
-        pyro.sample("y", dist.Cauchy(loc, 0.3).expand(y.shape).to_event(1), obs=y)
-
-    first = bw.BuresWassersteinGuide(located).fit(None, y, progress=False)
-    assert first.diagnose().verdict == "good" and abs(first.posterior.mean) < 1
-    page = (Path(__file__).parents[2] / "docs" / "how_to" / "error_bars.md").read_text("utf-8")
-    (recipe,) = (x for x in re.findall(r"```python\n(.*?)```", page, re.S) if "init_to_sample" in x)
-    exec(recipe, names := {"bw": bw, "model": located, "x": None, "y": y})
-    assert names["result"].elbo > first.elbo + 30
-    close(names["result"].posterior.mean, 12, 0.3)

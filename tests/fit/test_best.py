@@ -69,7 +69,7 @@ def test_newton_goes_back(monkeypatch):
         return state
 
     monkeypatch.setattr(newton, "_renew", throwing)
-    result = fitted(bent_valley())[1]
+    result = fitted(bent_valley(), search=False)[1]  # whose own fits would be thrown too
     assert result.converged and handed_on
     close(handed_on[-1][:3], expected.posterior.mean[:3], 0.2)
     close(result.elbo, expected.elbo, 0.3)

@@ -189,7 +189,10 @@ def test_many_dimensions(kind, covariance, float64):
     }[kind]
     loc = torch.randn(dim)
     result = fit(
-        lambda v: -0.5 * (root @ (v - loc)).square().sum(), torch.zeros(dim), covariance=covariance
+        lambda v: -0.5 * (root @ (v - loc)).square().sum(),
+        torch.zeros(dim),
+        covariance=covariance,
+        search=False,
     )
     assert result.converged
     assert kl(result.posterior, MultivariateNormal(loc, precision_matrix=root.T @ root)) < 0.05

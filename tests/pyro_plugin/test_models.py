@@ -415,6 +415,6 @@ def test_many_rows_go_in_chunks(monkeypatch):
     monkeypatch.setattr(chunking, "_ACCELERATOR_BYTES", 1)
     args, calls = regression_data(), []
     guide = bw.BuresWassersteinGuide(lambda *a: calls.append(0) or regression(*a))
-    result = guide.fit(*args, progress=False)
+    result = guide.fit(*args, progress=False, search=False)
     assert len(calls) >= result.num_evaluations / 8
     assert kl(guide, regression_posterior(*args)) < 1e-6

@@ -112,4 +112,6 @@ class Finished:
 
     def _budget(self, problem: Problem) -> Budget:
         record = self.record
-        return Budget.after_fit(problem.target, self.q, record.num_calls, record.num_evaluations)
+        calls, points = record.num_calls, record.num_evaluations
+        own = calls - record.searched[0], points - record.searched[1]
+        return Budget.after_fit(problem.target, self.q, *own)

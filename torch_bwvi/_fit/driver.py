@@ -205,6 +205,7 @@ class Driver:
             self.q, self._mixture, elbo, reason, message, form, self._history, path,
             target.batching.name, target.describe(), target.num_evaluations, target.num_calls,
             options.compile, options.progress, modes and modes.on(self._device),
+            self._steering.work,
         )  # fmt: skip
 
     def _choose_form(self, bar: tqdm[Any]) -> Problem:
@@ -229,8 +230,10 @@ class Driver:
         self._path = [self._q] if self._q.dim <= _MAX_PLOTTED_DIM else []
         reason = self._descend(problem, bar)
         if reason in _SEARCHED and self._searches:
-            bar.set_postfix_str("searching for other modes")
-            if better := self._steering.at_rest(problem, self._q, reason != "converged"):
+            bar.set_description("Searching for modes")
+            better = self._steering.at_rest(problem, self._q, reason != "converged")
+            bar.set_description("Fitting")
+            if better:
                 self._q, self._best = better, {}
                 reason = self._descend(replace(problem, is_cold=False), bar)
         return reason

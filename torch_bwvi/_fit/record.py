@@ -38,6 +38,8 @@ class Record(NamedTuple):
     progress: bool = True
     #: None if there was no search.
     modes: Modes | None = None
+    #: How many of the calls and of the evaluations were the search's.
+    searched: tuple[int, int] = (0, 0)
 
     def saved(self) -> dict[str, Any]:
         states = {"q": save_particles(self.q), "path": [*map(save_particles, self.path)]}

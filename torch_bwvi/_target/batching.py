@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import traceback
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
@@ -27,6 +28,8 @@ from .graph import survey
 #: Calls that must agree. A coin that a generator of the model's own tosses passes once in 128.
 _REPEATS = 8
 
+_is_exploring = ContextVar("is_exploring", default=False)
+
 T = TypeVar("T")
 
 
@@ -36,6 +39,34 @@ def is_numerical(error: BaseException) -> bool:
     return isinstance(error, torch.linalg.LinAlgError) or (
         type(error) is ValueError and str(error).startswith(invalid)
     )
+
+
+@contextmanager
+def exploring() -> Iterator[None]:
+    """A block that evaluates a model which is known to work, far from where it has. Whatever it
+    raises there, as a solver may, only says that it has no density."""
+    token = _is_exploring.set(True)
+    try:
+        yield
+    finally:
+        _is_exploring.reset(token)
+
+
+def means_no_density(error: Exception) -> bool:
+    is_forgiven = _is_exploring.get() and not isinstance(error, torch.OutOfMemoryError)
+    return is_forgiven or is_numerical(error)
+
+
+class NanFactors(TorchFunctionMode):
+    """A matrix without a Cholesky factor gets NaN for one, so that it does not spoil its batch."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if func is not torch.linalg.cholesky:
+            return func(*args, **(kwargs or {}))
+        factor, failed = torch.linalg.cholesky_ex(*args, **(kwargs or {}))
+        return factor.masked_fill(failed[..., None, None] > 0, torch.nan)
 
 
 @dataclass(frozen=True)
@@ -153,7 +184,7 @@ def _value_or_nan(density: Density, point: Tensor) -> Tensor:
         with density.evaluating():
             return density.log_prob(point)
     except Exception as error:
-        if not is_numerical(error):
+        if not means_no_density(error):
             raise
         return point.new_full((), torch.nan)
 

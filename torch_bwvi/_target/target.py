@@ -181,11 +181,12 @@ class Target:
             compiler.release()
 
     @contextmanager
-    def holding_parameters(self) -> Iterator[None]:
-        """A block in which no fit moves them."""
+    def exploring(self) -> Iterator[None]:
+        """A block in which no fit moves the parameters, and no point makes the model raise."""
         held, self._density.parameters = self._density.parameters, []
         try:
-            yield
+            with batching.exploring():
+                yield
         finally:
             self._density.parameters = held
 
@@ -452,12 +453,14 @@ class Target:
         return [values.detach(), grads / weights.unsqueeze(-1), *rest]
 
     def _batched(self, evaluate: Callable[[Batching], Any]) -> Any:
-        try:
-            return evaluate(self.batching)
-        except Exception as error:
-            if not batching.is_numerical(error):
-                raise
-            return evaluate(LOOP)  # one bad point must not spoil its batch
+        for mode in (nullcontext(), batching.NanFactors()):
+            try:
+                with mode:
+                    return evaluate(self.batching)
+            except Exception as error:
+                if not batching.means_no_density(error):
+                    raise
+        return evaluate(LOOP)  # one bad point must not spoil its batch
 
 
 def _flat(parts: Any, like: Tensor) -> Tensor:

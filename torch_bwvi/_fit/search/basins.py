@@ -16,7 +16,7 @@ from ..._target.globals import SMALL_MODEL
 from ..assessment import score
 from ..base import Problem
 from ..forms.conversion import convert_like
-from . import lone
+from . import lone, ridges
 from .climbs import Climbs, Landscape
 from .relabelling import is_relabelled
 from .settings import BASINS, SHARES
@@ -34,6 +34,8 @@ class Basin:
     #: The basin that it has turned out to be, perhaps relabelled.
     same_as: Basin | None = None
     is_relabelled: bool = False
+    #: Whether a ridge from it to a better one has been looked for.
+    is_tested: bool = False
 
     @property
     def original(self) -> Basin:
@@ -90,10 +92,11 @@ class Basins:
             chosen, left = turns.tensor_split([self._batch_size()])
             before = self.heavy
             self._fit(landscape.points(climbs.best[chosen]))
+            self._join_ridges(landscape)
             if self.heavy == before:
                 break
 
-    def refine(self) -> None:
+    def refine(self, landscape: Landscape) -> None:
         """Give a full fit to each that may hold mass. While it is open whether there are several,
         give one also to the best that has not come to rest."""
         creeping = [x for x in self.distinct if not x.is_at_rest and not self.are_several]
@@ -104,12 +107,14 @@ class Basins:
             better.hits, basin.same_as = basin.hits, better
             self._merge(better, [x for x in self.distinct if x.is_full])
             self.all.append(better)
+            self._join_ridges(landscape)
 
     @property
     def are_several(self) -> bool:
         """Whether a second optimum is known, however light."""
         found = sum(x.is_at_rest for x in self.distinct)
-        return found > 1 or any(x.is_relabelled for x in self.all)
+        is_far_worse = self.all[0].elbo < max(x.elbo for x in self.all) - self._depth
+        return found > 1 or any(x.is_relabelled for x in self.all) or is_far_worse
 
     def _batch_size(self) -> int:
         if self._lead.dim > SMALL_MODEL:
@@ -144,6 +149,7 @@ class Basins:
         else:
             least = max(x.elbo for x in self.all) - self._depth
             q, elbos, arrived = lone.rough(problem, starts, least)
+            elbos = elbos.masked_fill(lone.is_rounding(problem.target, self._lead, q), -math.inf)
             found = [
                 self._basin(q.take(k), float(elbos[k]), False, bool(arrived[k]))
                 for k in (-elbos).argsort()[:, None]
@@ -165,7 +171,8 @@ class Basins:
 
         q, has_ended = lone.full(problem, q, lambda *x: is_known(*x) or self._spare() <= 0)
         elbo = score(problem, q).elbo
-        if not (math.isfinite(elbo) and q.extent().max() < RUNAWAY):
+        is_sound = math.isfinite(elbo) and q.extent().max() < RUNAWAY
+        if not is_sound or lone.is_rounding(problem.target, self._lead, q):
             return Basin(q, -math.inf, True)
         is_best = all(elbo > x.elbo + BASINS.slack for x in known)
         is_cut = not (has_ended or is_best) and self._spare() <= 0
@@ -200,6 +207,28 @@ class Basins:
             basin.same_as = twin
             twin.hits += basin.hits
         return twin is None or basin.is_relabelled
+
+    def _join_ridges(self, landscape: Landscape) -> None:
+        """Count each new basin towards the nearest better one, if a ridge joins them. Light ones
+        matter only while it is open whether there are several."""
+        first = self.all[0]
+        ranked = sorted(self.distinct, key=lambda x: -x.elbo - BASINS.slack / 2 * (x is first))
+        heavy, is_open = self.heavy, sum(x.is_tested and x.is_at_rest for x in ranked) < 2
+        new = [x for x in ranked[1:] if not x.is_tested and (is_open or x in heavy)]
+        for basin in new + ranked[:1]:
+            basin.is_tested = True
+        if not (new := new[: BASINS.at_once[1]]):
+            return
+        members = [x for x in self.all if x.original in ranked and not x.is_relabelled]
+        q, own = self.joined(members), self.joined(new)
+        is_better = [[ranked.index(x.original) < ranked.index(y) for y in new] for x in members]
+        distances = lone.distances(q, own).nan_to_num(1e300, 1e300)
+        nearest = distances.where(q.loc.new_tensor(is_better) > 0, math.inf).argmin(0)
+        flags = ridges.are_joined(landscape.by_latent(), own, q.take(nearest)).tolist()
+        for basin, index, is_joined in zip(new, nearest.tolist(), flags, strict=True):
+            if is_joined:
+                basin.same_as = members[index].original
+                basin.same_as.hits += basin.hits
 
     def _is_relabelled(self, known: Basin, new: Basin) -> bool:
         if known.same_as or abs(known.elbo - new.elbo) > BASINS.slack:

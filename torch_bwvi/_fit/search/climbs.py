@@ -37,15 +37,18 @@ class Landscape:
     bounds: Tensor
 
     @classmethod
-    def around(
-        cls, problem: Problem, lead: Particles, bounds: Tensor, is_whitened: bool = True
-    ) -> Landscape:
-        is_small = lead.dim <= SMALL_MODEL
+    def around(cls, problem: Problem, lead: Particles, bounds: Tensor) -> Landscape:
+        plain = cls(problem.target, lead, lead.covariance, 0 * lead.loc, bounds)
         # Whitened, a global would drag many locals along a line that holds in this mode alone.
-        family: Family = Diagonal.independent(lead.covariance.conditional_scales)
-        family = _in_blocks(lead.covariance) if is_small and is_whitened else family
-        plain = cls(problem.target, lead, family, 0 * lead.loc, bounds)
+        is_small = lead.dim <= SMALL_MODEL
+        plain = (
+            replace(plain, family=_in_blocks(lead.covariance)) if is_small else plain.by_latent()
+        )
         return plain.smoothed(problem.generator) if lead.covariance.has_pattern else plain
+
+    def by_latent(self) -> Landscape:
+        """Not whitened."""
+        return replace(self, family=Diagonal.independent(self.lead.covariance.conditional_scales))
 
     @property
     def is_smoothed(self) -> bool:

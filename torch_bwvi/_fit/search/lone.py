@@ -9,8 +9,11 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from ..._core.numerics import has_float64
 from ..._gaussian import Particles
 from ..._gaussian.particles import RUNAWAY
+from ..._target.batching import attempt
+from ..._target.target import Target
 from ..base import Problem
 from ..objective import Objective
 from ..settings import NEWTON
@@ -70,12 +73,32 @@ def full(
     return state.q.settled(), True
 
 
+def is_rounding(target: Target, lead: Particles, q: Particles) -> Tensor:
+    """Where the density at the components of ``q`` is rounding error. Far out, that makes peaks of
+    any height."""
+    points = torch.cat([lead.loc, q.loc])
+    errors = torch.zeros_like(points[:, 0])
+
+    def compare() -> bool:
+        errors.copy_(target.values(points) - target.in_float64().values(points)).abs_()
+        return True
+
+    if target.like.dtype == torch.float32 and has_float64(target.like.device):
+        attempt(compare)
+    usual = errors[0] + target.eps * target.values(lead.loc).abs()
+    return errors[1:] > BASINS.rounding + BASINS.roundings * usual
+
+
 def overlaps(first: Particles, second: Particles) -> Tensor:
-    """Whether two Gaussians lie on one mode, for all pairs. It is by Bhattacharyya's distance,
-    along the line between their means and in the latent whose scales differ most."""
+    """Whether two Gaussians lie on one mode, for all pairs."""
+    return distances(first, second) < BASINS.distinct + BASINS.distinct_per_root * first.dim**0.5
+
+
+def distances(first: Particles, second: Particles) -> Tensor:
+    """Bhattacharyya's, along the line between two means and in the latent whose scales differ most,
+    for all pairs."""
     offsets = second.loc - first.loc.unsqueeze(1)
     by_first = first.covariance.whiten(offsets).square().sum(-1)
     by_second = second.covariance.whiten(offsets.transpose(0, 1)).square().sum(-1).T
     ratios = first.covariance.scale_guess.unsqueeze(1) / second.covariance.scale_guess
-    distance = 1 / (1 / by_first + 1 / by_second) / 4 + ratios.log().cosh().amax(-1).log() / 2
-    return distance < BASINS.distinct + BASINS.distinct_per_root * first.dim**0.5
+    return 1 / (1 / by_first + 1 / by_second) / 4 + ratios.log().cosh().amax(-1).log() / 2

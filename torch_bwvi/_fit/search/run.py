@@ -20,13 +20,15 @@ from .settings import BASINS, BUDGET, CLIMBS, SCOUTS, SHARES
 
 
 class ModeSearch:
-    """For the modes of a target that has just been fitted by ``q``."""
+    """For the modes of a target that has just been fitted by ``q``. Of its calls and evaluations,
+    those ``searched`` were not the fit's."""
 
-    def __init__(self, problem: Problem, q: Particles) -> None:
+    def __init__(self, problem: Problem, q: Particles, searched: tuple[int, int]) -> None:
         self._problem = Problem(problem.target, problem.generator, draw_starts=problem.draw_starts)
         self._q, self._target, self._costs = q, problem.target, Costs.of(problem.target, q.dim)
         self._lead = Modes.of_fit(q.settled()).q
-        self._fit_work, self._batches = self._work(), self._target.count_batches()
+        self._fit_work = self._work() - self._price(*searched)
+        self._batches = self._target.count_batches()
         self._is_large, self._limit = q.dim > SMALL_MODEL, 0.0
         self._is_complete = True
 
@@ -73,16 +75,16 @@ class ModeSearch:
         basins = Basins(problem, lead, self._spare)
         basins.all[0].hits = found.returned
         basins.take_in(found.landscape, found.climbs, [None] * len(found.climbs.best))
-        basins.refine()
+        basins.refine(found.landscape)
         return basins
 
     def _explore(self, basins: Basins) -> None:
         self._allow(*BUDGET.several)
         for number in range(BUDGET.rounds):
             old = basins.heavy
-            self._round(basins, number)
+            landscape = self._round(basins, number)
             if len(basins.heavy) < BUDGET.many_basins or basins.unseen_share() < BUDGET.too_much:
-                basins.refine()
+                basins.refine(landscape)
             kept = {x.original for x in old}
             unseen = basins.unseen_share(newly=[x for x in basins.heavy if x not in kept])
             are_few = len(basins.distinct) < BUDGET.many_basins
@@ -93,19 +95,23 @@ class ModeSearch:
                 break
         if self._is_complete:
             self._allow(*BUDGET.doubt)
-            basins.refine()
+            basins.refine(landscape)
 
-    def _round(self, basins: Basins, number: int) -> None:
+    def _round(self, basins: Basins, number: int) -> Landscape:
         problem, heavy = self._problem, basins.heavy or basins.all[:1]
         count = self._affordable(BUDGET.round_share * (self._limit - self._work()) / CLIMBS.steps)
         count = max(BUDGET.fewest_climbs[self._is_large], min(count, BUDGET.most_climbs))
         known = basins.joined(heavy)
         points, bounds, parents = starts.later(problem, known, count)
-        landscape = Landscape.around(problem, known.heaviest(), bounds, number % 2 == 1)
+        landscape = Landscape.around(problem, known.heaviest(), bounds)
+        landscape = (
+            landscape if number % 2 else landscape.by_latent()
+        )  # other modes may slant otherwise
         levels = torch.empty_like(points[:, :1]).uniform_(generator=problem.generator)
         climbs = Climbs.at(landscape, points, CLIMBS.first_step * CLIMBS.shortest**levels)
         made_from = [None if k is None else heavy[k] for k in parents]
         basins.take_in(landscape, climbs.after(landscape, CLIMBS.steps), made_from)
+        return landscape
 
     def _conclude(self, basins: Basins) -> tuple[Modes, bool]:
         heavy, own = basins.heavy, basins.all[0]
@@ -152,6 +158,8 @@ class ModeSearch:
         return self._target.common(int((self._limit - self._work()) / each))
 
     def _work(self) -> float:
-        target, costs = self._target, self._costs
-        calls = BUDGET.plain_call * target.num_calls * costs.per_call
-        return target.common(int(calls + target.num_evaluations * costs.per_point))
+        return self._price(self._target.num_calls, self._target.num_evaluations)
+
+    def _price(self, calls: int, points: int) -> float:
+        work = BUDGET.plain_call * calls * self._costs.per_call + points * self._costs.per_point
+        return self._target.common(int(work))

@@ -81,10 +81,24 @@ class _BasinsSettings(NamedTuple):
     foresight: float = 3.0
     #: A rough ELBO may miss a mode's log mass by this.
     slack: float = 2.0
+    #: A basin is an artefact if float32 rounds its density by this, and so many times the usual.
+    rounding: float = 0.1
+    roundings: float = 30.0
     #: Gaussians lie on different modes from this distance on, which is three standard deviations,
     distinct: float = 1.0
     #: and this much more for the root of the dimension, as a fit's own error grows.
     distinct_per_root: float = 0.1
+
+
+class _RidgesSettings(NamedTuple):
+    #: A profile is read at this many points, of which the ends are two,
+    points: int = 9
+    #: by climbs whose first step is so short that they stay near their place on the ridge.
+    first_step: float = 0.05
+    #: It may dip by this, which chains cross freely.
+    dip: float = 1.0
+    #: And no two neighbours may be further apart than this share of the whole way.
+    gap: float = 0.5
 
 
 class _RelabellingSettings(NamedTuple):
@@ -152,6 +166,7 @@ STARTS = _StartsSettings()
 CLIMBS = _ClimbsSettings()
 SCOUTS = _ScoutsSettings()
 BASINS = _BasinsSettings()
+RIDGES = _RidgesSettings()
 RELABELLING = _RelabellingSettings()
 SHARES = _SharesSettings()
 BUDGET = _BudgetSettings()
