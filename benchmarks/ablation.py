@@ -18,11 +18,12 @@ from hard_posteriors import CASES, LIMITS
 
 from torch_bwvi._fit.forms import growth
 from torch_bwvi._fit.nested import scope, search
+from torch_bwvi._fit.search import starts
+from torch_bwvi._fit.search.steering import Steering
 from torch_bwvi._fit.whitened import (
     averaging,
     controller,
     line_search,
-    modes,
     newton,
     profile,
     relocation,
@@ -51,7 +52,7 @@ MECHANISMS = {
     "weighted cross terms": replaced(dense, "symmetrised", lambda estimate: estimate),
     "calmed start": (checks, "_FAR_WORSE", math.inf),
     "warm-up": replaced(controller, "_is_costly", lambda *_: False),
-    "narrowed start": replaced(controller, "_narrowed", lambda _, q: q),
+    "narrowed start": replaced(controller, "narrowed", lambda _, q: (q, q.log_det)),
     "stochastic finish": replaced(growth, "lone_low_rank", lambda _: None),
     "subspace steps": replaced(growth, "with_cheap_steps", lambda q, _: q),
     "early rank growth": changed(newton, "NEWTON", review_steps=10**9),
@@ -68,9 +69,9 @@ MECHANISMS = {
     "momentum": changed(windows, "STOPPING", max_speed_up=1.0),
     "climbing": replaced(windows, "_is_climbing", lambda _: False),
     "plateau": replaced(windows, "_is_flat", lambda *_: False),
-    "leaving a saddle": replaced(modes, "leave_saddle", lambda *_: None),
-    "search for modes": replaced(modes, "search", lambda _, q, *rest: q),
-    "screened starts": changed(modes, "MODES", screened=1),
+    "search for modes": replaced(Steering, "at_rest", lambda *_: None),
+    "search on the way": replaced(Steering, "on_the_way", lambda *_: None),
+    "screened starts": changed(starts, "STARTS", screened=1),
     "component bounds": changed(averaging, "AVERAGING", component_shift=1e9, component_stretch=1e9),
     "relocation": replaced(relocation, "of_idle", lambda *_: None),
 }

@@ -31,7 +31,7 @@ katex_options, katex_css_path = 'output: "mathml"', "katex-math.css"
 
 TUTORIALS = [
     "quickstart", "svi_swap", "hierarchical", "volatility", "bimodal", "torch_loop", "digits",
-    "poor_fit", "chains", "workflow",
+    "poor_fit", "chains", "oral_dose", "workflow",
 ]  # fmt: skip
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",

@@ -31,6 +31,13 @@ def test_the_volatility_has_its_error_bar():
     assert numbers(r"shock .*\+- #", output) == pytest.approx([0.018], rel=0.2)
 
 
+def test_the_two_doses_have_the_shares_of_their_priors():
+    output = printed("oral_dose")
+    (exact,) = numbers("# by the prior", output)
+    assert numbers("# by the search", output) == pytest.approx([exact], abs=0.03)
+    assert numbers("modes hold #%", output) == pytest.approx([100 * exact], abs=6)
+
+
 def test_a_mixture_has_both_modes():
     exact, single, mixture = numbers(" #\n", printed("bimodal"))
     assert abs(mixture - exact) < 0.04 and abs(single - exact) > 0.3

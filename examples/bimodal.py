@@ -1,6 +1,6 @@
 """
-A multimodal posterior
-======================
+A mixture for two modes
+=======================
 
 The yearly changes in the Nile's flow follow a moving average: each is a shock, plus ``theta`` times
 the shock before. But ``theta`` and ``1 / theta`` give the same autocorrelations, so the posterior
@@ -34,8 +34,8 @@ def model():
 
 
 # %%
-# The mixture guide has the same interface as the Gaussian one. It searches for modes, and learns
-# their weights.
+# Both guides search for modes. The Gaussian ends in the heavier one, and the mixture covers both
+# and learns their weights.
 
 pyro.set_rng_seed(0)
 single = bw.BuresWassersteinGuide(model).fit(progress=False)
@@ -58,8 +58,7 @@ for name, result in fits.items():
     print(f"  {name:29} {(result.sample(10_000)['theta'] < -1).float().mean():.2f}")
 
 # %%
-# A check on one fit cannot see a mode that the fit never found. So if you suspect several, fit the
-# mixture and compare the ELBOs: the higher is the nearer to the posterior.
+# The higher ELBO is the nearer to the posterior.
 
 print(f"ELBO: {single.elbo:.2f} for one Gaussian, {mixture.elbo:.2f} for the mixture.")
 

@@ -73,6 +73,8 @@ def pairs(
 ) -> np.ndarray:
     """Pairs of unconstrained latents, with draws and each component's two-sigma ellipse.
 
+    If the fit lacks some of the posterior's modes, a Gaussian is shown for each of them.
+
     Args:
         result: A fit; or chains, whose draws are then shown in grey against the fit.
         sites: Site names, or indices into the flat vector. The default is the first five entries.
@@ -83,6 +85,8 @@ def pairs(
     if correct and isinstance(result, Chains):
         raise Refusal("correct is for a fit. Chains need no correction, so leave it out.")
     shown: Any = result._q
+    if isinstance(result, FitResult):
+        shown = result._fit.modes.covering(shown)
     if correct and isinstance(result, FitResult):
         shown = result._drawing.corrected(correct)
     if isinstance(shown, Chains):
@@ -99,19 +103,21 @@ def pairs(
     dots = np.random.default_rng(0).permutation(draws)[:_DOTS]
     ends = _numpy(q.marginal_quantiles(q.loc.new_tensor([5e-4, 1 - 5e-4])))
     ends = np.concatenate([ends, np.quantile(draws, [2e-3, 1 - 2e-3], axis=0)])
-    low, high = ends.min(0), ends.max(0)
+    margin = 0.03 * np.ptp(ends, axis=0)
+    low, high = ends.min(0) - margin, ends.max(0) + margin
     for (row, column), ax in np.ndenumerate(axes):
         i, j = column, row
         if column > row:
             ax.set_axis_off()
             continue
         if column == row:
-            x = np.linspace(low[i], high[i], 400)
+            even = np.linspace(low[i], high[i], 400)
             loc, scale = _numpy(q.loc[:, i, None]), _numpy(q.scales[:, i, None])
+            x = np.union1d(even, loc + scale * np.linspace(-4, 4, 33))  # a mode may be narrow
             each = np.exp(-0.5 * ((x - loc) / scale) ** 2) / (scale * math.sqrt(2 * math.pi))
             ax.plot(x, _numpy(q.weights) @ each, color=_COLOUR, label="fit")
             if isinstance(result, Chains):
-                ax.hist(draws[:, i], x[::10], density=True, color="0.7", label="chains")
+                ax.hist(draws[:, i], even[::10], density=True, color="0.7", label="chains")
             ax.set_yticks([])
         else:
             ax.scatter(dots[:, i], dots[:, j], s=3, color="0.6", linewidths=0)

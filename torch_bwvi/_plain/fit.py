@@ -126,8 +126,9 @@ def _is_single(init: Posterior) -> bool:
 
 
 def _draw_like(start: Particles, count: int, generator: torch.Generator) -> Tensor:
-    """From Gaussians with the start's centre, and its extent or more."""
+    """The start's centre, and draws from Gaussians about it with its extent or more."""
     centre = start.loc.mean(0)
     spread = (start.loc.var(0, correction=0) + start.scales.square().mean(0)).sqrt()
     wider = _FURTHEST ** torch.linspace(0, 1, count, dtype=centre.dtype, device=centre.device)
+    wider[0] = 0
     return centre + wider.unsqueeze(-1) * spread * randn((count, start.dim), centre, generator)

@@ -88,7 +88,7 @@ class Drawing:
         modes = fit.modes
         if not modes.is_complete:  # shares would mean nothing, and jumps only cost
             modes = modes._replace(q=Modes.of_fit(fit.q).q)
-        q = modes.q if modes.q.count > 1 and modes.are_lacked_by(fit.q) else fit.q
+        q = modes.covering(fit.q)
         with fit.evaluating(seed) as problem:
             sampled = Sampler(problem.target, q, problem.generator, settings, modes).finish()
         if fit.source.has_parameters:

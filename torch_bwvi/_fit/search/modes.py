@@ -38,6 +38,10 @@ class Modes(NamedTuple):
         has_all = self.q.count == 1 or (q.count > 1 and self.are_covered_by(q))
         return not (has_all and self.is_complete)
 
+    def covering(self, q: Particles) -> Particles:
+        """The fit ``q``; or these, where it lacks some and they are all."""
+        return self.q if self.is_complete and self.are_lacked_by(q) else q
+
     def shared_among(self, count: int, generator: torch.Generator) -> Particles:
         """As a mixture of so many components, of which the heavier modes get more."""
         q = self.q

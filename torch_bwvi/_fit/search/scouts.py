@@ -42,7 +42,7 @@ def scout(problem: Problem, lead: Particles, count: int, also: Tensor) -> Scoute
         is_lost = ~(stays | has_returned)
         if is_lost.sum() > SCOUTS.lost * count:
             stays[_highest(ends.heights.masked_fill(~is_lost, -torch.inf))] = True
-        stays[_surely_better(problem, landscape, climbs)] = True
+        stays[_surely_heavy(problem, landscape, climbs)] = True
         climbs, returned = climbs.take(stays), returned + int((has_returned & ~stays).sum())
     if len(climbs.best):
         climbs = climbs.after(landscape, CLIMBS.steps - SCOUTS.steps)
@@ -73,13 +73,13 @@ def _followed(landscape: Landscape, climbs: Climbs, looks: int) -> tuple[Climbs,
     return ends, torch.zeros_like(has_returned).index_fill(0, left, True), has_returned
 
 
-def _surely_better(problem: Problem, landscape: Landscape, climbs: Climbs) -> Tensor:
-    """Of the highest climbs, those where some Gaussian has a better ELBO than the fit. Smoothing
+def _surely_heavy(problem: Problem, landscape: Landscape, climbs: Climbs) -> Tensor:
+    """Of the highest climbs, those where a Gaussian's ELBO shows mass beside the fit's. Smoothing
     hides them if the fit is far wider, as it is in a cluster that it has left empty."""
     index, lead = _highest(climbs.heights), landscape.lead
     points = torch.cat([lead.loc, landscape.points(climbs.best[index])])
     elbos = lone.placed(problem, lead, points)[1]
-    return index[elbos[1:] > elbos[0] + _depth(lead)]
+    return index[elbos[1:] > elbos[0] - SCOUTS.heavy]
 
 
 def _highest(heights: Tensor) -> Tensor:

@@ -63,6 +63,8 @@ class _ScoutsSettings(NamedTuple):
     lost: float = 0.25
     #: and the highest so many get a fit.
     followed: int = 3
+    #: So do they if a narrowed copy of the fit comes within this of its ELBO there.
+    heavy: float = 4.0
 
 
 class _BasinsSettings(NamedTuple):
