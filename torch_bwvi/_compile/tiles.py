@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -33,21 +34,18 @@ class Tiles:
         self._recorded: list[Size] = []
         self._lost: dict[Size, float] = defaultdict(float)
 
+    def cheapest(self, size: Size) -> Size | None:
+        """Of the recorded sizes, that of the tiles to run it in; or None for one plain call."""
+        return min([None, *self._recorded], key=partial(self._cost, size))
+
     def choose(self, size: Size, is_frequent: bool = False) -> Size | None:
-        """The size of the tiles to run it in, or None for one plain call."""
+        """Likewise, or a new size that is now worth recording."""
         if is_frequent and size not in self._recorded:
             self._recorded.append(size)
-
-        def cost(tile: Size | None) -> float:
-            if tile is None:
-                return self._prices.plain(self._work(size))
-            count = math.prod(math.ceil(n / m) for n, m in zip(size, tile, strict=True))
-            return count * self._prices.replay(self._work(tile))
-
-        best, own = min([None, *self._recorded], key=cost), size
+        best, own = self.cheapest(size), size
         if self._may_round and (rounded := self._rounded(size)) not in self._recorded:
             own = rounded  # and otherwise this very size is called often indeed
-        self._lost[own] += max(cost(best) - cost(own), 0)
+        self._lost[own] += max(self._cost(size, best) - self._cost(size, own), 0)
         price = self._prices.recording(self._work(own))
         is_due = self._lost[own] >= price
         if not self._recorded:
@@ -56,6 +54,12 @@ class Tiles:
             return best
         self._recorded.append(own)
         return own
+
+    def _cost(self, size: Size, tile: Size | None) -> float:
+        if tile is None:
+            return self._prices.plain(self._work(size))
+        count = math.prod(math.ceil(n / m) for n, m in zip(size, tile, strict=True))
+        return count * self._prices.replay(self._work(tile))
 
     def _rounded(self, size: Size) -> Size:
         """Up to a multiple of as many rows as cost less than half the overhead."""

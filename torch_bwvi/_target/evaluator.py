@@ -56,6 +56,8 @@ class Evaluator:
         self._expected: tuple[Callable[..., Any], Size] | None = None
         self._tiles: dict[tuple[Callable[..., Any], Hashable], Tiles] = {}
         self._may_round = True
+        #: Whether the calls are likely to be the job's last, and so too few for a new recording.
+        self.is_ending = False
 
     @property
     def refusal(self) -> str:
@@ -125,7 +127,8 @@ class Evaluator:
             self._tiles[function, key] = Tiles(own, self._work_of, patience, self._may_round)
         if self._is_looped:
             return (1,) if len(size) == 1 else None
-        return self._tiles[function, key].choose(size, (function, size) == self._expected)
+        tiles, is_frequent = self._tiles[function, key], (function, size) == self._expected
+        return tiles.cheapest(size) if self.is_ending else tiles.choose(size, is_frequent)
 
     def _work_of(self, size: Size) -> float:
         return self._work * size[0] * (1 + sum(size[1:]))

@@ -190,6 +190,15 @@ class Target:
         finally:
             self._density.parameters = held
 
+    @contextmanager
+    def briefly(self) -> Iterator[None]:
+        """A block of a few calls that may be the job's last, for which nothing new is recorded."""
+        self._evaluator.is_ending = True
+        try:
+            yield
+        finally:
+            self._evaluator.is_ending = False
+
     def describe(self) -> str:
         """How it has been evaluated in this block, and what kept that from being quicker."""
         assert self._compiled is not None

@@ -103,11 +103,11 @@ class Basins:
         best = sorted(creeping, key=lambda x: -x.elbo)[:1]
         while basin := next((x for x in self.heavy + best if not (x.is_full or x.same_as)), None):
             if self._spare() <= 0 or (better := self._in_full(basin.q, is_cold=False)) is None:
-                return
+                break
             better.hits, basin.same_as = basin.hits, better
             self._merge(better, [x for x in self.distinct if x.is_full])
             self.all.append(better)
-            self._join_ridges(landscape)
+        self._join_ridges(landscape)
 
     @property
     def are_several(self) -> bool:
@@ -115,6 +115,13 @@ class Basins:
         found = sum(x.is_at_rest for x in self.distinct)
         is_far_worse = self.all[0].elbo < max(x.elbo for x in self.all) - self._depth
         return found > 1 or any(x.is_relabelled for x in self.all) or is_far_worse
+
+    @property
+    def is_rugged(self) -> bool:
+        """Whether several may hold mass and most fits only creep, as in a network. It is then
+        little known where a climb would end."""
+        creeping = sum(not x.is_at_rest for x in self.distinct)
+        return len(self.heavy) > 1 and 2 * creeping > len(self.distinct)
 
     def _batch_size(self) -> int:
         if self._lead.dim > SMALL_MODEL:
@@ -221,7 +228,13 @@ class Basins:
             return
         members = [x for x in self.all if x.original in ranked and not x.is_relabelled]
         q, own = self.joined(members), self.joined(new)
-        is_better = [[ranked.index(x.original) < ranked.index(y) for y in new] for x in members]
+
+        def may_take(member: Basin, basin: Basin) -> bool:
+            """One that lies in a valley has a way up to the modes on both sides."""
+            is_better = ranked.index(member.original) < ranked.index(basin)
+            return is_better and member.elbo > basin.elbo - BASINS.slack
+
+        is_better = [[may_take(x, y) for y in new] for x in members]
         distances = lone.distances(q, own).nan_to_num(1e300, 1e300)
         nearest = distances.where(q.loc.new_tensor(is_better) > 0, math.inf).argmin(0)
         flags = ridges.are_joined(landscape.by_latent(), own, q.take(nearest)).tolist()

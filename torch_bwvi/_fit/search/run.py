@@ -30,7 +30,7 @@ class ModeSearch:
         self._fit_work = self._work() - self._price(*searched)
         self._batches = self._target.count_batches()
         self._is_large, self._limit = q.dim > SMALL_MODEL, 0.0
-        self._is_complete = True
+        self._is_complete, self._is_in_doubt = True, False
 
     def run(self, has_several: bool, is_rough: bool) -> tuple[Modes, bool]:
         """The modes, and whether ``q`` lies in the first.
@@ -43,7 +43,7 @@ class ModeSearch:
             return Modes(self._lead), True
         if is_rough and self._is_large and basins.are_several:
             self._is_complete = False
-        elif has_several or basins.are_several:
+        elif has_several or basins.are_several or self._is_in_doubt:
             self._explore(basins)
         return self._conclude(basins)
 
@@ -76,10 +76,12 @@ class ModeSearch:
         basins.all[0].hits = found.returned
         basins.take_in(found.landscape, found.climbs, [None] * len(found.climbs.best))
         basins.refine(found.landscape)
+        self._is_in_doubt = found.are_lost and not self._is_large and len(basins.distinct) > 1
         return basins
 
     def _explore(self, basins: Basins) -> None:
         self._allow(*BUDGET.several)
+        may_extend = not self._is_large
         for number in range(BUDGET.rounds):
             old = basins.heavy
             landscape = self._round(basins, number)
@@ -88,9 +90,14 @@ class ModeSearch:
             kept = {x.original for x in old}
             unseen = basins.unseen_share(newly=[x for x in basins.heavy if x not in kept])
             are_few = len(basins.distinct) < BUDGET.many_basins
-            self._is_complete = are_few or unseen < BUDGET.too_much
+            is_rugged = basins.is_rugged
+            limit = BUDGET.unseen if is_rugged else BUDGET.too_much
+            self._is_complete = are_few or unseen < limit
             most = BUDGET.many_basins if self._is_large else BUDGET.most_modes
             is_hopeless = number > 0 and len(basins.heavy) > most and not self._is_complete
+            if may_extend and not (self._is_complete or is_rugged) and self._spare() <= 0:
+                self._allow(*BUDGET.unsettled)
+                may_extend = False
             if unseen < BUDGET.unseen or is_hopeless or self._spare() <= 0:
                 break
         if self._is_complete:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
@@ -21,6 +22,8 @@ class Scouted(NamedTuple):
     climbs: Climbs
     #: and how many have entered the fit's.
     returned: int
+    #: Whether many have got nowhere.
+    are_lost: bool = False
 
 
 def scout(problem: Problem, lead: Particles, count: int, also: Tensor) -> Scouted:
@@ -35,18 +38,18 @@ def scout(problem: Problem, lead: Particles, count: int, also: Tensor) -> Scoute
         return Scouted(landscape, climbs.take(is_apart), int(has_returned.sum()))
 
     climbs, is_apart, has_returned = _followed(landscape, climbs, 1)
-    climbs, returned = climbs.take(is_apart), int(has_returned.sum())
+    climbs, returned, are_lost = climbs.take(is_apart), int(has_returned.sum()), False
     if len(climbs.best):  # most of which have only found a funnel's neck
         smoothed = landscape.smoothed(problem.generator)
         ends, stays, has_returned = _followed(smoothed, climbs.on(smoothed), SCOUTS.looks)
         is_lost = ~(stays | has_returned)
-        if is_lost.sum() > SCOUTS.lost * count:
+        if are_lost := bool(is_lost.sum() > SCOUTS.lost * count):
             stays[_highest(ends.heights.masked_fill(~is_lost, -torch.inf))] = True
         stays[_surely_heavy(problem, landscape, climbs)] = True
         climbs, returned = climbs.take(stays), returned + int((has_returned & ~stays).sum())
     if len(climbs.best):
         climbs = climbs.after(landscape, CLIMBS.steps - SCOUTS.steps)
-    return Scouted(landscape, climbs, returned)
+    return Scouted(landscape, climbs, returned, are_lost)
 
 
 def _followed(landscape: Landscape, climbs: Climbs, looks: int) -> tuple[Climbs, Tensor, Tensor]:
@@ -56,8 +59,9 @@ def _followed(landscape: Landscape, climbs: Climbs, looks: int) -> tuple[Climbs,
     top, left = landscape.heights(lead.loc), torch.arange(len(ends.best), device=lead.loc.device)
     has_returned = torch.zeros_like(left, dtype=torch.bool)
     for look in range(looks):
-        before = (climbs := climbs.after(landscape, SCOUTS.steps // 2)).heights
-        gains = (climbs := climbs.after(landscape, SCOUTS.steps // 2)).heights - before
+        with nullcontext() if look else landscape.target.briefly():
+            before = (climbs := climbs.after(landscape, SCOUTS.steps // 2)).heights
+            gains = (climbs := climbs.after(landscape, SCOUTS.steps // 2)).heights - before
         for whole, part in zip(ends, climbs, strict=True):
             whole[left] = part
         stays = climbs.heights + SCOUTS.foresight * gains > top - _depth(lead)

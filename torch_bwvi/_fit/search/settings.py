@@ -148,7 +148,9 @@ class _BudgetSettings(NamedTuple):
     doubt: tuple[float, float] = (1.0, 1.0)
     #: and for the rest of the search once there is.
     several: tuple[float, float] = (3.0, 4.0)
-    #: That has up to this many rounds, each with between these numbers of climbs. A peak of a
+    #: A small model gets this much more, where the chains could otherwise make no claim.
+    unsettled: tuple[float, float] = (3.0, 12.0)
+    #: There are up to this many rounds, each with between these numbers of climbs. A peak of a
     #: periodogram draws about one start in a hundred.
     rounds: int = 12
     fewest_climbs: tuple[int, int] = (24, 6)
