@@ -217,6 +217,35 @@ def test_modes_that_only_look_swapped_are_two():
     assert "labelling" not in repr(result)
 
 
+def test_either_of_two_like_predictors_may_leave_its_spike():
+    x = torch.randn(60, 8)
+    x[:, 1] = x[:, 0]
+    y = 2 * x[:, 0] - 1.5 * x[:, 4] + torch.randn(60)
+    parts = dist.Categorical(torch.tensor([0.9, 0.1])), dist.Normal(0.0, torch.tensor([0.02, 3.0]))
+
+    def model():
+        weight = pyro.sample("weight", vector(dist.MixtureSameFamily(*parts), 8))
+        pyro.factor("lean", -0.2 * weight[1])  # or the swap would be a relabelling
+        pyro.sample("y", dist.Normal(x @ weight, 1.0).to_event(1), obs=y)
+
+    first, second = fitted(model).modes[:2]
+    close(second.median["weight"][:2], first.median["weight"][:2].flip(0), 0.05)
+    assert second.share / first.share == pytest.approx(math.exp(-0.2 * 2), abs=0.1)
+
+
+def test_four_free_signs_give_sixteen_modes():
+    squares = torch.tensor([1.0, 2.0, 4.0, 6.0])
+
+    def model():
+        x = pyro.sample("x", vector(dist.Normal(0.3, 1.5), 4))
+        pyro.sample("squares", dist.Normal(x**2, 0.05).to_event(1), obs=squares)
+
+    result = fitted(model)
+    assert len(result.modes) == 16 and "too many" not in str(result)
+    best = math.prod(share_of_positive_root(float(x), 0.3) for x in squares)
+    assert result.modes[0].share == pytest.approx(best, abs=0.01)
+
+
 def test_no_second_mode_is_seen_in_a_funnel_or_along_a_ridge():
     def ridge(x):
         return -(x[0] ** 2 + ((x[1] - (0.7 * x[0]).exp()) / 0.004) ** 2) / 2

@@ -109,13 +109,11 @@ class ModeSearch:
         count = self._affordable(BUDGET.round_share * (self._limit - self._work()) / CLIMBS.steps)
         count = max(BUDGET.fewest_climbs[self._is_large], min(count, BUDGET.most_climbs))
         known = basins.joined(heavy)
-        points, bounds, parents = starts.later(problem, known, count)
+        points, bounds, steps, parents = starts.later(problem, known, count)
         landscape = Landscape.around(problem, known.heaviest(), bounds)
-        landscape = (
-            landscape if number % 2 else landscape.by_latent()
-        )  # other modes may slant otherwise
-        levels = torch.empty_like(points[:, :1]).uniform_(generator=problem.generator)
-        climbs = Climbs.at(landscape, points, CLIMBS.first_step * CLIMBS.shortest**levels)
+        if number % 2 == 0:  # since other modes may slant otherwise
+            landscape = landscape.by_latent()
+        climbs = Climbs.at(landscape, points, steps)
         made_from = [None if k is None else heavy[k] for k in parents]
         basins.take_in(landscape, climbs.after(landscape, CLIMBS.steps), made_from)
         return landscape

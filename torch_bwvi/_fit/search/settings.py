@@ -19,6 +19,12 @@ class _StartsSettings(NamedTuple):
     screened: int = 32
     #: A start that is made from a mode has about this many latents drawn anew.
     redrawn: float = 1.5
+    #: One with two latents swapped is kept if it lies less than this below the best mode, and this
+    #: much higher than the modes predict.
+    swapped_depth: float = 20.0
+    swapped_excess: float = 3.0
+    #: It is near its peak, which may be a spike. So its first step is this short.
+    swapped_step: float = 0.002
 
 
 class _ClimbsSettings(NamedTuple):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from itertools import combinations
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +14,7 @@ from ..._core.randomness import randn
 from ..._gaussian import Particles, interaction
 from ..._target.globals import SMALL_MODEL, global_entries
 from ..base import Problem
-from .settings import STARTS
+from .settings import CLIMBS, STARTS
 
 
 def first(problem: Problem, lead: Particles, count: int) -> tuple[Tensor, Tensor]:
@@ -52,21 +54,28 @@ def reflections(problem: Problem, lead: Particles, least: float) -> Tensor:
     return points[1:][values[1:] > values[0] - least]
 
 
-def later(
-    problem: Problem, known: Particles, count: int
-) -> tuple[Tensor, Tensor, list[int | None]]:
-    """With some modes ``known``, and weighted by their shares. Gives the starts, their bounds, and
-    for each start any mode that it was made from.
+class Starts(NamedTuple):
+    points: Tensor
+    bounds: Tensor
+    #: The length of each one's first step, ``[n, 1]``.
+    steps: Tensor
+    #: For each, any mode that it was made from.
+    parents: list[int | None]
+
+
+def later(problem: Problem, known: Particles, count: int) -> Starts:
+    """With some modes ``known``, and weighted by their shares.
 
     A third are as at first. A third are those of many at which the target most exceeds the modes,
     as it does in the basin of one that they lack, which may hold one start in a thousand. The rest
-    are the modes with a few latents drawn anew, for modes that differ in one choice among many.
+    are the modes with a few latents drawn anew or swapped, for modes that differ in one choice.
     """
     part = count // 3 if known.dim <= SMALL_MODEL else 0
     plain, bounds = first(problem, known.heaviest(), count - 2 * part)
+    steps = CLIMBS.first_step * CLIMBS.shortest ** _uniform(problem, (count, 1), plain)
     parents: list[int | None] = [None] * (count - part)
     if not part:
-        return plain, bounds, parents
+        return Starts(plain, bounds, steps, parents)
     many = _from_prior(problem, STARTS.screened * part)
     excess = problem.target.values(many) - interaction.log_density(known, many)
     best = excess.nan_to_num(-torch.inf, -torch.inf, -torch.inf).topk(part).indices
@@ -74,7 +83,34 @@ def later(
     levels = _uniform(problem, (part, known.dim), many)
     is_new = levels <= levels.amin(-1, keepdim=True).clamp(min=STARTS.redrawn / known.dim)
     varied = many[:part].where(is_new, known.loc[chosen])
-    return torch.cat([plain, many[best], varied]), bounds, parents + chosen.tolist()
+
+    swapped, sources = (x[: part // 2] for x in _swapped(problem, known, len(many)))
+    varied[: len(swapped)], chosen[: len(swapped)] = swapped, sources
+    steps[count - part :][: len(swapped)] = STARTS.swapped_step
+    return Starts(torch.cat([plain, many[best], varied]), bounds, steps, parents + chosen.tolist())
+
+
+def _swapped(problem: Problem, known: Particles, most: int) -> tuple[Tensor, Tensor]:
+    """Modes in which two latents have traded values, perhaps with the other sign, as those of two
+    like predictors may; and which modes they were. Of the ``most`` that are tried, these are where
+    the target is high and the modes are not, the highest first."""
+    device = known.loc.device
+    pairs = torch.triu_indices(known.dim, known.dim, device=device)
+    shape = known.count, 2, pairs.shape[1]
+    tried = torch.randperm(math.prod(shape), generator=problem.generator, device=device)[:most]
+    sources, is_negated, pair = torch.unravel_index(tried, shape)
+    points, entries = known.loc[sources], pairs.T[pair]
+    values = points.gather(1, entries.flip(1)) * (1 - 2 * is_negated.unsqueeze(-1))
+    points = torch.cat([known.heaviest().loc, points.scatter(1, entries, values)])
+    own, expected = (
+        x[0] - x[1:]
+        for x in (problem.target.values(points), interaction.log_density(known, points))
+    )
+    found = ((own < STARTS.swapped_depth) & (expected > own + STARTS.swapped_excess)).nonzero()[
+        :, 0
+    ]
+    found = found[own[found].argsort()]
+    return points[1:][found], sources[found]
 
 
 def _from_prior(problem: Problem, count: int) -> Tensor:
