@@ -91,7 +91,7 @@ class Basins:
             turns = left[self._in_turn(climbs.heights[left])]
             chosen, left = turns.tensor_split([self._batch_size()])
             before = self.heavy
-            self._fit(landscape.points(climbs.best[chosen]))
+            self._fit(landscape, landscape.points(climbs.best[chosen]))
             self._join_ridges(landscape)
             if self.heavy == before:
                 break
@@ -102,7 +102,7 @@ class Basins:
         creeping = [x for x in self.distinct if not x.is_at_rest and not self.are_several]
         best = sorted(creeping, key=lambda x: -x.elbo)[:1]
         while basin := next((x for x in self.heavy + best if not (x.is_full or x.same_as)), None):
-            if self._spare() <= 0 or (better := self._in_full(basin.q, is_cold=False)) is None:
+            if self._spare() <= 0 or (better := self._in_full(self._problem, basin.q)) is None:
                 break
             better.hits, basin.same_as = basin.hits, better
             self._merge(better, [x for x in self.distinct if x.is_full])
@@ -148,11 +148,11 @@ class Basins:
         by_chance = 3 * torch.arange(1, len(values) + 1, device="cpu")
         return turns.minimum(by_chance).argsort(stable=True).to(heights.device)
 
-    def _fit(self, points: Tensor) -> None:
+    def _fit(self, landscape: Landscape, points: Tensor) -> None:
         problem = self._problem
         starts = lone.placed(problem, self._lead, points)[0]
         if self._lead.dim > SMALL_MODEL:
-            found = [*filter(None, [self._in_full(starts, is_cold=True)])]
+            found = [*filter(None, [self._from_climb(landscape, starts)])]
         else:
             least = max(x.elbo for x in self.all) - self._depth
             q, elbos, arrived = lone.rough(problem, starts, least)
@@ -166,17 +166,36 @@ class Basins:
             if basin.elbo > -math.inf and self._merge(basin, self.distinct):
                 self.all.append(basin)
 
-    def _in_full(self, q: Particles, is_cold: bool) -> Basin | None:
-        """One that reaches a known basin ends there. None if the work is spent before it ends,
-        unless it is already the best by far."""
-        problem = replace(self._problem, is_cold=is_cold)
+    def _from_climb(self, landscape: Landscape, q: Particles) -> Basin | None:
+        """A large model's climb may be stuck in a bend of a known basin. Its fit soon leaves that,
+        and then counts as a climb that has returned."""
+
+        def has_returned(q: Particles) -> bool:
+            (home,) = self._homes(landscape, Climbs.at(landscape, q.loc, 0.0).after(landscape, 1))
+            if home:
+                home.hits += 1
+            return home is not None
+
+        return self._in_full(replace(self._problem, is_cold=True), q, has_returned)
+
+    def _in_full(
+        self, problem: Problem, q: Particles, is_moot: Callable[[Particles], bool] = lambda _: False
+    ) -> Basin | None:
+        """One that reaches a known basin ends there. None if it turns out to be moot; or if the
+        work is spent before it ends, unless it is already the best by far."""
         known = [x for x in self.distinct if x.is_full]
 
-        def is_known(q: Particles, elbo: float) -> bool:
-            alike = (x for x in known if abs(elbo - x.elbo) < BASINS.slack)
-            return any(lone.overlaps(x.q, self._in_first_turn(q)) for x in alike)
+        is_dropped = False
 
-        q, has_ended = lone.full(problem, q, lambda *x: is_known(*x) or self._spare() <= 0)
+        def may_stop(q: Particles, elbo: float) -> bool:
+            nonlocal is_dropped
+            alike = (x for x in known if abs(elbo - x.elbo) < BASINS.slack)
+            is_known = any(lone.overlaps(x.q, self._in_first_turn(q)) for x in alike)
+            return is_known or (is_dropped := is_moot(q)) or self._spare() <= 0
+
+        q, has_ended = lone.full(problem, q, may_stop)
+        if is_dropped:
+            return None
         elbo = score(problem, q).elbo
         is_sound = math.isfinite(elbo) and q.extent().max() < RUNAWAY
         if not is_sound or lone.is_rounding(problem.target, self._lead, q):
