@@ -15,6 +15,7 @@ from ..._gaussian.particles import RUNAWAY
 from ..._target.batching import attempt
 from ..._target.target import Target
 from ..base import Problem
+from ..forms import growth
 from ..objective import Objective
 from ..settings import NEWTON
 from ..whitened import controller, sample_average
@@ -63,7 +64,7 @@ def full(
     """By the default method; and whether that ran its course. ``may_stop`` sees each step's state
     and ELBO."""
     method = Whitened()
-    state = method._start(problem, q.reweighted(q.log_weights))
+    state = method._start(problem, growth.with_rank_held(q).reweighted(q.log_weights))
     for _ in range(BASINS.full_steps):
         state, report = method._step(problem, state)
         if report.stop:
