@@ -19,7 +19,7 @@ from ..forms.conversion import convert_like
 from . import lone, ridges
 from .climbs import Climbs, Landscape
 from .relabelling import is_relabelled
-from .settings import BASINS, SHARES
+from .settings import BASINS, BUDGET, SHARES
 
 
 @dataclass(eq=False)
@@ -93,7 +93,7 @@ class Basins:
             before = self.heavy
             self._fit(landscape, landscape.points(climbs.best[chosen]))
             self._join_ridges(landscape)
-            if self.heavy == before:
+            if self.heavy == before or self.are_countless:
                 break
 
     def refine(self, landscape: Landscape) -> None:
@@ -122,6 +122,14 @@ class Basins:
         little known where a climb would end."""
         creeping = sum(not x.is_at_rest for x in self.distinct)
         return len(self.heavy) > 1 and 2 * creeping > len(self.distinct)
+
+    @property
+    def are_countless(self) -> bool:
+        """Whether more climbs could not show that all are known, and the fit's is as good as any.
+        Otherwise they may yet find one that outweighs the rest."""
+        heavy = self.heavy
+        is_many = self.is_rugged and len(heavy) >= BUDGET.many_basins
+        return is_many and self.all[0].elbo > heavy[0].elbo - BASINS.slack
 
     def _batch_size(self) -> int:
         if self._lead.dim > SMALL_MODEL:

@@ -41,7 +41,7 @@ class ModeSearch:
         """
         if (basins := self._first_basins(has_several)) is None:
             return Modes(self._lead), True
-        if is_rough and self._is_large and basins.are_several:
+        if basins.are_countless or (is_rough and self._is_large and basins.are_several):
             self._is_complete = False
         elif has_several or basins.are_several or self._is_in_doubt:
             self._explore(basins)
@@ -52,7 +52,7 @@ class ModeSearch:
         whether there are several basins."""
         if (basins := self._first_basins(False)) is None:
             return None, False
-        if basins.are_several:
+        if basins.are_several and not basins.is_rugged:
             self._allow(*BUDGET.several)
             self._round(basins, 0)
         best = max(basins.all, key=lambda x: x.elbo)
@@ -123,7 +123,7 @@ class ModeSearch:
         if heavy == [own] or not heavy:
             return Modes(own.q, any(x.is_relabelled for x in basins.all), self._is_complete), True
         q = basins.joined([self._aligned(basins, x, heavy[0]) for x in heavy])
-        masses = shares.log_masses(self._problem, q)
+        masses = shares.log_masses(self._problem, q) if self._is_complete else q.log_weights
         # Between mirror images, noise is no reason to move the fit.
         index = heavy.index(own) if own in heavy else None
         stays = index is not None and bool(masses[index] > masses.max() - SHARES.tie)

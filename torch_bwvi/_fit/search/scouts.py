@@ -72,7 +72,7 @@ def _followed(landscape: Landscape, climbs: Climbs, looks: int) -> tuple[Climbs,
             has_returned[left[stays][~is_apart]] = True
             stays[stays.clone()] = is_apart
         left, climbs = left[stays], climbs.take(stays)
-        if not (gains[stays] > SCOUTS.resting).any():
+        if 2 * (gains[stays] > SCOUTS.resting).sum() < max(len(left), 1):
             break
     return ends, torch.zeros_like(has_returned).index_fill(0, left, True), has_returned
 

@@ -55,7 +55,7 @@ class _ScoutsSettings(NamedTuple):
     steps: int = 10
     #: up to this often,
     looks: int = 10
-    #: until none gains this in half of those steps.
+    #: until most gain less than this in half of those steps. Fits then follow in any case.
     resting: float = 0.1
     #: One is dropped if this many times that gain would leave it below the fit by more than this,
     #: and this for each latent.
