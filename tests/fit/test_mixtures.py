@@ -237,7 +237,11 @@ def test_wild_gradients_do_not_throw_a_component_out_of_its_mode():
     assert all(q.component_distribution.stddev.max() < 2 for q in steps)
 
 
-def test_a_crowded_mode_gives_components_to_a_heavier_one():
+@pytest.mark.parametrize("seed", [0, 4])
+def test_a_crowded_mode_gives_components_to_a_heavier_one(seed):
+    """Nor does the search undo that, though the ring's mean has no mass."""
+    torch.manual_seed(seed)
+
     def log_prob(x):  # a light ring, and a heavy skewed mode
         ring = dist.Normal(3.0, 1.0).log_prob((x + 10).norm(dim=-1)) - math.log(6 * math.pi)
         skewed = dist.Gumbel(10.0, 1.0).log_prob(x.clamp(min=0)).sum(-1)

@@ -269,14 +269,16 @@ def test_a_refit_searches_again_only_on_new_data(monkeypatch):
     searches, scout = [], run.scout
     monkeypatch.setattr(run, "scout", lambda *x: searches.append(0) or scout(*x))
     guide = bw.BuresWassersteinGuide(two_roots)
-    first, again = (guide.fit(progress=False) for _ in range(2))
-    assert len(searches) == 1 and shares(again) == shares(first)
+    first = guide.fit(progress=False)
+    searches.clear()
+    assert shares(guide.fit(progress=False)) == shares(first) and not searches
     close(shares(guide.fit(1.0, progress=False))[0], share_of_positive_root(1.0), 0.01)
-    assert len(searches) == 2
+    assert searches
 
     target = mixture([0.2, 0.8], [[0.0], [9.0]], 1.0)
-    again = fit(target.log_prob, fit(target.log_prob, torch.zeros(1)).posterior)
-    assert len(searches) == 3 and len(again.modes) == 2
+    first = fit(target.log_prob, torch.zeros(1))
+    searches.clear()
+    assert len(fit(target.log_prob, first.posterior).modes) == 2 and not searches
 
 
 def test_a_fit_after_a_training_loop_searches():

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from ..._core.randomness import new_generator, randn
 from ..._gaussian import Particles, interaction
 from ..._gaussian.saving import load_particles, save_particles
 from .settings import SHARES
@@ -29,9 +30,14 @@ class Modes(NamedTuple):
         return self._replace(q=self.q.on(device))
 
     def are_covered_by(self, q: Particles) -> bool:
-        """Whether a mixture has about their density at each of their means."""
-        own, other = (interaction.log_density(x, self.q.loc) for x in (self.q, q))
-        return bool((other > own - SHARES.uncovered * (1 + q.dim**0.5)).all())
+        """Whether a mixture has about their density at most draws of each. A mean would not do,
+        since that of a ring or a banana lies outside it."""
+        loc = self.q.loc
+        z = randn((len(loc), SHARES.probes, q.dim), loc, new_generator(loc, 0))
+        points = (loc.unsqueeze(1) + self.q.covariance.unwhiten(z)).flatten(0, 1)
+        lack = interaction.log_density(self.q, points) - interaction.log_density(q, points)
+        typical = lack.view(len(loc), -1).median(1).values
+        return bool((typical < SHARES.uncovered * (1 + q.dim**0.5)).all())
 
     def are_lacked_by(self, q: Particles) -> bool:
         """Whether the fit ``q`` leaves out any that are known, or that are too many to know."""

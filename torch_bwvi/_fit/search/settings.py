@@ -135,8 +135,10 @@ class _SharesSettings(NamedTuple):
     #: or from this, which chains can still visit, if it makes up this share of some variance.
     least_if_far: float = 1e-4
     added_variance: float = 0.1
-    #: A mixture lacks a mode if its log density there is this much too low, times 1 + sqrt(d).
+    #: A mixture lacks a mode if its log density there is this much too low, times 1 + sqrt(d),
     uncovered: float = 1.0
+    #: at most of so many draws.
+    probes: int = 9
 
 
 class _BudgetSettings(NamedTuple):
