@@ -39,7 +39,7 @@ class ModeSearch:
             has_several: Whether a second basin has been seen before.
             is_rough: Whether noise ends the fits, so that a large model's cannot be told apart.
         """
-        if (basins := self._first_basins(has_several)) is None:
+        if (basins := self._first_basins(BUDGET.scouts[self._is_large], has_several)) is None:
             return Modes(self._lead), True
         if basins.are_countless or (is_rough and self._is_large and basins.are_several):
             self._is_complete = False
@@ -50,7 +50,7 @@ class ModeSearch:
     def better(self) -> tuple[Particles | None, bool]:
         """For a Gaussian that is still on its way: one that is much better, if any is found; and
         whether there are several basins."""
-        if (basins := self._first_basins(False)) is None:
+        if (basins := self._first_basins(BUDGET.early_scouts, False)) is None:
             return None, False
         if basins.are_several and not basins.is_rugged:
             self._allow(*BUDGET.several)
@@ -59,14 +59,13 @@ class ModeSearch:
         is_better = best.elbo > basins.all[0].elbo + BASINS.slack
         return Modes.of_fit(best.q).q if is_better else None, basins.are_several
 
-    def _first_basins(self, in_any_case: bool) -> Basins | None:
+    def _first_basins(self, scouts: tuple[int, int], in_any_case: bool) -> Basins | None:
         """Otherwise None, if all scouts enter the fit's own."""
         problem, lead, q = self._problem, self._lead, self._q
         work = BUDGET.scouting * self._fit_work / SCOUTS.steps
         count = self._affordable(work + BUDGET.free_calls * self._costs.per_call)
-        fewest, most = BUDGET.scouts[self._is_large]
         components = q.loc if q.count > 1 else q.loc[:0]
-        found = scout(problem, lead, max(fewest, min(count, most)), components)
+        found = scout(problem, lead, max(scouts[0], min(count, scouts[1])), components)
         if not (len(found.climbs.best) or in_any_case):
             return None
         if q.count > 1:  # components that share a mode are each narrower than it

@@ -152,6 +152,8 @@ class _BudgetSettings(NamedTuple):
     free_calls: float = 0.4
     #: They number between these, in a small model and in a large one. More repeat each other.
     scouts: tuple[tuple[int, int], ...] = ((16, 128), (2, 32))
+    #: A fit on its way needs only a better place, and searches again at rest.
+    early_scouts: tuple[int, int] = (16, 32)
     #: Fits and seconds, whichever is more, for finding out whether there is a second basin,
     doubt: tuple[float, float] = (1.0, 1.0)
     #: and for the rest of the search once there is.
