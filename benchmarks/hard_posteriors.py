@@ -1,5 +1,7 @@
 """Simulated posteriors that are each hard in one way. A case returns a guide to fit."""
 
+import multimodal_posteriors
+import posteriors
 import pyro
 import pyro.distributions as dist
 import torch
@@ -275,6 +277,17 @@ def six_modes():
     return bw.GaussianParticleMixtureGuide(model, num_components=8)
 
 
+def aliases():
+    """The start spreads over a hundred peaks."""
+    return bw.BuresWassersteinGuide(multimodal_posteriors.frequency(posteriors.backend(None))[0])
+
+
+def subsets():
+    """Few starts lead to a mode in which most coefficients are in their spikes."""
+    model = multimodal_posteriors.spike_and_slab(posteriors.backend(None))[0]
+    return bw.GaussianParticleMixtureGuide(model, num_components=4)
+
+
 def funnel_mixture():
     return bw.GaussianParticleMixtureGuide(
         lambda: normals("x", (normals("width", 3.0) / 2).exp(), 4), num_components=10
@@ -303,6 +316,6 @@ CASES = {
         wide_low_rank, wide_collapsed, wide_dense, wide_counts, mean_field, dense_network,
         low_rank_network, costly_kernel, clusters, learned_prior, six_modes, funnel_mixture,
         wide_horseshoe, factorisation, moving_average, collapsed_mean_field, learned_trend,
-        wide_logistic,
+        wide_logistic, aliases, subsets,
     )
 }  # fmt: skip
