@@ -30,7 +30,7 @@ class ModeSearch:
         self._fit_work = self._work() - self._price(*searched)
         self._batches = self._target.count_batches()
         self._is_large, self._limit = q.dim > SMALL_MODEL, 0.0
-        self._is_complete, self._is_in_doubt = True, False
+        self._is_complete = True
 
     def run(self, has_several: bool, is_rough: bool) -> tuple[Modes, bool]:
         """The modes, and whether ``q`` lies in the first.
@@ -41,9 +41,10 @@ class ModeSearch:
         """
         if (basins := self._first_basins(BUDGET.scouts[self._is_large], has_several)) is None:
             return Modes(self._lead), True
+        # Where a fit has ended elsewhere, if only on a ridge, a small model is worth a round.
         if basins.are_countless or (is_rough and self._is_large and basins.are_several):
             self._is_complete = False
-        elif has_several or basins.are_several or self._is_in_doubt:
+        elif has_several or basins.are_several or (len(basins.all) > 1 and not self._is_large):
             self._explore(basins)
         return self._conclude(basins)
 
@@ -75,7 +76,6 @@ class ModeSearch:
         basins.all[0].hits = found.returned
         basins.take_in(found.landscape, found.climbs, [None] * len(found.climbs.best))
         basins.refine(found.landscape)
-        self._is_in_doubt = found.are_lost and not self._is_large and len(basins.distinct) > 1
         return basins
 
     def _explore(self, basins: Basins) -> None:

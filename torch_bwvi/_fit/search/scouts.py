@@ -22,8 +22,6 @@ class Scouted(NamedTuple):
     climbs: Climbs
     #: and how many have entered the fit's.
     returned: int
-    #: Whether many have got nowhere.
-    are_lost: bool = False
 
 
 def scout(problem: Problem, lead: Particles, count: int, also: Tensor) -> Scouted:
@@ -38,18 +36,18 @@ def scout(problem: Problem, lead: Particles, count: int, also: Tensor) -> Scoute
         return Scouted(landscape, climbs.take(is_apart), int(has_returned.sum()))
 
     climbs, is_apart, has_returned = _followed(landscape, climbs, 1)
-    climbs, returned, are_lost = climbs.take(is_apart), int(has_returned.sum()), False
+    climbs, returned = climbs.take(is_apart), int(has_returned.sum())
     if len(climbs.best):  # most of which have only found a funnel's neck
         smoothed = landscape.smoothed(problem.generator)
         ends, stays, has_returned = _followed(smoothed, climbs.on(smoothed), SCOUTS.looks)
         is_lost = ~(stays | has_returned)
-        if are_lost := bool(is_lost.sum() > SCOUTS.lost * count):
+        if is_lost.sum() > SCOUTS.lost * count:
             stays[_highest(ends.heights.masked_fill(~is_lost, -torch.inf))] = True
         stays[_surely_heavy(problem, landscape, climbs)] = True
         climbs, returned = climbs.take(stays), returned + int((has_returned & ~stays).sum())
     if len(climbs.best):
         climbs = climbs.after(landscape, CLIMBS.steps - SCOUTS.steps)
-    return Scouted(landscape, climbs, returned, are_lost)
+    return Scouted(landscape, climbs, returned)
 
 
 def _followed(landscape: Landscape, climbs: Climbs, looks: int) -> tuple[Climbs, Tensor, Tensor]:
