@@ -39,6 +39,6 @@ def test_the_two_doses_have_the_shares_of_their_priors():
 
 
 def test_a_mixture_has_both_modes():
-    exact, single, mixture = numbers(" #\n", printed("bimodal"))
+    exact, single, mixture = numbers("(?:grid|Guide) +#", printed("bimodal"))
     assert abs(mixture - exact) < 0.04 and abs(single - exact) > 0.3
     assert next((FOLDER / "images").glob("sphx_glr_bimodal_*.png")).stat().st_size > 10_000
