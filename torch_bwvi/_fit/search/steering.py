@@ -26,9 +26,9 @@ class Steering:
 
     def on_the_way(self, problem: Problem, q: Particles) -> Particles | None:
         """For a fit that is slow. It may spend thousands of steps on a saddle, or spread over a
-        hundred peaks."""
-        is_cheap = q.count == 1 and q.dim <= SMALL_MODEL and not problem.target.is_noisy
-        if self.modes or problem.known_modes or not is_cheap:
+        hundred peaks. While the model's own parameters move, its basins do too."""
+        is_fixed = not (problem.target.is_noisy or problem.target.parameters)
+        if self.modes or problem.known_modes or q.count > 1 or q.dim > SMALL_MODEL or not is_fixed:
             return None
         with self._searching(problem.target):
             better, self._has_seen_several = ModeSearch(problem, q, self.work).better()
