@@ -113,10 +113,7 @@ class Scorer:
         values, total = {}, 0.0
         for name, site in self.sites.items():
             free, flat = flat[: site["value"].numel()], flat[site["value"].numel() :]
-            support = site["fn"].support
-            while hasattr(support, "base_constraint"):  # biject_to refuses a mixture's
-                support = support.base_constraint
-            free, transform = free.view(site["value"].shape), biject_to(support)
+            free, transform = free.view(site["value"].shape), biject_to(site["fn"].support)
             values[name] = transform(free)
             total = total + transform.log_abs_det_jacobian(free, values[name]).sum()
         trace = poutine.trace(poutine.condition(self._run, values)).get_trace()

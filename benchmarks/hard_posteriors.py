@@ -282,12 +282,6 @@ def aliases():
     return bw.BuresWassersteinGuide(multimodal_posteriors.frequency(posteriors.backend(None))[0])
 
 
-def subsets():
-    """Few starts lead to a mode in which most coefficients are in their spikes."""
-    model = multimodal_posteriors.spike_and_slab(posteriors.backend(None))[0]
-    return bw.GaussianParticleMixtureGuide(model, num_components=4)
-
-
 def funnel_mixture():
     return bw.GaussianParticleMixtureGuide(
         lambda: normals("x", (normals("width", 3.0) / 2).exp(), 4), num_components=10
@@ -316,6 +310,6 @@ CASES = {
         wide_low_rank, wide_collapsed, wide_dense, wide_counts, mean_field, dense_network,
         low_rank_network, costly_kernel, clusters, learned_prior, six_modes, funnel_mixture,
         wide_horseshoe, factorisation, moving_average, collapsed_mean_field, learned_trend,
-        wide_logistic, aliases, subsets,
+        wide_logistic, aliases,
     )
 }  # fmt: skip
