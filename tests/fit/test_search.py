@@ -281,6 +281,11 @@ def test_a_refit_searches_again_only_on_new_data(monkeypatch):
     assert len(fit(target.log_prob, first.posterior).modes) == 2 and not searches
 
 
+def test_the_search_leaves_a_low_rank_free_to_grow():
+    result = fitted(two_roots, Guide=lambda model: Mixture(model, covariance="low_rank"))
+    assert len(result.modes) == 2 and result._fit.modes.q.covariance.structure.fixed is None
+
+
 def test_a_fit_after_a_training_loop_searches():
     start = pyro.infer.autoguide.init_to_value(values={"x": torch.tensor(-2.0)})
     guide = bw.BuresWassersteinGuide(two_roots, start, 0.01)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._core.numerics import eye
 from ..._gaussian import Dense, LowRank, Particles
-from ..._gaussian.low_rank import FIRST_RANK, Rank
+from ..._gaussian.low_rank import FIRST_RANK
 from ..._gaussian.subspace import SubspaceDense
 from ..._target.target import Target
 from ..gradient import Gradient
@@ -29,12 +29,6 @@ def dense_if_high(q: Particles) -> Particles:
     if isinstance(family, LowRank) and family.rank > FORMS.dense_rank:
         return replace(q, covariance=Dense(family.unwhiten(eye(q.loc)[None]).mT, family.log_det))
     return q
-
-
-def with_rank_held(q: Particles) -> Particles:
-    if not isinstance(family := q.covariance, LowRank):
-        return q
-    return replace(q, covariance=LowRank(*family.tensors, structure=Rank(family.rank)))
 
 
 def lone_low_rank(q: Particles) -> LowRank | None:

@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from ..._core.numerics import has_float64
-from ..._gaussian import Particles
+from ..._gaussian import LowRank, Particles
+from ..._gaussian.low_rank import Rank
 from ..._gaussian.particles import RUNAWAY
 from ..._target.batching import attempt
 from ..._target.target import Target
 from ..base import Problem
-from ..forms import growth
+from ..forms.conversion import convert
+from ..forms.growth import lone_low_rank
 from ..objective import Objective
 from ..settings import NEWTON
 from ..whitened import controller, sample_average
@@ -62,9 +64,12 @@ def full(
     problem: Problem, q: Particles, may_stop: Callable[[Particles, float], bool]
 ) -> tuple[Particles, bool]:
     """By the default method; and whether that ran its course. ``may_stop`` sees each step's state
-    and ELBO."""
+    and ELBO. A low rank is held meanwhile, so that the ELBOs of basins compare."""
+    if (family := lone_low_rank(q)) and not family.structure.fixed:
+        q, has_ended = full(problem, convert(q, LowRank, Rank(family.rank)), may_stop)
+        return convert(q, LowRank, family.structure), has_ended
     method = Whitened()
-    state = method._start(problem, growth.with_rank_held(q).reweighted(q.log_weights))
+    state = method._start(problem, q.reweighted(q.log_weights))
     for _ in range(BASINS.full_steps):
         state, report = method._step(problem, state)
         if report.stop:

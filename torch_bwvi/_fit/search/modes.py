@@ -34,7 +34,7 @@ class Modes(NamedTuple):
         since that of a ring or a banana lies outside it."""
         loc = self.q.loc
         z = randn((len(loc), SHARES.probes, q.dim), loc, new_generator(loc, 0))
-        points = (loc.unsqueeze(1) + self.q.covariance.unwhiten(z)).flatten(0, 1)
+        points = self.q.place(z).flatten(0, 1)
         lack = interaction.log_density(self.q, points) - interaction.log_density(q, points)
         typical = lack.view(len(loc), -1).median(1).values
         return bool((typical < SHARES.uncovered * (1 + q.dim**0.5)).all())

@@ -41,10 +41,11 @@ class ModeSearch:
         """
         if (basins := self._first_basins(BUDGET.scouts[self._is_large], has_several)) is None:
             return Modes(self._lead), True
-        # Where a fit has ended elsewhere, if only on a ridge, a small model is worth a round.
+        # A small model is worth a round if any fit has ended elsewhere, be it on a ridge.
+        is_in_doubt = len(basins.all) > 1 and not self._is_large
         if basins.are_countless or (is_rough and self._is_large and basins.are_several):
             self._is_complete = False
-        elif has_several or basins.are_several or (len(basins.all) > 1 and not self._is_large):
+        elif has_several or basins.are_several or is_in_doubt:
             self._explore(basins)
         return self._conclude(basins)
 

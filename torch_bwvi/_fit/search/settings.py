@@ -137,7 +137,7 @@ class _SharesSettings(NamedTuple):
     added_variance: float = 0.1
     #: A mixture lacks a mode if its log density there is this much too low, times 1 + sqrt(d),
     uncovered: float = 1.0
-    #: at most of so many draws.
+    #: at the median of so many draws.
     probes: int = 9
 
 
