@@ -103,7 +103,7 @@ def test_the_host_follows_a_step_size_ever_more_rarely(monkeypatch):
 )
 def test_an_accelerator_takes_as_many_chains_as_are_nearly_free(work, min_ess, least, most):
     costs = Costs(operation=4e5, per_call=1e8, per_point=work)
-    assert least <= sizing.best_count([4 << i for i in range(13)], costs, min_ess, 20) <= most
+    assert least <= sizing.best_count([4 << i for i in range(13)], costs, min_ess, 0, 20) <= most
 
 
 @pytest.mark.parametrize("most", [5, 0])

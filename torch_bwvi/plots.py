@@ -153,7 +153,7 @@ def trace(chains: Chains, sites: Sequence[str] | None = None, axes: Any = None) 
         raise Refusal(f"sites has {unknown[0]!r}, but the sites are {list(shapes)}.")
     axes = _grid(axes, len(names), 2, (9, 1.6 * len(names) + 0.5))
     for name, (left, right) in zip(names, axes, strict=True):
-        entry = int(chains._mixing[name].ess_bulk.nan_to_num(math.inf).argmin())
+        entry = int(chains._tables.mixing[name].ess_bulk.nan_to_num(math.inf).argmin())
         draws = _numpy(kept.entries(name, slice(entry, entry + 1))[..., 0].double())
         levels = np.sort(rankdata(draws).reshape(draws.shape), 0) / draws.size
         places = np.linspace(0, draws.shape[1] - 1, _MAX_CHAINS).round().astype(int)

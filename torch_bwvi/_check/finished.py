@@ -10,10 +10,6 @@ from typing import Any
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._compile import Compiler
-from .._core.errors import Refusal
-from .._core.numerics import own_autograd
-from .._core.randomness import draw_seed, new_generator
 from .._fit.base import Problem
 from .._fit.record import AT_REST, Record
 from .._fit.search.modes import Modes
@@ -44,22 +40,8 @@ class Finished:
 
     @contextmanager
     def evaluating(self, seed: int | None = None) -> Iterator[Problem]:
-        """A block in which all processes evaluate the model on all the data, at the same points."""
-        if self.source.lacks_peers:
-            raise Refusal(
-                "This needs all the data, and the result was saved by one rank of several. Make "
-                "this call on every rank before saving, or fit again."
-            )
-        with self.source.together(), own_autograd():
-            target = self.source.checked()
-            if target.is_noisy:
-                raise Refusal(
-                    "This needs the exact density, and the model draws random numbers of its own. "
-                    "Subsample with a plate's subsample_size, or fit again on all the data."
-                )
-            seed = target.common(draw_seed() if seed is None else seed)
-            with target.compiling(Compiler(self.record.compile and "auto")):
-                yield Problem(target, new_generator(self.q.loc, seed))
+        with self.source.exactly(seed, self.record.compile and "auto") as found:
+            yield Problem(*found)
 
     def diagnose(self, num_draws: int | None) -> Diagnostics:
         reason, trouble, entries = self.record.reason, None, self.globals_

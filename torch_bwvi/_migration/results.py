@@ -17,6 +17,7 @@ from .._check.finished import Finished
 from .._check.response import Response
 from .._core.randomness import private_rng
 from .._fit.record import Record
+from .._fit.search.modes import Modes
 from .._gaussian import Dense, Particles
 from .._pyro.model.density import ModelDensity
 from .._pyro.model.fitted import FittedParameters
@@ -143,7 +144,7 @@ def _chains_of_version_2(old: dict[str, Any]) -> Chains:
         old["slices"], tuple(draws.moments), frozenset(old["_constrained"]), plates=old["_plates"]
     )
     sampled = Sampled(draws, reason, old["message"], old["_moves"], "", old.get("_mixing"))
-    return Chains(sampled, old["_q"], space, None)
+    return Chains(sampled, old["_q"], Modes.of_fit(old["_q"]), space, None)
 
 
 RESULT_OF_VERSION_1 = becomes(FitResult, _result_of_version_1)

@@ -16,7 +16,8 @@ from .._core.randomness import new_generator
 from .._fit.record import AT_REST
 from .._fit.search.modes import Modes
 from .._gaussian import Particles
-from .._sample.run import Sampler, Settings
+from .._sample.launch import sample
+from .._sample.settings import Settings
 from .._target.globals import MAX_GLOBALS, SMALL_MODEL
 from .chains import Chains
 
@@ -74,7 +75,9 @@ class Drawing:
         return self._instead("The linear response of correct= does not pass its check")
 
     @interruptible
-    def chains(self, settings: Settings, seed: int | None = None) -> Chains:
+    def chains(
+        self, settings: Settings, seed: int | None = None, init_from: Chains | None = None
+    ) -> Chains:
         fit = self._fit
         if fit.split is not None:
             raise Refusal(
@@ -89,12 +92,9 @@ class Drawing:
         if not modes.is_complete:  # shares would mean nothing, and jumps only cost
             modes = modes._replace(q=Modes.of_fit(fit.q).q)
         q = modes.covering(fit.q)
-        with fit.evaluating(seed) as problem:
-            sampled = Sampler(problem.target, q, problem.generator, settings, modes).finish()
-        if fit.source.has_parameters:
-            note = "The model's own parameters were held at their fitted values."
-            sampled = sampled._replace(message=f"{sampled.message} {note}")
-        return Chains(sampled, q, fit.source.space, fit.source)
+        earlier = init_from._before(fit.source, q) if init_from else None
+        sampled = sample(fit.source, q, modes, settings, earlier, seed)
+        return Chains(sampled, q, modes, fit.source.space, fit.source)
 
     def _named(self, correct: object) -> Tensor:
         space, names = self._fit.source.space, [correct] if isinstance(correct, str) else correct

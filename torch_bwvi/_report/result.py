@@ -5,18 +5,20 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
+import torch
+
 from .._check.diagnostics import Diagnostics
 from .._check.finished import Finished
 from .._compile import Mode
 from .._core.atomic import interruptible
-from .._core.errors import ConvergenceWarning, require_count, warn
+from .._core.errors import require_count, warn
 from .._core.formats import Versioned
 from .._core.randomness import draw_seed
 from .._core.text import as_html
 from .._fit.driver import Driver
 from .._fit.record import AT_REST
 from .._gaussian import Posterior
-from .._sample.run import Settings
+from .._sample.settings import MIN_ESS, Settings
 from .._target.density import Density
 from .._target.source import Source
 from . import arviz, samples
@@ -25,7 +27,16 @@ from .drawing import Correct, Drawing
 from .modes import PosteriorMode, described, listed, remember
 from .pointwise import SiteChoice, Tables
 from .samples import Samples, require_room
-from .summary import Levels, Summary, from_draws, from_marginals, read_levels
+from .summary import (
+    Levels,
+    SiteNames,
+    Summary,
+    from_draws,
+    from_marginals,
+    of_decoded,
+    read_levels,
+    read_sites,
+)
 
 #: For sites without exact marginals, a summary takes this many draws,
 _SUMMARY_DRAWS = 10_000
@@ -119,7 +130,8 @@ class FitResult(Versioned):
         """Draws by site, of shape ``[n, *site shape]``, constrained.
 
         The dict's items are the latent sites, so it can be given to ``Predictive``. A deterministic
-        site answers to its name, row for row with them, and is made when it is first asked for.
+        site answers to its name, row for row with them, and is made when it is first asked for. So
+        does an enumerated site, which is drawn given that row and the data.
 
         Each option is checked. Where that fails, the draws come from the chains of :meth:`mcmc`
         instead, and a warning says so. Those are run once, and refused unless they converge.
@@ -140,6 +152,7 @@ class FitResult(Versioned):
         self,
         quantiles: Levels = (0.05, 0.5, 0.95),
         *,
+        sites: SiteNames = None,
         resample: bool = False,
         correct: Correct = False,
     ) -> Summary:
@@ -149,26 +162,36 @@ class FitResult(Versioned):
         positive and interval sites come from their exact marginals, unless they are resampled. The
         others come from 10,000 draws with a fixed seed, or from 1,000 past 2,000 latents. An angle
         has its circular mean, and its other figures are of the turn that is centred there.
+
+        ``sites`` names those that are wanted. Left out, they are the continuous latents and what
+        follows from them, of which large deterministic sites are not printed. An enumerated site
+        has the columns "P(0)", "P(1)" and so on. ``summary.to_dataframe()`` gives a pandas table.
         """
         levels, source, space = read_levels(quantiles), self._source, self._space
-        count = (
-            _SUMMARY_DRAWS if _SUMMARY_DRAWS * self._q.dim <= _SUMMARY_ENTRIES else _FEWEST_DRAWS
-        )
+        usual = [x for x in space.names if x in self.slices or x in source.derived]
+        wanted = read_sites(sites, usual, space)
+        decoded = [name for name in wanted if name in space.decoded]
+        entries = source.checked().work if decoded else self._q.dim
+        count = _SUMMARY_DRAWS if _SUMMARY_DRAWS * entries <= _SUMMARY_ENTRIES else _FEWEST_DRAWS
         found = self._drawing.points(count, resample, correct, 0)
         if isinstance(found, Chains):
-            table = found.summary(levels)
+            table = found.summary(levels, sites=sites)
             table.remark("These figures are of the Markov chains.")
             return table
-        marginals, chunks = found
-        exact = Summary() if marginals is None else from_marginals(marginals, source, levels)
-        names = [name for name in (*self.slices, *source.derived) if name not in exact]
-        sites = source.sites(chunks, 0) if source.derived else source.latents(chunks)
-        drawn = from_draws(sites if names else [], names, levels, space.circular)
-        both = exact | drawn
-        table = Summary((name, both[name]) for name in space.names if name in both)
-        for remark in drawn._remarks:
+        marginals, chunks = found[0], [*found[1]] if decoded else found[1]
+        parts = [Summary() if marginals is None else from_marginals(marginals, source, levels)]
+        if names := [name for name in wanted if name not in (*parts[0], *decoded)]:
+            is_latent = self.slices.keys() >= {*names}
+            drawn = source.latents(chunks) if is_latent else source.sites(chunks, 0)
+            parts.append(from_draws(drawn, names, levels, space.circular))
+        if decoded:
+            (latents,) = source.latents([torch.cat([*chunks])])
+            parts.append(of_decoded(source, latents, decoded, levels))
+        table = Summary((name, x[name]) for name in wanted for x in parts if name in x)
+        for remark in (remark for part in parts for remark in part._remarks):
             table.remark(remark)
             warn(remark)
+        table.fold(source.derived if sites is None else ())
         return table
 
     @interruptible
@@ -200,17 +223,22 @@ class FitResult(Versioned):
         if log_likelihood or posterior_predictive:
             target, two = self._source.checked(), self.sample(2)
             tables = Tables(target, two, count, log_likelihood, posterior_predictive)
-        draws = self._sample(self._count("num_draws", count), resample, correct)._with_derived()
+        draws = self._sample(self._count("num_draws", count), resample, correct)._with(
+            self._source.derived
+        )
         groups = {"posterior": {x: draws[x][None] for x in self._space.names if x in draws}}
         return arviz.export(library, groups, self._space, tables, coords, dims)
 
     def mcmc(
         self,
-        min_ess: int = 400,
+        min_ess: int = MIN_ESS,
         num_chains: int | None = None,
         max_seconds: float | None = None,
         progress: bool = True,
         compile: Mode = "auto",
+        *,
+        num_samples: int | None = None,
+        init_from: Chains | None = None,
     ) -> Chains:
         """Draw from the posterior itself, by Markov chains that start from this fit.
 
@@ -223,15 +251,19 @@ class FitResult(Versioned):
             max_seconds: A limit on the time. Left out, a hopeless run gives up by itself.
             progress: Whether to show a progress bar.
             compile: As in :meth:`BuresWassersteinGuide.fit`.
+            num_samples: The fewest draws to keep, of all chains together.
+            init_from: Chains of the same model on earlier data. Their places and tuning are checked
+                in a short warm-up, and reused if they still serve. A site may have grown since.
 
         Warns:
             ConvergenceWarning: If the chains have not converged.
         """
-        settings = Settings(min_ess, num_chains, max_seconds, progress, compile)
-        chains = self._drawing.chains(settings)
-        if not chains.converged:
-            warn(chains.message, ConvergenceWarning)
-        return chains
+        if not isinstance(init_from, Chains | None):
+            raise TypeError(
+                f"init_from must be what mcmc returned, but got {type(init_from).__name__}."
+            )
+        settings = Settings(min_ess, num_chains, max_seconds, progress, compile, num_samples)
+        return self._drawing.chains(settings, init_from=init_from)._warned()
 
     def __repr__(self) -> str:
         q = self._q

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -14,16 +15,19 @@ from .._core.errors import Refusal, warn
 from .._core.memory import require_memory
 from .._core.moments import nan_remark
 from .._core.numerics import narrow
+from .._core.randomness import draw_seed
 from .._target.source import Source
 
 #: A run of the model makes all of them, so those of up to this many entries are kept unasked.
 _SMALL_SITE = 2**24
 
 Sites = dict[str, Tensor]
+Shape = tuple[int, ...]
 
 
 class Samples(dict[str, Tensor]):
-    """A dict of the latent sites, which also answers to the names of the deterministic ones.
+    """A dict of the latent sites, which also answers to the names of the deterministic and the
+    enumerated ones.
 
     Those are no items, since ``Predictive`` would take their values at the old inputs for given.
     """
@@ -38,10 +42,10 @@ class Samples(dict[str, Tensor]):
     def get(self, name: str, default: Any = None) -> Any:
         return self[name] if name in self or name in [*self._derived] else default
 
-    def _with_derived(self) -> Sites:
-        """All sites, as a plain dict."""
+    def _with(self, names: Iterable[str]) -> Sites:
+        """With these other sites, as a plain dict."""
         found = dict(self)
-        for name in self._derived:
+        for name in names:
             with suppress(KeyError):  # it has no one value
                 found.setdefault(name, self._derived[name])
         return found
@@ -96,22 +100,42 @@ def of_points(source: Source, chunks: Iterable[Tensor], count: int, seed: int) -
     for sites in source.latents(map(keep, chunks) if derived else chunks):
         done = _fill(latents, sites, done, count)
 
-    @interruptible
     def make(wanted: str) -> Sites:
-        found, done = Sites(), 0
-        for sites in source.sites(kept, seed):
-            if wanted not in sites:
-                raise KeyError(f"Site {wanted!r} changes with the minibatch, and lies in no plate.")
-            one = sites[wanted][0]
-            require_room(count, one.numel() * one.element_size(), one.device, "n")
-            small = (x for x in derived if x in sites and count * sites[x][0].numel() < _SMALL_SITE)
-            done = _fill(found, {name: sites[name] for name in (wanted, *small)}, done, count)
-        for name, values in found.items():
-            if remark := nan_remark(name, [values]):
-                warn(remark)
-        return found
+        return _collected(source.sites(kept, seed), wanted, derived, count)
 
-    return Samples(latents, Deferred(derived, make))
+    return with_decoded(latents, Deferred(derived, make), source, (count,))
+
+
+def with_decoded(latents: Sites, derived: Deferred, source: Source | None, shape: Shape) -> Samples:
+    """``shape`` is that of the draws, in front of each site's."""
+    if source is None or not (names := source.space.decoded):
+        return Samples(latents, derived)
+    flat, seed = {name: x.flatten(0, len(shape) - 1) for name, x in latents.items()}, draw_seed()
+
+    def make(wanted: str) -> Sites:
+        if wanted not in names:
+            return {wanted: derived[wanted]}
+        found = _collected(source.decoded(flat, seed), wanted, names, math.prod(shape))
+        return {name: x.unflatten(0, shape) for name, x in found.items()}
+
+    return Samples(latents, Deferred([*derived, *names], make))
+
+
+@interruptible
+def _collected(chunks: Iterable[Sites], wanted: str, names: Sequence[str], count: int) -> Sites:
+    """One site from all chunks, with the small ones among the ``names``."""
+    found, done = Sites(), 0
+    for sites in chunks:
+        if wanted not in sites:
+            raise KeyError(f"Site {wanted!r} changes with the minibatch, and lies in no plate.")
+        one = sites[wanted][0]
+        require_room(count, one.numel() * one.element_size(), one.device, "n")
+        small = (x for x in names if x in sites and count * sites[x][0].numel() < _SMALL_SITE)
+        done = _fill(found, {name: sites[name] for name in (wanted, *small)}, done, count)
+    for name, values in found.items():
+        if remark := nan_remark(name, [values]):
+            warn(remark)
+    return found
 
 
 def _fill(whole: Sites, part: Sites, done: int, count: int) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import math
-from collections.abc import Callable, Container, Iterable, Sequence
+from collections.abc import Callable, Collection, Container, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -18,8 +18,9 @@ from .._core.numerics import has_float64, narrow, widen
 from .._core.text import as_html
 from .._gaussian import Particles
 from .._gaussian.diagonal import Diagonal
+from .._target.likelihood import SiteValues
 from .._target.source import Source
-from .._target.space import in_one_turn
+from .._target.space import Space, in_one_turn
 
 #: Gauss-Hermite points for the moments of a site on an interval.
 _HERMITE_POINTS = 32
@@ -29,10 +30,13 @@ _KEPT_ENTRIES = 2**25
 _FEWEST_KEPT = 200
 #: Longer sites print this many entries at each end.
 _EDGE_ROWS = 10
+#: A message lists this many sites.
+_NAMED = 20
 #: Of the columns that are not in the units of the site.
 _FORMATS = {"r_hat": ".3f", "ess_bulk": ".0f", "ess_tail": ".0f"}
 
 Levels = float | Sequence[float] | Tensor
+SiteNames = str | Sequence[str] | None
 
 
 class Summary(dict[str, dict[str, Tensor]]):
@@ -40,19 +44,45 @@ class Summary(dict[str, dict[str, Tensor]]):
 
     #: Sentences that are printed under it.
     _remarks: tuple[str, ...] = ()
+    #: The sites that are not printed.
+    _folded: tuple[str, ...] = ()
 
     def remark(self, *sentences: str) -> None:
         self._remarks += tuple(filter(None, sentences))
 
+    def fold(self, names: Iterable[str]) -> None:
+        """Leave those of these sites that are large out of the printed table."""
+        sizes = {name: self[name]["mean"].numel() for name in names if name in self}
+        self._folded = tuple(name for name, size in sizes.items() if size > 2 * _EDGE_ROWS)
+        if self._folded:
+            listed = ", ".join(
+                f"{name} ({sizes[name]:,} entries)" for name in self._folded[:_NAMED]
+            )
+            more = ", ..." * (len(self._folded) > _NAMED)
+            self.remark(f"Not printed: {listed}{more}. Name them in sites= to see them.")
+
+    def to_dataframe(self) -> Any:
+        """A pandas ``DataFrame``, with a row for every entry of every site."""
+        import pandas
+
+        frames = []
+        for name, columns in self.items():
+            labels = [_label(name, index) for index in np.ndindex(columns["mean"].shape)]
+            values = {column: widen(x).flatten().cpu().numpy() for column, x in columns.items()}
+            frames.append(pandas.DataFrame(values, index=labels))
+        return pandas.concat(frames)
+
     def __repr__(self) -> str:
-        rows = self._rows()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        aligns = ["<"] + [">"] * (len(widths) - 1)
-        lines = (
-            "  ".join(f"{cell:{a}{w}}" for cell, a, w in zip(row, aligns, widths, strict=True))
-            for row in rows
-        )
-        return "\n".join([*lines, *self._remarks])
+        tables = []
+        for rows in self._tables():
+            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+            aligns = ["<"] + [">"] * (len(widths) - 1)
+            lines = (
+                "  ".join(f"{cell:{a}{w}}" for cell, a, w in zip(row, aligns, widths, strict=True))
+                for row in rows
+            )
+            tables.append("\n".join(lines))
+        return "\n".join(["\n\n".join(tables), *self._remarks])
 
     def _repr_pretty_(self, printer: object, cycle: bool) -> None:
         printer.text(repr(self))  # type: ignore[attr-defined]
@@ -63,33 +93,41 @@ class Summary(dict[str, dict[str, Tensor]]):
             cells = (html.escape(x).replace("$", "<span>$</span>") for x in row)
             return "<tr>" + "".join(f"<{tag}>{x}</{tag}>" for x in cells) + "</tr>"
 
-        head, *body = self._rows()
-        table = f"<table>{line(head, 'th')}{''.join(line(row, 'td') for row in body)}</table>"
-        return table + "".join(map(as_html, self._remarks))
+        tables = (
+            f"<table>{line(head, 'th')}{''.join(line(row, 'td') for row in body)}</table>"
+            for head, *body in self._tables()
+        )
+        return "".join([*tables, *map(as_html, self._remarks)])
 
-    def _rows(self) -> list[list[str]]:
-        rows = [["", *next(iter(self.values()), {})]]
+    def _tables(self) -> Iterable[list[list[str]]]:
+        """One for each set of columns."""
+        tables: dict[tuple[str, ...], list[list[str]]] = {}
         for name, columns in self.items():
-            table, shape = (
-                torch.stack([x.flatten() for x in columns.values()], -1),
-                columns["mean"].shape,
-            )
+            if name in self._folded:
+                continue
+            rows, shape = tables.setdefault((*columns,), [["", *columns]]), columns["mean"].shape
+            table = torch.stack([x.flatten() for x in columns.values()], -1)
             shown = range(len(table))
             if len(table) > 2 * _EDGE_ROWS:
                 shown = [*shown[:_EDGE_ROWS], *shown[-_EDGE_ROWS:]]  # type: ignore[assignment]
             for position, numbers in zip(shown, table[list(shown)].tolist(), strict=True):
                 if position == len(table) - _EDGE_ROWS > _EDGE_ROWS:
                     rows.append(["...", *[""] * len(numbers)])
-                index = [int(i) for i in np.unravel_index(position, shape)]
-                rows.append([name + (str(index) if index else ""), *_cells(columns, numbers)])
-        return rows
+                label = _label(name, np.unravel_index(position, shape))
+                rows.append([label, *_cells(columns, numbers)])
+        return tables.values()
+
+
+def _label(name: str, index: Sequence[Any]) -> str:
+    return name + (str([*map(int, index)]) if index else "")
 
 
 def _cells(columns: Iterable[str], numbers: list[float]) -> list[str]:
     """Format a row to three digits of its standard deviation, which comes second."""
     sd = numbers[1]
     usual = f".{max(0, 2 - math.floor(math.log10(sd)))}f" if 1e-5 < sd < 1e7 else ".4g"
-    return [format(x, _FORMATS.get(name, usual)) for name, x in zip(columns, numbers, strict=True)]
+    forms = (".3f" if name.startswith("P(") else _FORMATS.get(name, usual) for name in columns)
+    return [*map(format, numbers, forms)]
 
 
 def _columns(
@@ -124,6 +162,36 @@ def from_draws(
         summary[name] = from_kept(moments[name], [flat], levels, name in circular)
         summary.remark(nan_remark(name, [draws]))
     return summary
+
+
+def of_decoded(
+    source: Source, draws: SiteValues, names: Sequence[str], levels: Sequence[float]
+) -> Summary:
+    """At these draws of the latents. An enumerated site has probabilities for its quantiles."""
+    supports = {name: values for name, values in source.supports().items() if name in names}
+    counts: dict[str, Any] = dict.fromkeys(supports, 0)
+
+    def counted(sites: dict[str, Tensor]) -> dict[str, Tensor]:
+        for name, values in supports.items():
+            counts[name] += torch.stack([(sites[name] == x).sum(0) for x in values])
+        return sites
+
+    summary = from_draws(map(counted, source.decoded(draws, 0)), names, levels, ())
+    for name, values in supports.items():
+        shares = narrow(counts[name] / counts[name].sum(0), summary[name]["mean"])
+        summary[name] = {column: summary[name][column] for column in ("mean", "sd")}
+        summary[name].update((f"P({x:g})", p) for x, p in zip(values, shares, strict=True))
+    return summary
+
+
+def read_sites(sites: SiteNames, usual: Sequence[str], space: Space) -> list[str]:
+    """The ``usual`` ones, unless some are named."""
+    if sites is None:
+        return [*usual]
+    names, known = [sites] if isinstance(sites, str) else sites, [*usual, *space.decoded]
+    if not (isinstance(names, Collection) and len(names)) or any(x not in known for x in names):
+        raise Refusal(f"sites must be a list of sites from {known[:_NAMED]}, but got {sites!r}.")
+    return [*dict.fromkeys(names)]
 
 
 def from_kept(

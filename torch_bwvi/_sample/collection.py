@@ -33,9 +33,15 @@ class Collection:
         self.draws = self._earlier = self._none = Draws.none(fewest)
         self.is_warm = self._was_warm = False
         self._passed: tuple[Draws, Monitor] | None = None
+        self._taken: Draws | None = None
         self.add(starts, stats)
         self.draws = self._flushed(self.draws)
         self.monitor = Monitor(min_ess, self.draws.sites)
+
+    def take_up(self, draws: Draws) -> None:
+        """Go on from those of an earlier run."""
+        self._taken, self.is_warm = draws, True
+        self.draws = draws.reopened(self._none.sites.fewest)
 
     def add(self, points: Tensor, stats: Row) -> None:
         self._count = len(points)
@@ -46,12 +52,14 @@ class Collection:
     def begin_phase(self, is_warm: bool) -> None:
         if self.is_warm or not self._earlier.length:
             self._earlier, self._was_warm = self.draws, self.is_warm
-        self.draws, self.is_warm = self._none, is_warm
+        self.draws, self.is_warm, self._taken = self._none, is_warm, None
 
     def drop_phase(self) -> None:
         """Nor can the draws of the phase before be vouched for."""
         self.draws, self._passed = self._none, None
         self.is_warm = self._was_warm = False
+        if self._taken is not None:
+            self.take_up(self._taken)
 
     @property
     def is_vouched(self) -> bool:

@@ -71,6 +71,8 @@ class Draws(NamedTuple):
     length: int = 0
     #: The last points, which are not yet in ``sites`` and ``moments``.
     pending: tuple[Tensor, ...] = ()
+    #: The very last, which thinning may have dropped.
+    last: Tensor | None = None
 
     @classmethod
     def none(cls, fewest: int) -> Draws:
@@ -97,7 +99,18 @@ class Draws(NamedTuple):
             stats=tables,
             length=self.length + 1,
             pending=(*self.pending, points),
+            last=points,
         )
+
+    def reopened(self, fewest: int) -> Draws:
+        """A copy that may grow."""
+        stats = {name: self.stat(name) for name in self.stats}
+        return self._replace(sites=self.sites._replace(fewest=fewest), stats=stats)
+
+    @property
+    def size(self) -> int:
+        """How many are kept, of all chains."""
+        return len(self.sites.rows) * self.num_chains
 
     @property
     def waiting(self) -> int:

@@ -133,17 +133,21 @@ def suspects(target: Target, evaluate: Evaluate, q: Particles, probes: Probes) -
     return Suspects(entries, units[entries], centres[entries], widths[entries])
 
 
-def read(values: Callable[[Tensor], Tensor], q: Particles, found: Suspects, most: float) -> Lines:
-    """The lines of the worst suspects, from about ``most`` points."""
+def grids(q: Particles, found: Suspects) -> Tensor:
+    """Where the suspects' lines are read."""
     multiples = _SPACING * torch.arange(
         -_POINTS, _POINTS + 1, dtype=q.loc.dtype, device=q.loc.device
     )
-    entries, loc = found.entries, q.loc[0]
-    wide = loc[entries, None] + found.units[:, None] * multiples.sinh()
+    wide = q.loc[0, found.entries, None] + found.units[:, None] * multiples.sinh()
     inner = multiples[_POINTS - _SPIKE_POINTS : _POINTS + _SPIKE_POINTS + 1].sinh()
-    grid = (
+    return (
         torch.cat([wide, found.centres[:, None] + found.widths[:, None] * inner], 1).sort().values
     )
+
+
+def read(values: Callable[[Tensor], Tensor], q: Particles, found: Suspects, most: float) -> Lines:
+    """The lines of the worst suspects, from about ``most`` points."""
+    entries, loc, grid = found.entries, q.loc[0], grids(q, found)
     parts, done = [Lines(entries[:0], grid[:0], grid[:0])], 0
     while done < len(entries):
         span = slice(
@@ -153,7 +157,7 @@ def read(values: Callable[[Tensor], Tensor], q: Particles, found: Suspects, most
             break
         heights = along(values, loc, entries[span], grid[span])
         parts.append(
-            Lines(entries[span], grid[span], _ended(heights, grid[span] - loc[entries[span], None]))
+            Lines(entries[span], grid[span], ended(heights, grid[span] - loc[entries[span], None]))
         )
         done = span.stop if parts[-1].needs_redraws.any() else len(entries)
     return Lines(*map(torch.cat, zip(*parts, strict=True)))
@@ -202,6 +206,6 @@ def beyond(flags: Tensor, offsets: Tensor) -> Tensor:
     return (offsets <= low) | (offsets >= high)
 
 
-def _ended(heights: Tensor, offsets: Tensor) -> Tensor:
+def ended(heights: Tensor, offsets: Tensor) -> Tensor:
     centre = heights.gather(1, offsets.abs().argmin(1, keepdim=True))
     return heights.masked_fill(beyond(heights < centre - _DEPTH, offsets), -math.inf)

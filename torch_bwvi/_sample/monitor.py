@@ -59,6 +59,7 @@ class Monitor:
         self._entries = sum(shape.numel() for shape in shapes.values())
         self._watched = _spread_over(shapes) if self._entries > WATCHED else {}
         self._last: tuple[Thinned, Worst] | None = None
+        self._excused: dict[str, Tensor] = {}
         #: By flattened site, if the last look was at all entries.
         self.whole: dict[str, Mixing] | None = None
 
@@ -68,7 +69,7 @@ class Monitor:
         return _SLOWER * self._pace.seconds(numbers)
 
     def look(self, sites: Thinned, may_look_at_all: bool = True) -> Worst:
-        if self._last and self._last[0] is sites and not may_look_at_all:
+        if self._last and self._last[0] is sites and (self.whole or not may_look_at_all):
             return self._last[1]
         self._last = None
         self.whole, shapes, watched = None, self._shapes, self._watched
@@ -79,19 +80,47 @@ class Monitor:
                 found = torch.stack(mixing(torch.cat(parts, -1)))
             columns = found.split([x.shape[-1] for x in parts], 1)
             some = {name: Mixing(*x) for name, x in zip(watched, columns, strict=True)}
-            self._last = sites, (worst := _worst(some, shapes, watched))
+            self._last = sites, (worst := _worst(self._counted(some, watched), shapes, watched))
             if worst.shortfall(self._min_ess) > 1 or not may_look_at_all:
                 return worst
         with self._pace.timing(0 if watched else draws * self._entries):
-            self.whole = whole = of_sites(sites)
-        for name, (r_hat, *sizes) in whole.items() if watched else ():
-            need = (self._min_ess / torch.minimum(*sizes)).maximum((r_hat - 1) / _AIM)
-            need, index = need.nan_to_num(0.0).topk(min(_WORST, len(need)))
+            whole = of_sites(sites)
+        return self.take_in(sites, whole)
+
+    def watch_all(self) -> None:
+        """So that even a run that is cut short ends with a look at all entries."""
+        self._watched = {}
+
+    def take_in(self, sites: Thinned, whole: dict[str, Mixing]) -> Worst:
+        """The figures of all entries."""
+        self.whole, whole = whole, self._counted(whole, {})
+        for name, found in whole.items() if self._watched else ():
+            need, index = shortfalls(found, self._min_ess).topk(min(_WORST, len(found.r_hat)))
             if (need > 1).any():
                 known = self._watched.get(name, index[:0])
                 self._watched[name] = torch.cat([known, index[need > 1]]).unique()
-        self._last = sites, _worst(whole, shapes, {})
+        self._last = sites, _worst(whole, self._shapes, {})
         return self._last[1]
+
+    def excuse(self, entries: dict[str, Tensor]) -> None:
+        """From now on, these entries of each flattened site do not count."""
+        self._excused, last = entries, self._last
+        self._last = None
+        if last and self.whole:
+            self.take_in(last[0], self.whole)
+
+    def _counted(self, found: dict[str, Mixing], index: Mapping[str, Tensor]) -> dict[str, Mixing]:
+        def counted(name: str) -> Mixing:
+            is_excused = self._excused[name][index.get(name, slice(None))]
+            return Mixing(*(x.masked_fill(is_excused, math.nan) for x in found[name]))
+
+        return {name: counted(name) for name in found} if self._excused else found
+
+
+def shortfalls(found: Mixing, min_ess: int) -> Tensor:
+    """:meth:`Worst.shortfall` of each entry. One that never changes has zero."""
+    size = found.ess_bulk.minimum(found.ess_tail)
+    return (min_ess / size).maximum((found.r_hat - 1) / _AIM).nan_to_num(0.0)
 
 
 def of_sites(sites: Thinned) -> dict[str, Mixing]:

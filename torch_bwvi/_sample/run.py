@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import math
 import random
-import time
-from dataclasses import dataclass, field
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._compile import Compiler, Mode, require_mode
+from .._compile import Compiler
 from .._core.atomic import interruptible
-from .._core.errors import require_count, require_field, require_positive
 from .._core.limits import OutOfTime, check_time, time_limit
 from .._core.memory import require_memory
 from .._core.numerics import evenly, widen
@@ -25,16 +25,14 @@ from .._gaussian import Particles, interaction
 from .._gaussian.particles import RUNAWAY
 from .._target.checks import gradient_fault_within
 from .._target.costs import Costs
-from .._target.globals import global_entries
 from .._target.target import Target
-from . import angles, errors, faults, lines, shares, sizing
-from .adaptation.base import Context
+from . import angles, errors, faults, shares, sizing
+from .adaptation.base import Context, RecentDraws
 from .adaptation.cycle import Cycle
-from .adaptation.repertoire import Repertoire
-from .adaptation.starts import overdispersed
-from .adaptation.warm_up import warm_up
+from .adaptation.warm_up import still_serves, warm_up
 from .collection import Collection
 from .draws import Draws
+from .earlier import Earlier
 from .evaluations import Evaluations
 from .extension import Extension, Extent
 from .faults import Fault
@@ -42,6 +40,7 @@ from .kernels.state import ChainState
 from .monitor import ROUGH_R_HAT, WATCHED, Worst
 from .probes import Probes
 from .sampled import Sampled
+from .settings import Settings
 from .verdict import explain, partly_nan
 
 #: Iterations before the first look at the diagnostics, which are too noisy on fewer.
@@ -63,73 +62,74 @@ _FINISHING = 4
 _PATIENCE = 0.1
 #: No more work is counted on than this many times what has been done. Early diagnostics are noisy.
 _FORESIGHT = 10
-#: Lines are read for at most this many seconds' work.
-_LINES = 2
 _SHORTER_TAIL = "Give it a prior with a shorter tail, or write the density in a stabler form."
 
 
-@dataclass(frozen=True)
-class Settings:
-    min_ess: int
-    num_chains: int | None
-    max_seconds: float | None
-    progress: bool
-    compile: Mode = "auto"
-    began: float = field(default_factory=time.monotonic)
+class Job(NamedTuple):
+    """Chains on ``target``, from the fit ``q``, which covers any ``modes``."""
 
-    def __post_init__(self) -> None:
-        if isinstance(self.min_ess, float) and self.min_ess % 1 == 0:
-            object.__setattr__(self, "min_ess", int(self.min_ess))
-        require_mode(self.compile)
-        require_field(self, "min_ess", require_count)
-        if self.num_chains is not None:
-            require_field(self, "num_chains", require_count, 2)
-        if self.max_seconds is not None:
-            require_field(self, "max_seconds", require_positive)
+    target: Target
+    q: Particles
+    modes: Modes
+    generator: torch.Generator
+    settings: Settings
+    earlier: Earlier | None
 
 
 class _RanAway(Exception):
     pass
 
 
-class Sampler:
-    """Chains on ``target``, from the fit ``q``, which covers any ``modes``."""
+class Sampler(ABC):
+    """A subclass has the moves, and knows where they start."""
 
-    def __init__(
-        self,
-        target: Target,
-        q: Particles,
-        generator: torch.Generator,
-        settings: Settings,
-        modes: Modes | None = None,
-    ) -> None:
-        self._target, self._space, self._like = target, target.space, target.like
-        self._compiler = Compiler(settings.compile)
+    def __init__(self, job: Job) -> None:
+        target, q, modes, self._generator, settings, self._earlier = job
+        self._target, self._space, self._settings = target, target.space, settings
+        self._compiler, self._costs = Compiler(settings.compile), Costs.of(target, q.dim)
         self._q = angles.in_first_turn(q, self._space)
-        modes = modes or Modes.of_fit(q)
         self._modes = modes._replace(q=angles.in_first_turn(modes.q, self._space, self._q))
-        self._globals, self._generator = global_entries(target.space, q.covariance), generator
-        self._settings, self._costs = settings, Costs.of(target, q.dim)
-        choices = sizing.choices(target, q.loc[0])
-        count = sizing.best_count(choices, self._costs, settings.min_ess, q.dim)
+        self._choices = sizing.choices(target, q.loc[0])
+        wanted = settings.min_ess, settings.num_samples or 0, q.dim
+        count = sizing.best_count(self._choices, self._costs, *wanted)
         self._count = settings.num_chains or max(count, modes.q.count)
-        self._fewest_kept = sizing.fewest_kept(self._count, settings.min_ess, q.dim)
+        self._fewest_kept = sizing.fewest_kept(self._count, *wanted)
         require_memory(
-            2 * self._fewest_kept * self._count * q.dim * self._like.element_size(),
-            self._like.device,
+            2 * self._fewest_kept * self._count * q.dim * target.like.element_size(),
+            target.like.device,
             f"The draws of {q.dim:,} latents",
-            "Lower min_ess or num_chains if they are above their defaults. R-hat needs the rest, "
-            "so otherwise report the fit, or take a machine with more memory",
+            "Lower min_ess, num_samples or num_chains if you have raised them. R-hat needs the "
+            "rest, so otherwise report the fit, or take a machine with more memory",
         )
         self._spent, self._spent_before, self._lapses = 0.0, 0.0, 0
         self._moves, self._last_fault = "none", Fault()
         self._cycle: Cycle | None = None
+        self._is_tuned = False
         self._errors: tuple[Draws, dict[str, errors.MomentErrors]] | None = None
-        may_resize = settings.num_chains is None and target.can_stop_alone
-        self._extension = Extension(
-            settings.min_ess, self._costs, q.dim, choices if may_resize else ()
-        )
+        self._extension = Extension(settings.min_ess, self._costs, q.dim, ())
         self._gradient = self._costs.call(self._count)
+        self._budget = _GRADIENTS_A_DRAW * max(settings.min_ess, 400) * self._gradient
+
+    @abstractmethod
+    def _fresh_starts(self, evaluate: Evaluations) -> ChainState: ...
+
+    @abstractmethod
+    def _new_cycle(self, evaluate: Evaluations) -> Cycle:
+        """It may change the evaluations, and the state with them."""
+
+    @abstractmethod
+    def _window(self, earlier: Earlier) -> RecentDraws | None:
+        """The draws of an earlier run that still serve, if there are enough."""
+
+    @property
+    @abstractmethod
+    def _has_one_mode(self) -> bool: ...
+
+    def _sampled_target(self) -> Target:
+        return self._target
+
+    def _fault(self) -> Fault:
+        return Fault()
 
     def finish(self) -> Sampled:
         with self._target.compiling(self._compiler):
@@ -165,6 +165,10 @@ class Sampler:
             reason, fault = "fault", Fault(self._evaluations.loss, _SHORTER_TAIL)
         if not self._modes.is_complete and reason != "interrupted":
             reason, fault = "modes", shares.TOO_MANY
+        return self._report(reason, worst, fault, lacks)
+
+    def _report(self, reason: str, worst: Worst, fault: Fault, lacks: Sequence[str]) -> Sampled:
+        settings, earlier = self._settings, self._earlier
         remarks, size = [explain(reason, worst, fault, settings.min_ess, lacks)], None
         if reason == "converged":
             size, share = settings.min_ess, faults.divergent(self._draws)
@@ -173,11 +177,19 @@ class Sampler:
             remarks.append(errors.remark(self._moment_errors(), size))
         remarks.append(shares.remark(self._draws, self._modes))
         remarks += partly_nan(self._draws)
+        if self._draws.size < (settings.num_samples or 0):
+            remarks.append(f"It has {self._draws.size:,} draws, which is fewer than num_samples.")
         remarks += ["These draws are from the warm-up."] * (not self._kept.is_warm)
         message = " ".join(filter(None, remarks)) + self._compiler.advice
         route, mixing = self._target.describe(), self._kept.monitor.whole
-        count = self._modes.q.count
-        return Sampled(self._draws, reason, message, self._moves, route, mixing, size, count)
+        tuning = dict(earlier.tuning) if earlier and earlier.sampled else {}
+        if self._cycle is not None:
+            tuning.update(self._cycle.tuning(), is_tuned=self._is_tuned)
+        tuning.update(
+            is_warm=self._kept.is_warm, min_ess=settings.min_ess, compile=settings.compile
+        )
+        later = size, self._modes.q.count, tuning
+        return Sampled(self._draws, reason, message, self._moves, route, mixing, *later)
 
     def _cut_short(self) -> tuple[Worst, list[str]]:
         """Settle on the draws that there are. Gives their figures, and what else they lack."""
@@ -194,59 +206,86 @@ class Sampler:
         return self._kept.draws
 
     def _start(self) -> None:
-        self._evaluations = evaluate = Evaluations(self._target.for_hmc(), self._q)
+        self._evaluations = evaluate = Evaluations(self._sampled_target().for_hmc(), self._q)
         self._state = self._starts(evaluate)
-        lp = self._state.log_density
+        lp = self._state.log_density.reshape(self._count, -1).sum(1)
         never = torch.zeros_like(lp, dtype=torch.bool)
         stats = {"lp": lp, "acceptance_rate": torch.ones_like(lp), "energy": -lp}
         stats.update(diverging=never, moved=~never)
         sizes = self._fewest_kept, self._settings.min_ess, self._generator.initial_seed()
         self._kept = Collection(self._target, self._state.points, self._with_mode(stats), *sizes)
+        if self._earlier and (old := self._earlier.sampled) and old.is_warm:
+            self._kept.take_up(old.draws)
+            self._moves = old.moves
+            if old.mixing:
+                self._kept.monitor.take_in(self._draws.sites, old.mixing)
 
-    def _new_cycle(self, evaluate: Evaluations) -> Cycle:
-        q, generator, costs = self._q, self._generator, self._costs
-        probes = Probes.of(q.heaviest(), self._space, generator)
-        suspects = lines.suspects(evaluate.target, evaluate, q.heaviest(), probes)
-        evaluate, seen = evaluate.precise_along(suspects, _LINES * costs.second / costs.per_point)
-        if evaluate is not self._evaluations:
-            self._state = self._starts(evaluate)
-        self._evaluations, target = evaluate, evaluate.target
+    def _context(self, evaluate: Evaluations, probes: Probes) -> Context:
+        self._evaluations, target, generator = evaluate, evaluate.target, self._generator
         target.expect(self._count)
-        shared = generator, random.Random(draw_seed(generator)), costs, self._count
-        context = Context(evaluate, evaluate.values, target.run, *shared, probes)
-        draws = sizing.draws_a_chain(self._count, self._settings.min_ess, q.dim)
-        repertoire = Repertoire(context, target, q, self._globals, seen, draws)
-        self._cycle = Cycle(context, repertoire)
-        return self._cycle
+        shared = generator, random.Random(draw_seed(generator)), self._costs, self._count
+        return Context(evaluate, evaluate.values, target.run, *shared, probes)
+
+    @property
+    def _draws_a_chain(self) -> float:
+        return sizing.draws_a_chain(self._count, self._settings.min_ess, self._q.dim)
 
     @interruptible
     def _loop(self) -> tuple[str, Worst, Fault]:
         cycle = self._new_cycle(self._evaluations.precise_at(self._state))
+        is_ready = self._resume(cycle)
         for number in range(_MAX_WARM_UPS):
-            self._warm_up(cycle, number)
+            self._cycle = cycle
+            if number or not is_ready:
+                self._warm_up(cycle, number)
             reason, worst, fault = self._draw(cycle, number)
             if reason:
                 return reason, worst, fault
             if (precise := self._evaluations.precise_at(self._state)) is not self._evaluations:
-                cycle = self._new_cycle(precise)
+                (cycle := self._new_cycle(precise)).begin()
             else:
                 cycle.reconsider(self._cost_of_a_draw(cycle, worst))
             self._kept.begin_phase(is_warm=False)
             self._expect(self._spent)
         raise AssertionError("the last warm-up is followed by no other")
 
+    def _resume(self, cycle: Cycle) -> bool:
+        """Take over what an earlier run has learnt. True if no warm-up is needed beyond that."""
+        earlier = self._earlier
+        if earlier is None or (window := self._window(earlier)) is None:
+            cycle.begin()
+            return False
+        is_ready = cycle.resume(earlier.tuning, window) and earlier.tuning.get("is_tuned", False)
+        if earlier.sampled is not None:
+            self._spent = self._spent_before = self._draws.length * cycle.cost * is_ready
+        else:
+            if self._has_one_mode:
+                places = window.points[evenly(self._count, len(window.points), self._q.loc.device)]
+                self._state = self._state_at(places)
+            is_ready = is_ready and still_serves(cycle, partial(self._advance, cycle, tuning=True))
+        if is_ready:
+            self._end_warm_up()
+        return is_ready
+
     def _warm_up(self, cycle: Cycle, number: int) -> None:
         self._bar.set_postfix_str("warming up", refresh=False)
+        self._is_tuned = False
         warm_up(cycle, partial(self._advance, cycle, tuning=True), number, self._gradient)
-        self._kept.begin_phase(is_warm=True)
+        self._end_warm_up()
+
+    def _end_warm_up(self) -> None:
+        self._is_tuned = True
+        if not self._kept.is_warm:
+            self._kept.begin_phase(is_warm=True)
         self._bar.set_postfix_str("", refresh=False)
 
     def _draw(self, cycle: Cycle, number: int) -> tuple[str, Worst, Fault]:
         """Until the run ends; or without a reason, until it needs another warm-up."""
         settings, may_change = self._settings, number + 1 < _MAX_WARM_UPS
-        budget = _GRADIENTS_A_DRAW * max(settings.min_ess, 400) * self._gradient
-        budget = budget if settings.max_seconds is None else math.inf
-        length = max(_FIRST_LOOK, settings.min_ess // self._count)
+        budget = self._budget if settings.max_seconds is None else math.inf
+        budget += self._spent * (self._draws.length > 0) / _PATIENCE
+        length = max(_FIRST_LOOK, settings.min_ess // self._count, self._draws.length)
+        is_extension = self._draws.length > 0
         self._expect(length * cycle.cost)
         while True:
             self._moves = cycle.describe()
@@ -257,7 +296,8 @@ class Sampler:
             (worst, shortfall, rough), fault = self._look(), self._fault()
             is_faulty, self._last_fault = self._target.anywhere(bool(fault)), fault
             if shortfall <= 1 and not is_faulty:
-                if (length := self._extended(cycle, worst)) == self._draws.length:
+                length = self._asked_length() or self._extended(cycle, worst)
+                if length == self._draws.length:
                     return "converged", worst, fault
                 self._expect((length - self._draws.length) * cycle.cost)
                 continue
@@ -265,14 +305,16 @@ class Sampler:
             ahead = (rough - 1) * length * cycle.cost
             share = _PATIENCE if ahead > 2 * budget else 1 if rough > 1 else _FINISHING
             if self._spent > share * budget:  # which only counts once all moves have been tried
-                return "slow" * (number > 0 or not may_change), worst, fault
+                return "slow" * (number > 0 or is_extension or not may_change), worst, fault
             # Early on, the effective size says more than R-hat of how long that will take.
-            needed = sizing.draws_a_chain(self._count, settings.min_ess, self._q.dim) * self._count
+            needed = self._draws_a_chain * self._count
             by_size = self._common(min(needed / max(worst.ess, 1.0), shortfall))
             ahead = max(ahead, (by_size - 1) * length * cycle.cost)
             spent = max(self._spent, _WARM_UP_GRADIENTS * self._gradient)
             is_slow = ahead > _TOO_SLOW * 2**number * spent
             is_slow = is_slow and cycle.may_gain(self._cost_of_a_draw(cycle, worst))
+            # An earlier run's draws are dropped only where they are of no use.
+            is_slow = is_slow and not (is_extension and worst.r_hat <= ROUGH_R_HAT)
             if may_change and (is_faulty or is_slow):
                 return "", worst, fault
             if is_faulty and rough <= 1:
@@ -286,17 +328,22 @@ class Sampler:
         """Of an effective one in each chain."""
         return cycle.cost * self._common(self._draws.length * self._count / max(worst.ess, 1.0))
 
-    def _fault(self) -> Fault:
-        def retry(points: Tensor) -> Tensor:
-            assert self._cycle is not None
-            return self._cycle.diverges_anyway(ChainState.at(self._evaluations, widen(points)))
-
-        return faults.find(self._draws, self._space, retry)
-
     def _moment_errors(self) -> dict[str, errors.MomentErrors]:
         if self._errors is None or self._errors[0] is not self._draws:
-            self._errors = self._draws, errors.of_sites(self._draws.sites, self._space.circular)
+            self._errors = self._draws, self._measure_errors()
         return self._errors[1]
+
+    def _measure_errors(self) -> dict[str, errors.MomentErrors]:
+        return errors.of_sites(self._draws.sites, self._space.circular)
+
+    def _asked_length(self) -> int:
+        """Of a run that has converged, if it must be longer. Otherwise zero."""
+        settings, draws = self._settings, self._draws
+        rows = math.ceil((settings.num_samples or 0) / self._count)
+        if len(draws.sites.rows) >= rows and not settings.uses_all_time:
+            return 0
+        self._kept.monitor.watch_all()
+        return sys.maxsize if settings.uses_all_time else rows * draws.sites.stride
 
     def _extended(self, cycle: Cycle, worst: Worst) -> int:
         """The length that the standard deviations ask for. That may begin a new phase."""
@@ -307,7 +354,7 @@ class Sampler:
         if count != self._count:
             points = self._draws.points.stacked("points").flatten(0, 1)
             starts = widen(points[evenly(count, len(points), points.device)])
-            self._state, self._count = ChainState.at(self._evaluations, starts), count
+            self._state, self._count = self._state_at(starts), count
             cycle.resize(count)
             self._kept.begin_phase(is_warm=True)
         return self._target.common(length)
@@ -322,7 +369,7 @@ class Sampler:
         """Whether compiled code has failed a late check. Its draws are then dropped."""
         known, self._lapses = self._lapses, self._compiler.lapses
         if is_new := self._target.anywhere(self._lapses > known):
-            self._state = ChainState.at(self._evaluations, self._state.points)
+            self._state = self._state_at(self._state.points)
             self._kept.drop_phase()
         return is_new
 
@@ -334,9 +381,13 @@ class Sampler:
                 raise OutOfTime
             self._state, stats = cycle.step(self._state, tuning)
             self._spent += cycle.cost
-            self._kept.add(self._state.points, self._with_mode(stats))
+            if not (tuning and self._kept.is_warm):
+                self._kept.add(self._state.points, self._with_mode(stats))
             self._bar.update()
         cycle.catch_up()
+        self._check_range()
+
+    def _check_range(self) -> None:
         extent = self._state.points.abs().amax(0)
         if extent.max() > RUNAWAY / 100:
             raise _RanAway(f"site {self._space.name_entry(int(extent.argmax()))} runs away")
@@ -358,11 +409,12 @@ class Sampler:
             stats["mode"] = interaction.likeliest(self._modes.q, self._state.points)
         return stats
 
+    def _state_at(self, points: Tensor) -> ChainState:
+        return ChainState.at(self._evaluations, points)
+
     def _starts(self, evaluate: Evaluations) -> ChainState:
-        """With one in each mode, however light, so that R-hat shows jumps that fail."""
-        several = self._modes.q.count > 1
-        given = self._modes.q if several else self._q, self._globals, self._count, self._generator
-        return overdispersed(evaluate, *given, one_in_each=several)
+        last = self._earlier.last if self._earlier else None
+        return self._fresh_starts(evaluate) if last is None else ChainState.at(evaluate, last)
 
     def _common(self, shortfall: float) -> float:
         """One for all processes, of which each may have sites of its own."""

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
 from .._core.moments import Moments
 from .convergence import Mixing
 from .draws import Draws, Thinned
@@ -24,6 +26,15 @@ class Sampled(NamedTuple):
     min_ess: int | None = None
     #: If there are several, the draws have the statistic "mode".
     num_modes: int = 1
+    #: What a later run needs to go on: the moves' settings, and this run's own.
+    tuning: Mapping[str, Any] | None = None
+    #: Whether each block has converged, if they were sampled apart.
+    by_block: Tensor | None = None
+
+    @property
+    def is_warm(self) -> bool:
+        """Whether the draws come from after a warm-up."""
+        return self.tuning["is_warm"] if self.tuning else self.reason == "converged"
 
     def saved(self) -> dict[str, Any]:
         draws = self.draws
@@ -31,6 +42,9 @@ class Sampled(NamedTuple):
             **{name: getattr(self, name) for name in ("reason", "message", "moves", "route")},
             "min_ess": self.min_ess,
             "num_modes": self.num_modes,
+            "tuning": self.tuning,
+            "by_block": self.by_block,
+            "last": draws.last,
             "sites": _save_rows(draws.sites),
             "points": _save_rows(draws.points),
             "stats": {name: draws.stat(name) for name in draws.stats},
@@ -43,9 +57,15 @@ class Sampled(NamedTuple):
         sites, points = (_load_rows(saved[name]) for name in ("sites", "points"))
         moments = {name: Moments(**x) for name, x in saved["moments"].items()}
         draws = Draws(sites, points, moments, saved["stats"], len(saved["stats"]["lp"]))
+        draws = draws._replace(last=saved.get("last"))
         mixing = saved["mixing"] and {name: Mixing(**x) for name, x in saved["mixing"].items()}
         words = (saved[name] for name in ("reason", "message", "moves", "route"))
-        later = saved.get("min_ess"), saved.get("num_modes", 1)
+        later = (
+            saved.get("min_ess"),
+            saved.get("num_modes", 1),
+            saved.get("tuning"),
+            saved.get("by_block"),
+        )
         return cls(draws, *words, mixing, *later)  # type: ignore[call-arg]
 
 

@@ -45,9 +45,10 @@ def choices(target: Target, point: Tensor) -> Sequence[int]:
     return [_FEWEST_CHAINS << i for i in range(max((most // _FEWEST_CHAINS).bit_length(), 1))]
 
 
-def best_count(choices: Sequence[int], costs: Costs, min_ess: int, dim: int) -> int:
+def best_count(choices: Sequence[int], costs: Costs, min_ess: int, draws: int, dim: int) -> int:
     """More chains share the fixed cost of each call, but each must be warmed up, and be long
-    enough for R-hat."""
+    enough for R-hat. So many ``draws`` are asked for in any case."""
+    min_ess = max(min_ess, draws // _ITERATIONS_A_DRAW)
 
     def work(count: int) -> float:
         length = _ITERATIONS_A_DRAW * draws_a_chain(count, min_ess, dim)
@@ -79,10 +80,10 @@ def count_for(choices: Sequence[int], draws: float, costs: Costs, count: int, di
     return best if 2 * work(best) < work(count) else count
 
 
-def fewest_kept(count: int, min_ess: int, dim: int) -> int:
+def fewest_kept(count: int, min_ess: int, draws: int, dim: int) -> int:
     """Iterations that thinning must leave. They are then all but independent."""
     for_r_hat = _length_for_r_hat(count, dim, 1)
-    return math.ceil(max(_KEPT_A_DRAW * min_ess / count, for_r_hat))
+    return math.ceil(max(_KEPT_A_DRAW * min_ess / count, draws / count, for_r_hat))
 
 
 def _length_for_r_hat(count: int, dim: int, iterations_a_draw: float) -> float:

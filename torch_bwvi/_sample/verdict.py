@@ -35,17 +35,17 @@ def explain(reason: str, worst: Worst, fault: Fault, min_ess: int, lacks: Sequen
         return f"Converged. {figures}"
     apart = "If the posterior is curved or has several modes, run mcmc from a mixture's fit."
     causes, remedy = {
-        "interrupted": ("the run was interrupted", "Call mcmc again, and let it finish."),
+        "interrupted": ("the run was interrupted", "Call chains.extend() to go on."),
         "max_seconds": (
             "the run reached max_seconds",
-            f"Raise max_seconds{', or lower min_ess' * (not others and not fault)}.",
+            f"Call chains.extend() to go on{', or lower min_ess' * (not others and not fault)}.",
         ),
         "runaway": ("the posterior may be improper", ""),
         "modes": ("", ""),
         "fault": ("no move mended that", ""),
         "slow": (
             "they disagree" if worst.r_hat > ROUGH_R_HAT else "they mix too slowly",
-            f"{apart} Otherwise pass max_seconds, which lets the run go on.",
+            f"{apart} Otherwise call chains.extend with max_seconds, which lets the run go on.",
         ),
     }[reason]
     if reason == "max_seconds" and _FAR_APART < worst.r_hat < math.inf:

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.func import grad_and_value, vmap
+from torch.func import grad, vmap
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
@@ -97,7 +97,7 @@ class Batching:
         """``watch`` is told whether the values are differentiable in anything but the points."""
         if self.inside:
             with density.evaluating(), quiet_fallbacks():
-                evaluate = vmap(grad_and_value(density.log_prob), randomness="same")
+                evaluate = vmap(grad(partial(_summed, density), has_aux=True), randomness="same")
                 grads, values = evaluate(points.detach())
             if watch is not None:
                 watch.append(values.requires_grad)
@@ -135,6 +135,11 @@ class _BatchedBlanks(TorchFunctionMode):
         if func in (torch.zeros, torch.empty) and result.is_floating_point():
             return self._point.new_zeros(result.shape, dtype=result.dtype)
         return result
+
+
+def _summed(density: Density, point: Tensor) -> tuple[Tensor, Tensor]:
+    values = density.log_prob(point)
+    return values.sum(), values
 
 
 def _filling(density: Density, point: Tensor) -> Tensor:
@@ -186,7 +191,7 @@ def _value_or_nan(density: Density, point: Tensor) -> Tensor:
     except Exception as error:
         if not means_no_density(error):
             raise
-        return point.new_full((), torch.nan)
+        return point.new_full(density.value_shape, torch.nan)
 
 
 def gradients(output: Tensor, inputs: Sequence[Tensor], **options: Any) -> tuple[Tensor, ...]:

@@ -14,7 +14,10 @@ from torch import Tensor
 from .._compile import Gathering, allow_noise, is_recording
 from .._core.errors import Refusal
 from .._core.randomness import draw_seed, private_rng
+from .decoder import Decoder
+from .growth import Places
 from .likelihood import Likelihood
+from .partition import Partition
 from .placement import OneDevice, users_default_device
 from .precision import InFloat64, WideProducts, without_autocast
 from .space import Space
@@ -48,6 +51,8 @@ class Density(ABC):
     _kind: ClassVar[str]
     _switches: ClassVar[tuple[Switch, ...]] = TORCH_SWITCHES
     _runs_in_float64 = _is_smooth = False
+    #: If it is set, the density has a value for each block, in a last dimension.
+    partition: Partition | None = None
     #: How many points :meth:`sites` may give the model at once.
     points_at_once = ROWS_AT_ONCE
 
@@ -112,6 +117,10 @@ class Density(ABC):
         """Its data, if it can tell them from the prior."""
         return None
 
+    def decoder(self) -> Decoder:
+        """Of a density whose space has decoded sites."""
+        raise NotImplementedError
+
     def landmarks(self) -> Tensor:
         """Points ``[n, d]`` at whose entries a prior may have a spike. NaN stands for none."""
         return torch.zeros_like(self.like)[None]
@@ -122,6 +131,21 @@ class Density(ABC):
     @abstractmethod
     def model(self) -> Any:
         """The user's own objects that it needs for an evaluation, in plain containers."""
+
+    def arguments(self) -> Any:
+        """:meth:`model` without the function itself, which is the likeliest to be lost."""
+        return None
+
+    def with_model(self, function: Callable[..., Any], arguments: Any) -> Density:
+        """A twin that evaluates this function. Without ``arguments``, it must take none."""
+        return Density.load(self.saved(), function)
+
+    def places(self) -> Places:
+        return {"x": torch.arange(len(self.like), device="cpu")}
+
+    def guide(self, draws: Mapping[str, Tensor]) -> Callable[..., dict[str, Tensor]]:
+        """A Pyro guide that picks one of these draws."""
+        raise Refusal("as_guide is for a Pyro model. For a plain log density, use get_samples.")
 
     def saved(self) -> dict[str, Any]:
         """All else, as tensors and plain containers."""
@@ -169,6 +193,18 @@ class Density(ABC):
         Past the ``start``, the data are known to be sound, and only what moves is looked at.
         """
         return None
+
+    def partitions(self) -> list[Partition]:
+        """Those that the model suggests, the finest first."""
+        return []
+
+    def spread(self, count: int, generator: torch.Generator) -> Tensor:
+        """Points from the prior, of a density that has a partition."""
+        raise NotImplementedError
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return () if self.partition is None else (len(self.partition.members),)
 
     def in_float64(self) -> Density:
         """The same density with less rounding, at several times the cost."""
@@ -243,7 +279,7 @@ class FunctionDensity(Density, kind="function"):
 
 def missing_model(*args: object) -> NoReturn:
     raise Refusal(
-        "This needs the model, which could not be pickled with the result, or is not defined here. "
-        "Define it as it was when the result was saved, or fit again. To be saved, a model must "
-        "lie at the top level of a module."
+        "This needs the model, which could not be pickled, or is not defined here. Define it as it "
+        "was when it was saved, or fit again; chains also take it as model=. To be saved, a model "
+        "must lie at the top level of a module."
     )

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, nullcontext
+import copy
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._compile import Compiler, Mode
 from .._core.errors import Refusal
 from .._core.limits import time_limit
 from .._core.numerics import narrow, own_autograd
 from .._core.packing import pack, unpack
-from .._core.randomness import new_generator
+from .._core.randomness import draw_seed, new_generator, private_rng
 from .._gaussian import Particles
 from .batching import is_numerical
 from .checks import open_target
 from .density import Density, Marginal, missing_model
 from .fingerprint import Fingerprint
+from .growth import Places
+from .likelihood import SiteValues
 from .target import Target
 
 #: Deterministic sites are made for so many draws at once as give this many entries.
@@ -68,13 +72,19 @@ class Source:
 
     @property
     def derived(self) -> list[str]:
-        """The deterministic sites, but for those that depend on enumerated latents."""
+        """As :attr:`Space.derived`, but for those that the model no longer gives."""
         names, known = self.space.derived, self.fingerprint
         names = names if names and self._has_model() else []
         return [name for name in names if known is None or name in known.sums]
 
     def marginals(self) -> dict[str, Marginal]:
         return self._density.marginals()
+
+    def places(self) -> Places:
+        return self._density.places()
+
+    def guide(self, draws: Mapping[str, Tensor]) -> Callable[..., dict[str, Tensor]]:
+        return self._density.guide(draws)
 
     def together(self) -> AbstractContextManager[None]:
         return nullcontext() if self._target is None else self._target.together()
@@ -89,6 +99,38 @@ class Source:
             density = density.as_fitted()
         density.use_all_data()
         return self._target.with_density(density)
+
+    @contextmanager
+    def exactly(self, seed: int | None, mode: Mode) -> Iterator[tuple[Target, torch.Generator]]:
+        """A block in which all processes evaluate the model on all the data, at the same points."""
+        if self.lacks_peers:
+            raise Refusal(
+                "This needs all the data, and it was saved by one rank of several. Make this call "
+                "on every rank before saving, or fit again."
+            )
+        with self.together(), own_autograd():
+            target = self.checked()
+            if target.is_noisy:
+                raise Refusal(
+                    "This needs the exact density, and the model draws random numbers of its own. "
+                    "Subsample with a plate's subsample_size, or fit again on all the data."
+                )
+            seed = target.common(draw_seed() if seed is None else seed)
+            with target.compiling(Compiler(mode)):
+                yield target, new_generator(self._q.loc, seed)
+
+    def with_model(self, model: Callable[..., Any] | None) -> Source:
+        """Itself; or a twin that has the user's ``model``, in the place of one that was lost."""
+        if model is None:
+            return self
+        if not callable(model):
+            raise TypeError(f"model must be a function, but got {type(model).__name__}.")
+        saved, twin = self._waiting or self.saved(), copy.copy(self)
+        twin._density = Density.load(saved["density"], None).with_model(
+            model, unpack(saved.get("arguments"))
+        )
+        twin._waiting, twin._target = None, self._target if self._density.is_shard else None
+        return twin
 
     def latents(self, chunks: Iterable[Tensor]) -> Iterator[dict[str, Tensor]]:
         """The latent sites at unconstrained points. Only moving supports need the model."""
@@ -107,12 +149,28 @@ class Source:
             for part in points.split(size):
                 yield target.sites(part, seed := seed + 1)
 
+    def decoded(self, draws: SiteValues, seed: int) -> Iterator[dict[str, Tensor]]:
+        """The sites of :attr:`Space.decoded` at draws of the latents, a few at a time."""
+        size, decoder = (
+            max(1, _CHUNK_ENTRIES // self.checked().work),
+            self._checked_density().decoder(),
+        )
+        for first in range(0, len(next(iter(draws.values()))), size):
+            with private_rng(self.like.device, seed + first):
+                found = decoder.draw({name: x[first : first + size] for name, x in draws.items()})
+            yield found
+
+    def supports(self) -> dict[str, list[float]]:
+        (sites,) = self.latents([self._q.loc[:1]])
+        return self._checked_density().decoder().supports(sites)
+
     def saved(self) -> dict[str, Any]:
         if self._waiting is not None:
             return dict(self._waiting)
         return {
             "density": self._density.saved(),
             "model": None if self._is_unknown else pack(self._density.model()),
+            "arguments": pack(self._density.arguments()),
             "fingerprint": self.fingerprint and self.fingerprint._asdict(),
             "has_parameters": self.has_parameters,
             "trusts_hessians": self.trusts_hessians,

@@ -25,11 +25,13 @@ class Space:
     plates: Mapping[str, list[str | None]] = field(default_factory=dict)
     #: For each plate whose entries are not its rows 0, 1, ..., the rows that they are.
     plate_rows: Mapping[str, Tensor] = field(default_factory=dict)
+    #: The enumerated sites, and the deterministic ones that depend on them.
+    decoded: tuple[str, ...] = ()
 
     @property
     def derived(self) -> list[str]:
-        """The deterministic sites."""
-        return [name for name in self.names if name not in self.slices]
+        """The deterministic sites that follow from the latents here."""
+        return [x for x in self.names if x not in self.slices and x not in self.decoded]
 
     def is_plated(self, name: str) -> bool:
         return any(self.plates.get(name, ()))
@@ -45,6 +47,12 @@ class Space:
         for name in names:
             flags[..., self.slices[name]] = True
         return flags
+
+    def places_like(self, others: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Its entries by site, in the shapes of the ``others`` that are of the same size."""
+        found = {k: torch.arange(x.start, x.stop, device="cpu") for k, x in self.slices.items()}
+        alike = (k for k, x in found.items() if k in others and others[k].numel() == len(x))
+        return found | {name: found[name].view(others[name].shape) for name in alike}
 
     def site_of(self, index: int) -> str:
         return next(name for name, span in self.slices.items() if index < span.stop)
@@ -74,6 +82,7 @@ class Space:
             "circular": sorted(self.circular),
             "plates": dict(self.plates),
             "plate_rows": dict(self.plate_rows),
+            "decoded": self.decoded,
         }
 
     @classmethod
@@ -85,6 +94,7 @@ class Space:
             frozenset(saved["circular"]),
             saved["plates"],
             {plate: rows.cpu() for plate, rows in saved["plate_rows"].items()},
+            saved.get("decoded", ()),
         )
 
 

@@ -23,6 +23,7 @@ from .density import Batch, Density
 from .evaluator import Evaluator
 from .graph import Survey, survey
 from .likelihood import Likelihood
+from .partition import Partition
 from .placement import without_default_device
 from .precision import without_autocast
 from .space import Space
@@ -162,6 +163,12 @@ class Target:
     def landmarks(self) -> Tensor:
         return self._density.landmarks()
 
+    def partitions(self) -> list[Partition]:
+        return self._density.partitions()
+
+    def spread(self, count: int, generator: torch.Generator) -> Tensor:
+        return self._density.spread(count, generator)
+
     def likelihood(self) -> Likelihood | None:
         return self._density.likelihood()
 
@@ -241,15 +248,22 @@ class Target:
         twin._density = self._density.for_hmc()
         return twin
 
+    def by_blocks(self, partition: Partition) -> Target:
+        """A twin whose values have one more dimension, for one of :meth:`partitions`."""
+        twin = copy.copy(self)
+        twin._density = copy.copy(self._density)
+        twin._density.partition = partition
+        return twin
+
     @_halving
     def values(self, points: Tensor) -> Tensor:
         """The log density, ``[...]``."""
-        values = points.new_zeros(points.shape[:-1].numel())
+        values = points.new_zeros(points.shape[:-1].numel(), *self._density.value_shape)
         with torch.no_grad():
             for batch, rows, part in self._chunks(points):
                 (found,) = self._evaluator.by_rows(self._only_values, self._batch_number, part)
                 values[rows].add_(found.to(values.device), alpha=batch.weight)
-        return self._reduce([values])[0].reshape(points.shape[:-1])
+        return self._reduce([values])[0].reshape(points.shape[:-1] + values.shape[1:])
 
     def values_and_grads(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The log density ``[...]`` and its gradient ``[..., d]``."""
@@ -263,7 +277,10 @@ class Target:
         ``sum(weights * log density)`` in :attr:`parameters`. Without weights, that is empty."""
         count, dim = points.shape[:-1].numel(), points.shape[-1]
         parameters = [] if weights is None else self.parameters
-        values, grads = points.new_zeros(count), points.new_zeros(count, dim)
+        values, grads = (
+            points.new_zeros(count, *self._density.value_shape),
+            points.new_zeros(count, dim),
+        )
         by_parameters = points.new_zeros(sum(p.numel() for p in parameters))
         if weights is not None and parameters:
             weights = weights.where(weights.abs() > _MIN_WEIGHT, _MIN_WEIGHT).flatten()
@@ -282,7 +299,8 @@ class Target:
                 values[rows].add_(found[0].to(values.device), alpha=batch.weight)
                 _accumulate(grads[rows], found[1], batch)
         values, grads, by_parameters = self._reduce([values, grads, by_parameters])
-        return values.reshape(points.shape[:-1]), grads.reshape(points.shape), by_parameters
+        values = values.reshape(points.shape[:-1] + values.shape[1:])
+        return values, grads.reshape(points.shape), by_parameters
 
     def watched(self, evaluate: Callable[[], T]) -> tuple[T, bool]:
         """Run some evaluations, and say whether they read any tensor that asks for a gradient.

@@ -28,7 +28,7 @@ from ..model.handlers import OuterHandlers
 from ..model.layout import Layout
 from ..model.prototype import Prototype
 from ..model.shares import find_shares
-from .initialization import spread_over_prior
+from ..model.spread import spread_over_prior
 from .partitioned import fit_own_groups
 from .setup import Setup, density_of
 

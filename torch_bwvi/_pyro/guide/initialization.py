@@ -13,22 +13,19 @@ from torch import Tensor
 from torch.distributions import LowRankMultivariateNormal, MixtureSameFamily, MultivariateNormal
 
 from ..._core.errors import Refusal
-from ..._core.numerics import choose, median, widen
+from ..._core.numerics import choose, lower_factor, widen
 from ..._core.randomness import draw_seed, new_generator, private_rng, randn
-from ..._gaussian import Diagonal, Particles
+from ..._gaussian import Dense, Diagonal, Particles
+from ..._target.growth import Growth, Places
 from ..._target.target import Target
-from ..model.layout import Layout, Site
+from ..model.layout import Layout, Site, bijection, map_tensors
 from ..model.prototype import Prototype, make_prototype
-from ..model.start import PRIOR_DRAWS, free_draws
+from ..model.spread import spread_over_prior
 from ..model.tracing import InitFn
 
 InitScale = float | Tensor | Mapping[str, float | Tensor]
 
 DEFAULT_SCALE = 0.1
-#: A flat prior is taken to spread this far,
-_FLAT_SPREAD = 100.0
-#: and a log or logit scale no further than this.
-_LOG_SPREAD = 3.0
 #: A component starts no more than this many nats below the first. If it does, it goes this share of
 #: the way there, up to so many times.
 _MAX_DEPTH, _DRAW_IN_SHARE, _DRAW_IN_TRIES = 1e6, 0.6, 20
@@ -137,49 +134,18 @@ def at_points(points: Tensor, scales: Tensor) -> Particles:
     return Particles.of(points, Diagonal.independent(scales.expand_as(points)))
 
 
-def spread_over_prior(layout: Layout, count: int, generator: torch.Generator) -> Tensor:
-    """Points drawn from the prior. Under a vague prior they cover every order of distance.
-
-    Each site is drawn given the starts of the sites before it.
-    """
-    centre = widen(layout.start)
-    with private_rng(layout.start.device, draw_seed(generator)):
-        parts = [
-            _offsets(site, centre[site.span], count, generator) for site in layout.sites.values()
-        ]
-    offsets, spreads = (torch.cat(part, -1) for part in zip(*parts, strict=True))
-    # Every other point is drawn in, to between a few units and the prior's whole spread.
-    reach = torch.linspace(0, 1, count, dtype=centre.dtype, device=centre.device).unsqueeze(-1)
-    reach[1::2] = reach[1::2].flip(0) if spreads.max() > 10 * _LOG_SPREAD else 1.0
-    return centre + offsets * (_LOG_SPREAD / spreads).clamp(max=1) ** (1 - reach)
-
-
-def _offsets(
-    site: Site, centre: Tensor, count: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
-    is_real = site.is_real
-    draws = free_draws(site.prior, max(count, PRIOR_DRAWS))
-    if draws is None:
-        spread = torch.full_like(centre, _FLAT_SPREAD if is_real else _LOG_SPREAD / 2)
-        return spread * randn((count, len(centre)), centre, generator), spread
-    offsets = site.pack(widen(draws).to(centre.device)) - centre
-    spread = 1.5 * median(offsets.abs(), 0) + 1e-300
-    limit = 4 * spread if is_real else (4 * spread).clamp(max=2 * _LOG_SPREAD)
-    return offsets[:count].clamp(-limit, limit), spread.minimum(limit)
-
-
 def from_guide(other: Any, layout: Layout, count: int, generator: torch.Generator) -> Particles:
     """The posterior of another fitted guide, as ``count`` components."""
     trace = getattr(other, "prototype_trace", None)
     if trace is None:
         raise Refusal("init_from must be a Pyro autoguide that has been fitted, or called once.")
     theirs = {name: site["value"].shape for name, site in trace.iter_stochastic_nodes()}
-    ours = {name: site.shape for name, site in layout.sites.items()}
     if layout.groups is not None:  # a prototype has the shapes of one batch
         theirs = {name: x.shape for name, x in other.median().items()}
-    if list(theirs.items()) != list(ours.items()):
-        raise Refusal(f"init_from has the sites {theirs}, but the model has {ours}.")
-    q = _posterior_of(other, layout)
+    own = getattr(other, "_layout", None)
+    places = own.places if own else _places(theirs, layout)
+    growth = Growth.between(places, layout.places, widen(layout.start).device)
+    q = _grown(_posterior_of(other, layout, places), growth, layout)
     if q.count == count:
         return q
     if count == 1:
@@ -189,7 +155,38 @@ def from_guide(other: Any, layout: Layout, count: int, generator: torch.Generato
     return Particles.of(parents.loc.lerp(points, 0.5), parents.scaled(0.75**0.5).covariance)
 
 
-def _posterior_of(other: Any, layout: Layout) -> Particles:
+def _places(shapes: Mapping[str, torch.Size], layout: Layout) -> Places:
+    """Of one of Pyro's guides, whose sites have these ``shapes``."""
+    places, first = {}, 0
+    for name, shape in shapes.items():
+        site = layout.sites.get(name)
+        if site and len(shape) == len(site.shape):
+            shape = shape[: len(shape) - site.event_dim] + _free_event(site, shape)
+        places[name] = first + torch.arange(shape.numel(), device="cpu").view(shape)
+        first += shape.numel()
+    return places
+
+
+def _free_event(site: Site, shape: torch.Size) -> torch.Size:
+    event = shape[len(shape) - site.event_dim :]
+    return torch.Size(event if site.is_elementwise else site.transform.inverse_shape(event))
+
+
+def _grown(q: Particles, growth: Growth, layout: Layout) -> Particles:
+    """A new entry starts as its nearest old one, and is independent of it. Only a dense covariance
+    keeps its correlations, since a pattern would have to be found anew."""
+    if growth.is_none(q.dim):
+        return q
+    loc = growth.carried(q.loc, widen(layout.start))
+    scales = growth.carried(q.covariance.conditional_scales, torch.full_like(loc, DEFAULT_SCALE))
+    if not (q.covariance.is_matrix and Dense.fits(q.count, layout.dim, loc.device)):
+        return Particles(loc, Diagonal.independent(scales), q.log_weights)
+    rows = q.covariance.scale_tril()[:, growth.sources] * growth.is_old.unsqueeze(-1)
+    own = torch.diag_embed(scales)[..., ~growth.is_old]
+    return Particles(loc, Dense.from_tril(lower_factor(torch.cat([rows, own], -1))), q.log_weights)
+
+
+def _posterior_of(other: Any, layout: Layout, places: Places) -> Particles:
     posterior: Any = other.get_posterior() if hasattr(other, "get_posterior") else None
     device = widen(layout.start).device
     if isinstance(posterior, MultivariateNormal | MixtureSameFamily | LowRankMultivariateNormal):
@@ -201,9 +198,16 @@ def _posterior_of(other: Any, layout: Layout) -> Particles:
     except (AttributeError, NotImplementedError):  # a point estimate
         quantiles = {name: x.expand(3, *x.shape) for name, x in other.median().items()}
     parts = [
-        site.pack(site.transform.inv(quantiles[name]).reshape(3, *site.free_shape))
-        for name, site in layout.sites.items()
+        _free(layout.sites[name], quantiles[name])[:, x.flatten() >= 0]
+        for name, x in places.items()
     ]
     low, middle, high = widen(torch.cat(parts, -1)).to(device)
     scales = (high - low).abs() / 2
     return at_points(middle[None], scales.where(scales > 0, DEFAULT_SCALE))
+
+
+def _free(site: Site, values: Tensor) -> Tensor:
+    """``[3, entries]``, from three values of a site that may have been smaller."""
+    old = tuple(map(slice, values.shape[values.dim() - len(site.shape) :]))
+    support = map_tensors(site.prior.support, lambda x: x.expand(site.shape)[old])
+    return bijection(support).inv(values).reshape(3, -1)

@@ -21,10 +21,14 @@ from ..._core.numerics import is_same
 from ..._core.randomness import draw_seed, private_rng
 from ..._target import batching
 from ..._target.density import Batch, Density, Marginal, missing_model
+from ..._target.growth import Places
 from ..._target.likelihood import Likelihood
+from ..._target.partition import Partition
 from ..._target.space import Space
 from . import joint, minibatches
 from .data_checks import explain
+from .decoding import ModelDecoder
+from .draws_guide import DrawsGuide
 from .enumeration import Enumerate
 from .execution import SWITCHES, Call, Execution
 from .fitted import FittedParameters, Substituting
@@ -33,6 +37,7 @@ from .layout import Layout
 from .likelihood import ModelLikelihood
 from .messages import Message, innermost, is_deterministic
 from .saving import load_layout, save_layout
+from .spread import spread_over_prior
 from .start import component_centres
 
 _ANGLES = (dist.VonMises, dist.SineBivariateVonMises, dist.SineSkewed)
@@ -137,6 +142,19 @@ class ModelDensity(Density, kind="pyro"):
             if site.is_elementwise and name not in self.layout.moving | self.space.circular
         }
 
+    def partitions(self) -> list[Partition]:
+        return [
+            Partition(
+                {x.name: x.size for x in frames},
+                tuple(x.dim for x in frames),
+                self.layout.rows_of(frames),
+            )
+            for frames in (self.layout.outer_plates() if self.share is None else ())
+        ]
+
+    def spread(self, count: int, generator: torch.Generator) -> Tensor:
+        return spread_over_prior(self.layout, count, generator)
+
     def landmarks(self) -> Tensor:
         """Zero, and the centres of the components of a mixture."""
         rows = [torch.zeros_like(self.like)]
@@ -198,8 +216,8 @@ class ModelDensity(Density, kind="pyro"):
         with self.evaluating(fresh):
             run = self.run(point, latents_only=not deterministic)
         values = {name: site["value"] for name, site in run.sites.items()}
-        # A value that has gained a dimension depends on an enumerated latent, and is left out.
-        return {k: v for k, v in values.items() if v.shape == shapes.get(k)}, run.log_jacobians
+        kept = (name for name in values if name not in self.layout.decoded)
+        return {k: values[k] for k in kept if values[k].shape == shapes.get(k)}, run.log_jacobians
 
     @torch.no_grad()
     def readings(self, point: Tensor) -> dict[str, Tensor]:
@@ -232,6 +250,21 @@ class ModelDensity(Density, kind="pyro"):
             "parameters": fitted.values,
         }
 
+    def arguments(self) -> Any:
+        found = self.model()
+        return {**found, "call": (None, *found["call"][1:3])}
+
+    def with_model(self, function: Callable[..., Any], arguments: Any) -> Density:
+        found = arguments or {"call": (None, (), {}), "handlers": (), "store": {}, "parameters": []}
+        return Density.load(self.saved(), {**found, "call": (function, *found["call"][1:])})
+
+    def places(self) -> Places:
+        return self.layout.places
+
+    def guide(self, draws: Mapping[str, Tensor]) -> DrawsGuide:
+        sites = self.layout.sites
+        return DrawsGuide({name: (draws[name], x.event_dim, x.frames) for name, x in sites.items()})
+
     def saved(self) -> dict[str, Any]:
         own = {"layout": save_layout(self.layout), "given": self.given, "weight": self.weight}
         return {**super().saved(), **own}
@@ -247,10 +280,12 @@ class ModelDensity(Density, kind="pyro"):
         return density
 
     def likelihood(self) -> Likelihood:
-        evaluating = partial(self.evaluating, fresh=True)
-        return ModelLikelihood(
-            self.call, self.layout, self.outer, evaluating, self.weight, self._fitted
-        )
+        fresh = partial(self.evaluating, fresh=True)
+        return ModelLikelihood(self.call, self.layout, self.outer, fresh, self._fitted, self.weight)
+
+    def decoder(self) -> ModelDecoder:
+        fresh = partial(self.evaluating, fresh=True)
+        return ModelDecoder(self.call, self.layout, self.outer, fresh, self._fitted)
 
     @property
     def is_noisy(self) -> bool:
@@ -299,7 +334,8 @@ class ModelDensity(Density, kind="pyro"):
             yield
 
     def _terms(self, point: Tensor) -> list[Tensor]:
-        return joint.terms(self.run(point), self.layout, point, self.share, self._is_smooth)
+        options = self.share, self._is_smooth, self.partition
+        return joint.terms(self.run(point), self.layout, point, *options)
 
     @torch.no_grad()
     def _plate_is_right(self, points: Tensor) -> bool:
@@ -323,6 +359,7 @@ def _space_of(layout: Layout) -> Space:
         frozenset(name for name, site in sites.items() if _is_angle(site.prior)),
         layout.plates,
         {plate: x for plate, x in passed if len(x) and (x[0] or (x.diff() != 1).any())},
+        tuple(name for name in layout.plates if name in layout.enumerated | layout.decoded),
     )
 
 

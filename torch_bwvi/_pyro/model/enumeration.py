@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import OrderedDict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import torch
 from pyro.distributions.util import scale_and_mask
@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..._core.errors import Refusal
 from ..._core.numerics import has_float64
-from . import log_einsum
+from . import log_einsum, sampling_einsum
 from .messages import Message, is_enumerated, unmasked
 from .terms import rows_of
 
@@ -25,6 +25,10 @@ class _PlainLogRing(LogRing):
     """Pyro's own contracts through an autograd function that vmap cannot run."""
 
     _backend = log_einsum.__name__
+
+
+class SamplingRing(LogRing):
+    _backend = sampling_einsum.__name__
 
 
 class Enumerate(EnumMessenger):
@@ -37,8 +41,11 @@ class Enumerate(EnumMessenger):
         msg["value"] = value
 
 
-def sum_out(sites: list[Message], log_probs: list[Tensor], keep_plate: str | None) -> Tensor:
-    """The scaled log marginal of sites that depend on enumerated values.
+def sum_out(
+    sites: list[Message], log_probs: list[Tensor], kept: Sequence[str], ring: LogRing | None = None
+) -> Tensor:
+    """The scaled log marginal of sites that depend on enumerated values, with a dimension for each
+    plate that is ``kept``.
 
     ``log_probs`` are masked but not scaled: a minibatch's scale belongs outside the sum.
     """
@@ -62,8 +69,9 @@ def sum_out(sites: list[Message], log_probs: list[Tensor], keep_plate: str | Non
         ordinal = frozenset(symbols[f.name] for f in node["cond_indep_stack"] if f.vectorized)
         tree.setdefault(ordinal, []).append(node["packed"]["log_prob"])
     enumerated = set(trace.symbol_to_dim) - set(symbols.values())
-    kept = frozenset([symbols[keep_plate]] if keep_plate else [])
-    return scales[0] * contract_to_tensor(tree, enumerated, kept, ring=_PlainLogRing())
+    dims = [symbols[plate] for plate in kept]
+    found = contract_to_tensor(tree, enumerated, frozenset(dims), ring=ring or _PlainLogRing())
+    return scales[0] * found.permute([found._pyro_dims.index(dim) for dim in dims])
 
 
 def leave_one_out(
@@ -101,7 +109,7 @@ def leave_one_out(
         depth = math.log(torch.finfo(term.dtype).tiny) / 2
         coupled[name] = site, term.maximum(term.amax(values_of(term), keepdim=True) + depth)
     messages, terms = [x[0] for x in coupled.values()], [x[1] for x in coupled.values()]
-    shares = torch.func.grad(lambda x: sum_out(messages, x, None))(terms)
+    shares = torch.func.grad(lambda x: sum_out(messages, x, ()))(terms)
     for name, share, term in zip(coupled, shares, terms, strict=True):
         if name in arrays:
             found[name] = -(share.log() - term).logsumexp(values_of(term))

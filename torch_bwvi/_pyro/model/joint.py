@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
 
 from ..._core.numerics import has_float64
+from ..._target.partition import Partition
 from . import log_probs, underflow
 from .data_checks import outside_support
 from .enumeration import sum_out
@@ -19,6 +20,8 @@ from .messages import Message, unmasked
 
 PARTICLE_PLATE = "_bwvi_particles"
 
+_LogProbs = list[tuple[Message, Tensor]]
+
 
 def terms(
     run: Execution,
@@ -26,33 +29,40 @@ def terms(
     point: Tensor,
     share: Callable[[Message], float] | None,
     is_smooth: bool,
+    partition: Partition | None,
 ) -> list[Tensor]:
-    """The summands, each of shape ``point.shape[:-1]``. ``share`` is a factor on each site."""
-    depth = layout.nesting + point.dim() - 1
+    """The summands, each of shape ``point.shape[:-1]``. ``share`` is a factor on each site. With
+    a ``partition``, they have one more dimension for its blocks."""
+    depth, lead = layout.nesting + point.dim() - 1, point.shape[:-1]
     found = [x * share(run.sites[n]) if share else x for n, x in run.log_jacobians.items()]
-    coupled: list[tuple[Message, Tensor]] = []
-    for site in run.sites.values():
-        if is_left_out(site, layout):
-            continue
-        if share is not None:
-            site = {**site, "scale": site["scale"] * share(site)}
-        own = log_prob(site, layout, is_smooth)
-        if layout.enumerated and (own.dim() > depth or site["name"] in layout.enumerated):
-            coupled.append((site, own))
-        else:
-            found.append(scale_and_mask(own, site["scale"]))
+    sites = ({**x, "scale": x["scale"] * share(x)} if share else x for x in run.sites.values())
+    plain, coupled = log_probs_by_site(sites, layout, depth, is_smooth)
+    found += [scale_and_mask(own, site["scale"]) for site, own in plain]
     # Millions of float32 terms add up with an error of whole nats.
     dtype = torch.float64 if has_float64(point.device) else None
-    if point.dim() == 1:
-        sums = [term.sum(dtype=dtype) for term in found]
-    else:
-        sums = [_sum_by_particle(term, len(point), depth, dtype) for term in found]
+    plates, dims = partition[:2] if partition else ({}, ())
+    kept = dict(zip([-depth] * len(lead) + [*dims], [*lead, *plates.values()], strict=True))
+    sums = [_sum_to(term, kept, depth, dtype) for term in found]
     if coupled:
-        plate = PARTICLE_PLATE if point.dim() > 1 else None
-        summed = sum_out([site for site, _ in coupled], [x for _, x in coupled], plate)
+        names = [PARTICLE_PLATE] * len(lead) + [*plates]
+        summed = sum_out([site for site, _ in coupled], [x for _, x in coupled], names)
         sums.append(summed.to(dtype or point.dtype))
+    sums = [x.flatten(len(lead)) for x in sums] if partition else sums
     # A prior made of Python numbers lies on the CPU, wherever the data are.
     return [x.to(point.device) for x in sums] or [0 * point.sum(-1)]
+
+
+def log_probs_by_site(
+    sites: Iterable[Message], layout: Layout, depth: int, is_smooth: bool = False
+) -> tuple[_LogProbs, _LogProbs]:
+    """Of the sites that count: those that depend on no enumerated value, and those that do."""
+    found = _LogProbs(), _LogProbs()
+    for site in sites:
+        if not is_left_out(site, layout):
+            own = log_prob(site, layout, is_smooth)
+            is_coupled = own.dim() > depth or site["name"] in layout.enumerated
+            found[bool(layout.enumerated) and is_coupled].append((site, own))
+    return found
 
 
 def is_left_out(site: Message, layout: Layout) -> bool:
@@ -78,6 +88,10 @@ def log_prob(site: Message, layout: Layout, is_smooth: bool = False) -> Tensor:
     return scale_and_mask(found, mask=site["mask"])
 
 
-def _sum_by_particle(term: Tensor, count: int, depth: int, dtype: torch.dtype | None) -> Tensor:
+def _sum_to(term: Tensor, kept: dict[int, int], depth: int, dtype: torch.dtype | None) -> Tensor:
+    """Over all dimensions but those ``kept``, which get these sizes."""
+    if not kept:
+        return term.sum(dtype=dtype)
     term = term.reshape((1,) * (depth - term.dim()) + term.shape)
-    return term.reshape(len(term), -1).sum(-1, dtype=dtype).expand(count)
+    term = term.movedim([*kept], [*range(len(kept))])
+    return term.reshape(*term.shape[: len(kept)], -1).sum(-1, dtype=dtype).expand(*kept.values())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -196,6 +196,8 @@ class Layout:
     host_plates: frozenset[str] = frozenset()
     #: The plates to which the model passes rows, each with those.
     passed_rows: tuple[tuple[str, Tensor], ...] = ()
+    #: The deterministic sites that depend on enumerated ones.
+    decoded: frozenset[str] = frozenset()
 
     @property
     def group_plate(self) -> str | None:
@@ -248,10 +250,34 @@ class Layout:
         return list(self.unpack(torch.arange(self.dim, device=self.start.device)))
 
     @property
+    def places(self) -> dict[str, Tensor]:
+        """As :data:`growth.Places`."""
+        return {s.name: x - 1 for s, x in self.unpack(torch.arange(self.dim, device="cpu") + 1)}
+
+    @property
     def members(self) -> Tensor:
         """The entries of each group of the subsampled plate, ``[groups, size]``."""
         parts = [x.movedim(s.group_dim, 0) for s, x in self._entries if s.group_dim is not None]
         return torch.cat([x.reshape(len(x), -1) for x in parts], 1)
+
+    def outer_plates(self) -> list[list[Any]]:
+        """The frames of the plates in which all latents lie: together, and then each alone."""
+        first, *others = sites = self.sites.values()
+        if self.group_plate or any(site.kept is not None for site in sites):
+            return []
+        names = [{frame.name for frame in site.frames} for site in others]
+        shared = [x for x in first.frames if x.size > 1 and all(x.name in own for own in names)]
+        shared.sort(key=lambda frame: frame.dim)
+        return [shared] * (len(shared) > 1) + [[frame] for frame in shared]
+
+    def rows_of(self, frames: Sequence[Any]) -> Tensor:
+        """The entries in each row of such plates, ``[rows, size]``."""
+        front = [*range(len(frames))]
+        parts = [
+            x.movedim([frame.dim - site.free_event_dim for frame in frames], front)
+            for site, x in self._entries
+        ]
+        return torch.cat([x.reshape(x.shape[: len(front)].numel(), -1) for x in parts], 1)
 
     def columns(self, rows: Tensor) -> Tensor:
         """The entries of the globals and of these groups, in the order of their own layout."""

@@ -4,57 +4,40 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import pyro.distributions as dist
 import torch
 from pyro.distributions.util import scale_and_mask
-from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.distributions import Distribution, Independent
 
 from ..._core.errors import Refusal
 from ..._core.numerics import is_same
-from ..._target import batching
 from ..._target.likelihood import Likelihood, Observed, SiteValues
 from . import minibatches
-from .enumeration import Enumerate, leave_one_out
-from .execution import Call, Execution
-from .fitted import FittedParameters
-from .handlers import OuterHandlers
-from .layout import Layout
+from .at_draws import ModelAtDraws
+from .enumeration import leave_one_out
 from .messages import (
     WRAPPERS,
     Message,
     innermost,
     is_data,
-    is_enumerated,
     is_factor,
+    plated_shape,
     subsampled_frames,
+    vectorized_frames,
 )
 from .terms import Term, arrays, rows_of
 
 _Sites = Mapping[str, Message]
 
 
-class _DrawEnumerated(Messenger):
-    def _pyro_sample(self, msg: Message) -> None:
-        if is_enumerated(msg):
-            msg["value"] = msg["fn"].expand(_batch_shape(msg, msg["fn"].batch_shape)).sample()
-
-
 @dataclass
-class ModelLikelihood(Likelihood):
-    call: Call
-    layout: Layout
-    outer: OuterHandlers
-    evaluating: Callable[[], AbstractContextManager[None]]
+class ModelLikelihood(ModelAtDraws, Likelihood):
     #: The factor that the fit put on the whole density.
     weight: float
-    parameters: FittedParameters | None
 
     def __post_init__(self) -> None:
         # What :meth:`observed` finds: the sites' plates, and the user's names for the data.
@@ -173,40 +156,19 @@ class ModelLikelihood(Likelihood):
         enumerates: bool = True,
     ) -> tuple[dict[str, Tensor], set[str]]:
         """What ``read`` makes of each draw's sites, put together from all minibatches."""
-        layout, like = self.layout, self.layout.start
-        bare = replace(layout, sites={})  # every latent is given, on its own support
-
-        def call() -> None:
-            is_summed = enumerates and layout.enumerated
-            with Enumerate(-layout.nesting - 1) if is_summed else _DrawEnumerated():
-                self.call()
-
-        def one(rows: Mapping[str, Tensor], latents: SiteValues) -> dict[str, Tensor]:
-            with self.evaluating():
-                given = {**latents, **rows}
-                run = Execution(bare, like[:0], given, 0, self.outer, parameters=self.parameters)
-                return read(run.run(call, self.call.model).sites)
-
-        def batch(rows: Mapping[str, Tensor]) -> dict[str, Tensor]:
-            latents = {name: draws[name] for name in layout.sites}
-            for name, site in layout.sites.items():
-                if site.group_dim is not None and layout.groups is not None:
-                    own = rows[layout.groups.plate].to(like.device)
-                    latents[name] = latents[name].index_select(1 + site.group_dim, own)
-            return batching.map_rows(partial(one, rows), latents, is_batched, "different")
-
-        with torch.no_grad():
-            return minibatches.put_together(layout.minibatches, batch, self._plates)
+        return self.sweep(
+            draws, lambda x: read(self.sites(x, enumerates)), self._plates, is_batched
+        )
 
     def _shape(self, site: Message) -> torch.Size:
         """Of the site's data, as its plates and its distribution broadcast them."""
         fn, value = site["fn"], site["value"]
         if is_factor(site):
-            return _batch_shape(site, torch.Size() if self.layout.enumerated else fn.batch_shape)
+            return plated_shape(site, torch.Size() if self.layout.enumerated else fn.batch_shape)
         own = value.shape[: value.dim() - len(fn.event_shape)]
         # With enumeration, every other batch dimension must be a plate.
         batch = own if self.layout.enumerated else torch.broadcast_shapes(own, fn.batch_shape)
-        return torch.broadcast_shapes(_batch_shape(site, batch) + fn.event_shape, value.shape)
+        return torch.broadcast_shapes(plated_shape(site, batch) + fn.event_shape, value.shape)
 
     def _seen(self, site: Message) -> Tensor:
         value = _value(site)
@@ -261,20 +223,11 @@ def _common(name: str, masks: Tensor) -> Tensor:
     return masks[0]
 
 
-def _frames(site: Message) -> list[Any]:
-    return [frame for frame in site["cond_indep_stack"] if frame.vectorized]
-
-
-def _batch_shape(site: Message, own: torch.Size) -> torch.Size:
-    sizes = ((abs(frame.size), *[1] * (-frame.dim - 1)) for frame in _frames(site))
-    return torch.broadcast_shapes(own, *sizes)
-
-
 def _points(site: Message) -> Distribution:
     """The distribution whose events are the data points. Data that ``to_event`` has made one event,
     outside any plate, are taken apart again."""
     fn = site["fn"]
-    if _frames(site) or fn.batch_shape or site["value"].dim() > len(fn.event_shape):
+    if vectorized_frames(site) or fn.batch_shape or site["value"].dim() > len(fn.event_shape):
         return fn
     while isinstance(fn, Independent):
         fn = fn.base_dist
@@ -284,7 +237,7 @@ def _points(site: Message) -> Distribution:
 def _point_plates(site: Message, shape: torch.Size) -> list[str | None]:
     event_dim = 0 if is_factor(site) else len(_points(site).event_shape)
     names: list[str | None] = [None] * (len(shape) - event_dim)
-    for frame in _frames(site):
+    for frame in vectorized_frames(site):
         names[frame.dim] = frame.name
     return names
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import pyro.distributions as dist
+import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent
 
@@ -54,6 +55,16 @@ def mask_of(site: Message) -> Tensor | bool:
     while isinstance(fn, dist.MaskedDistribution):
         mask, fn = mask & fn._mask, fn.base_dist
     return mask
+
+
+def vectorized_frames(site: Message) -> list[Any]:
+    return [frame for frame in site["cond_indep_stack"] if frame.vectorized]
+
+
+def plated_shape(site: Message, own: torch.Size) -> torch.Size:
+    """A batch shape, broadcast over the site's plates."""
+    sizes = ((abs(frame.size), *[1] * (-frame.dim - 1)) for frame in vectorized_frames(site))
+    return torch.broadcast_shapes(own, *sizes)
 
 
 def subsampled_frames(site: Message) -> list[Any]:

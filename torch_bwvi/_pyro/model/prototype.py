@@ -18,6 +18,7 @@ from ..._target.batching import LOOP, is_numerical
 from ..._target.placement import moved
 from .blocks import modules_of, without_blocks
 from .data_checks import has_hidden_bound
+from .decoding import ModelDecoder
 from .density import ModelDensity
 from .execution import Call
 from .groups import with_all_groups
@@ -53,6 +54,8 @@ def make_prototype(call: Call, init_fn: InitFn | None, like: Tensor | None) -> P
             layout = _lay_out(run)
         layout = replace(layout, parameter_names=tuple(run.parameters))
         layout = replace(layout, moving=_moving_supports(call, layout, run, hidden))
+        if layout.enumerated and layout.deterministic and not hidden:
+            layout = replace(layout, decoded=_decoded(call, layout, run))
         layout = with_all_groups(call, _with_unused(call, layout, run, hidden), run, hidden)
     unused = sum(int(x.unused.sum()) for x in layout.sites.values() if x.unused is not None)
     was_whole = like is not None and like.shape[-1] == layout.dim
@@ -194,6 +197,12 @@ def _sites_at(call: Call, layout: Layout, point: Tensor, run: FirstRun) -> dict[
     density = ModelDensity(call, layout, run.rows)
     with density.evaluating():
         return density.run(point).sites
+
+
+def _decoded(call: Call, layout: Layout, run: FirstRun) -> frozenset[str]:
+    (density := ModelDensity(call, layout)).draws_randomly = True  # which holds any noise still
+    decoder = ModelDecoder(call, layout, density.outer, density.evaluating, None)
+    return decoder.dependents({**run.rows, **{x: run.sites[x]["value"] for x in layout.sites}})
 
 
 def _bounds(site: Message) -> list[Tensor]:

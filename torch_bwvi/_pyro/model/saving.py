@@ -16,7 +16,7 @@ from .layout import Layout, Minibatch, OwnGroups, Site
 #: The fields that are saved as they are, and the sets, which are saved as lists.
 _OF_SITE = ("name", "free_shape", "unused", "group_dim", "kept")
 _OF_LAYOUT = ("start", "nesting", "deterministic", "plates", "parameter_names", "passed_rows")
-_SETS = ("enumerated", "moving", "host_plates")
+_SETS = ("enumerated", "moving", "host_plates", "decoded")
 
 
 def save_layout(layout: Layout) -> dict[str, Any]:
@@ -37,7 +37,7 @@ def load_layout(saved: Mapping[str, Any]) -> Layout:
         return Minibatch(**fields)._replace(device=device)
 
     fields = {name: saved[name] for name in _OF_LAYOUT}
-    fields.update((name, frozenset(saved[name])) for name in _SETS)
+    fields.update((name, frozenset(saved.get(name, ()))) for name in _SETS)
     return Layout(
         **fields,
         sites={site["name"]: _load_site(site) for site in saved["sites"]},

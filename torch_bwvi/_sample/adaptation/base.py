@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import random
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +22,8 @@ from ..probes import Probes
 _CHUNK_ENTRIES = 2**18
 #: After a refit, a step size counts as resting on this many updates. With none it ends up noisy.
 _KEPT_UPDATES = 4
+#: Where each block has a step size, the host goes by this quantile of them.
+_SMALLEST = 0.05
 
 
 @dataclass
@@ -78,6 +80,9 @@ class Move(ABC):
     leaps: bool = False
     #: Whether it enters necks in which it is slow, and so needs a move that leaps beside it.
     needs_leaps: bool = False
+    #: The attributes that a later run takes over. It learns all else from the draws again. Their
+    #: names are part of the saved format.
+    tuned: tuple[str, ...] = ("doubt",)
 
     def __init__(self, context: Context) -> None:
         self.context = context
@@ -116,10 +121,28 @@ class Move(ABC):
     def describe(self) -> str:
         return self.name
 
+    @property
+    def key(self) -> str:
+        """Tells it from the others that are built with it."""
+        return self.name
+
+    def tuning(self) -> dict[str, Any]:
+        found = {name: getattr(self, name) for name in self.tuned}
+        return {name: x.value if isinstance(x, StepSize) else x for name, x in found.items()}
+
+    def retune(self, tuning: Mapping[str, Any]) -> None:
+        for name in tuning.keys() & self.tuned:
+            if isinstance(own := getattr(self, name), StepSize):
+                own.resume(tuning[name])
+            else:
+                setattr(self, name, tuning[name])
+
 
 class Offer(NamedTuple):
     """Moves that have not been built."""
 
+    #: Part of the saved format, as that of a move is.
+    key: str
     #: Of building them, and of making one.
     price: float
     cost: float
@@ -143,7 +166,7 @@ class StepSize:
         self.value = (self.value * factor).clamp(*self._bounds)
 
     def read(self) -> None:
-        self.known = float(self.value)
+        self.known = float(self.value.quantile(_SMALLEST) if self.value.dim() else self.value)
 
     def follow(self) -> None:
         """:meth:`read`, but where that makes the host wait, ever more rarely as the changes
@@ -153,3 +176,7 @@ class StepSize:
 
     def restart(self) -> None:
         self._updates = min(self._updates, _KEPT_UPDATES)
+
+    def resume(self, value: Tensor) -> None:
+        self.value, self._updates = value.to(self.value), _KEPT_UPDATES
+        self.read()

@@ -42,7 +42,7 @@ _PROPOSAL_OPERATIONS = 80
 class _Carry(Move):
     """Its first proposal of the scales has this ``centre``, and the table's skew."""
 
-    counts = (0, 1, 2, 3, 5)
+    counts, tuned = (0, 1, 2, 3, 5), (*Move.tuned, "_size", "_walks")
 
     def __init__(
         self, context: Context, found: Tabulated, centre: Tensor, sd: Tensor, reach: Tensor

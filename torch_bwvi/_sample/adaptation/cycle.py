@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from functools import reduce
 from operator import or_
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -56,7 +57,37 @@ class Cycle:
         #: The last state, and the same in the coordinates of the last move.
         self._last: tuple[ChainState, Frame, ChainState] | None = None
         self._iteration = 0
-        self._take_on(_FIRST_GRADIENTS * context.costs.call(self.num_chains))
+
+    def begin(self) -> None:
+        """With the moves that are cheap."""
+        self._take_on(_FIRST_GRADIENTS * self._context.costs.call(self.num_chains))
+
+    def resume(self, tuning: Mapping[str, Any], window: RecentDraws) -> bool:
+        """With the moves of an earlier run, refitted to its draws. False if that had none, or some
+        are not offered here, so that a warm-up must choose again."""
+        known = tuning.get("moves", {})
+        self._repertoire.build_towards(known)
+        paths = self._repertoire.paths
+        if not (is_whole := bool(known) and known.keys() <= {*paths.values()}):
+            self.begin()
+        for move, path in paths.items():
+            self._windows[move] = 2 * is_whole
+            if path in known or 0 not in move.counts or not is_whole:
+                own = known.get(path, {"count": 1})
+                self._counts = {**self._counts, move: own["count"]}
+                # A refit depends on the tuning, and changes it.
+                move.retune(own)
+                move.refit(window.within(move.context.frame))
+                move.retune(own)
+        self._forecast = tuning.get("forecast", math.inf)
+        self._change(window.points[:, self._repertoire.globals_])
+        self.forget()
+        return is_whole
+
+    def tuning(self) -> dict[str, Any]:
+        paths = self._repertoire.paths
+        moves = {paths[move]: {**move.tuning(), "count": n} for move, n in self._counts.items()}
+        return {"moves": moves, "forecast": self._forecast}
 
     @property
     def num_chains(self) -> int:
@@ -141,6 +172,10 @@ class Cycle:
         self._take_on(0 if len(new) == len(found) else min(before, self._forecast))
         has_new_moves = any(self._windows[move] < 2 for move in self._counts)
         return Progress(seen * achieved, self._change(window.points[:, globals_]), has_new_moves)
+
+    def drift(self) -> float:
+        """:attr:`Progress.change`, without a refit."""
+        return self._change(self._recent().points[:, self._repertoire.globals_])
 
     def may_gain(self, cost_of_a_draw: float) -> bool:
         """Whether :meth:`reconsider` would have reason to choose otherwise."""

@@ -64,11 +64,14 @@ class Funnels:
             hubs = max(len(family.structure.pattern.globals_) - len(self._entries), 0)
             cost = hessian_cost(context, family.structure, hubs)
         second = _SECOND_TABLE * context.costs.call(count)
-        return [
-            Offer(0.0, 0.0, partial(self._by_table, first, globals_)),
-            Offer(0.0, cost * (self._doubt(first) == 1), partial(self._by_hessian, first)),
-            *(Offer(0.0, second, partial(self._by_table, view, globals_)) for view in others),
-        ]
+
+        def by_table(view: _Tabled, cost: float) -> Offer:
+            key = "in a basis" if view.context.frame else "on the axes"
+            return Offer(key, 0.0, cost, partial(self._by_table, view, globals_))
+
+        cost *= self._doubt(first) == 1
+        by_hessian = Offer("Hessian", 0.0, cost, partial(self._by_hessian, first))
+        return [by_table(first, 0.0), by_hessian, *(by_table(view, second) for view in others)]
 
     def _view(self, context: Context, q: Particles) -> _Tabled:
         return _Tabled(context, q, table.tabulate(context, q, self._entries))
@@ -101,4 +104,4 @@ class Funnels:
             return []
         locals_ = Locals(context, Laplace(q, structure, found.table, self._target.like.dtype))
         pair = [CarryByHessian(context, found, locals_, self._reach), LocalHMC(context, locals_)]
-        return [Offer(0.0, locals_.cost / self._doubt(view), lambda: pair)]
+        return [Offer("pair", 0.0, locals_.cost / self._doubt(view), lambda: pair)]

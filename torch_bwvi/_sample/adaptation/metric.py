@@ -32,21 +32,23 @@ _LOST_NATS = 0.1
 
 @dataclass(frozen=True)
 class DenseMetric(Bundle):
+    """The root and the vectors may have one more leading dimension."""
+
     root: Tensor
 
     @property
     def rank(self) -> int:
-        return len(self.root)
+        return self.root.shape[-1]
 
     def unwhiten(self, z: Tensor) -> Tensor:
-        return z @ self.root.T
+        return z @ self.root.mT
 
     def whiten_gradient(self, grads: Tensor) -> Tensor:
         return grads @ self.root
 
     def refitted(self, offsets: Tensor, grads: Tensor) -> DenseMetric:
         """From draws and gradients ``[n, d]``, each about its mean."""
-        z = solve(self.root, offsets.T).T
+        z = solve(self.root, offsets.mT).mT
         return DenseMetric(self.root @ _correction(z, self.whiten_gradient(grads)))
 
 
@@ -146,8 +148,8 @@ def compressed(family: Family) -> Family:
 def _correction(z: Tensor, grads: Tensor) -> Tensor:
     """A root of the ``M`` that solves ``M (G^T G) M = Z^T Z``."""
     prior = _PRIOR_DRAWS * eye(z)
-    values, vectors = spectrum(grads.T @ grads + prior)
+    values, vectors = spectrum(grads.mT @ grads + prior)
     roots = values.clamp(min=_PRIOR_DRAWS).sqrt()
     root, inverse = from_spectrum(vectors, roots), from_spectrum(vectors, 1 / roots)
-    values, vectors = spectrum(root @ (z.T @ z + prior) @ root)
+    values, vectors = spectrum(root @ (z.mT @ z + prior) @ root)
     return inverse @ from_spectrum(vectors, values.clamp(min=_PRIOR_DRAWS**2) ** 0.25)

@@ -32,6 +32,10 @@ class WhitenedHMC(Hamiltonian):
     def describe(self) -> str:
         return super().describe() + " for the other latents" * bool(len(self._held))
 
+    @property
+    def key(self) -> str:
+        return self.name + " for the others" * bool(len(self._held))
+
     def refit(self, window: RecentDraws) -> None:
         metric, context = self._metric, self.context
         if self._may_compress and self._steps > _COMPRESSED_FROM:

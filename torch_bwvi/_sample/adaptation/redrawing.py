@@ -55,6 +55,7 @@ class _FromHistograms(Move):
 
 class Redraw(_FromHistograms):
     name, counts = "redraws of single latents", (1, 2, 4, 8, 16, 32)
+    tuned = (*Move.tuned, "_share")
 
     def __init__(self, context: Context, q: Particles, far: Lines) -> None:
         mean, sd = (x[far.entries, None] for x in q.moments())

@@ -45,6 +45,7 @@ _TRIAL_STEPS, _MAX_STEPS = 6, 256
 class Hamiltonian(Move):
     counts: tuple[float, ...] = (0, 1 / 8, 1)
     is_gradual = True
+    tuned = (*Move.tuned, "_size", "_most_steps", "_room", "_care", "_failed", "_outside")
 
     def __init__(self, context: Context, metric_cost: float) -> None:
         super().__init__(context)
@@ -68,8 +69,7 @@ class Hamiltonian(Move):
     def step(self, state: ChainState, tuning: bool) -> tuple[ChainState, Info]:
         context = self.context
         level = uniform(state.log_density, context.generator)
-        largest = self._size.value.clamp(max=self._room * self._length)
-        sizes = context.run(_jittered, largest, self._failed, level)
+        sizes = context.run(_jittered, self._size.value.clamp(max=self._bound), self._failed, level)
         steps = self._steps * (1 + _LENGTH_JITTER * context.host.uniform(-1, 1))
         steps = max(1, round(steps + _ROUNDING_UP))
         state, info = self._trajectory(state, sizes * self._caution if tuning else sizes, steps)
@@ -87,7 +87,7 @@ class Hamiltonian(Move):
     def refit(self, window: RecentDraws) -> None:
         self._size.restart()
         self._caution = 1.0
-        self._room = min(self._room * (1 - float(self._outside)) / (1 - _MAX_OUTSIDE), 1)
+        self._room = min(self._room * (1 - float(self._outside.mean())) / (1 - _MAX_OUTSIDE), 1)
 
     def promote(self) -> None:
         self._most_steps = min(2 * self._most_steps, _MAX_STEPS)
@@ -98,6 +98,11 @@ class Hamiltonian(Move):
 
     def describe(self) -> str:
         return f"{self.name} in {self._steps:.0f} step{'s' * (round(self._steps) > 1)}"
+
+    @property
+    def _bound(self) -> float:
+        """On the step size."""
+        return self._room * self._length
 
     @property
     def _largest_size(self) -> float:

@@ -18,6 +18,17 @@ _EFFECTIVE_DRAWS, _MAX_CHANGE = 3.0, 0.6
 #: It also ends when it has cost this many gradients, which is twice what hard models have needed.
 #: Chains that cannot meet, as in two modes, would otherwise tune ever longer trajectories.
 _MAX_GRADIENTS = 3000
+#: An earlier run's tuning serves unless a global has changed by this much. One window's noise is
+#: half of it.
+_MAX_DRIFT = 1.2
+
+
+def still_serves(cycle: Cycle, advance: Callable[[int], None]) -> bool:
+    """The short warm-up of a cycle that was tuned on other data, which adapts its step sizes."""
+    advance(_SETTLING)
+    cycle.forget()
+    advance(max(_WINDOW, _WINDOW_DRAWS // cycle.num_chains))
+    return cycle.drift() < _MAX_DRIFT
 
 
 def warm_up(cycle: Cycle, advance: Callable[[int], None], number: int, gradient: float) -> None:

@@ -65,7 +65,7 @@ def step(
 ) -> tuple[ChainState, Info]:
     """One trajectory for each chain, with ``step_sizes [chains]`` below pi."""
     # In float32, whose generator is five times as quick.
-    momentum = randn((len(step_sizes), metric.rank), step_sizes.float(), generator).to(step_sizes)
+    momentum = randn((*step_sizes.shape, metric.rank), step_sizes.float(), generator).to(step_sizes)
     found = trajectory(evaluate, state, metric, momentum, step_sizes, num_steps, run)
     return run(_test, state, momentum, *found, uniform(step_sizes, generator))
 

@@ -1,0 +1,199 @@
+"""A run that gives up on blocks one by one, and has a verdict for each."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from operator import or_
+
+import torch
+from torch import Tensor
+
+from ..._core.numerics import evenly
+from ..._gaussian.particles import RUNAWAY
+from ..._target.partition import Partition
+from ..._target.target import Target
+from .. import errors, faults
+from ..adaptation.base import Context, RecentDraws
+from ..adaptation.cycle import Cycle
+from ..adaptation.repertoire import Repertoire
+from ..earlier import Earlier, staleness
+from ..evaluations import Evaluations
+from ..faults import Fault
+from ..kernels.state import ChainState, Info
+from ..monitor import Worst, of_sites, shortfalls
+from ..probes import Probes
+from ..run import Job, Sampler
+from ..sampled import Sampled
+from . import verdict
+from .frame import ByBlock
+from .repertoire import Prepared, prepare
+
+#: A block that is given up has run away if it is this many times as wide as the fit, and as one.
+_WIDER = 1e4
+
+
+class BlockCycle(Cycle):
+    """It counts each block's divergences: the iterations in which one left a chain where it was."""
+
+    def __init__(self, context: Context, repertoire: Repertoire, frame: ByBlock) -> None:
+        super().__init__(context, repertoire)
+        self._frame = frame
+
+    def forget(self) -> None:
+        super().forget()
+        self._divergences: Tensor | float = 0.0
+        self._places: Tensor | None = None
+
+    def unmended(self) -> Tensor:
+        """Each block's share of divergences, times that of their last places at which the smallest
+        steps diverge too."""
+        if self._places is None:
+            return torch.zeros(len(self._frame.members), device="cpu")
+        state = ChainState.at(self._frame.evaluate, self._frame.joined(self._places))
+        shares = self._divergences * self.diverges_anyway(state) / self._window.seen
+        return shares.mean(0).cpu()
+
+    def _stats(
+        self, state: ChainState, infos: list[Info], gradual: list[Info]
+    ) -> dict[str, Tensor]:
+        moved = reduce(or_, (info.accepted for info in infos))
+        if gradual:
+            diverged, points = (
+                reduce(or_, (x.diverged for x in gradual)) & ~moved,
+                self._frame.split(state.points),
+            )
+            self._divergences = self._divergences + diverged
+            self._places = points.where(
+                diverged.unsqueeze(-1), points if self._places is None else self._places
+            )
+
+        def joined(info: Info) -> Info:
+            flags = info.accepted, info.diverged & ~moved, info.outside
+            return Info(info.acceptance.mean(1), *(x.any(1) for x in flags), info.energy.sum(1))  # type: ignore[call-arg]
+
+        whole = state._replace(log_density=state.log_density.sum(1))
+        return super()._stats(whole, [*map(joined, infos)], [*map(joined, gradual)])
+
+
+class BlockSampler(Sampler):
+    """No fault ends it: a chain that is stuck shows in R-hat, and divergences count in each block's
+    verdict."""
+
+    def __init__(self, job: Job, partition: Partition) -> None:
+        # Each block's own modes are searched for, so those of their product say nothing.
+        super().__init__(job._replace(modes=job.modes._replace(is_complete=True)))
+        self._partition = partition
+        self._is_given_up = torch.zeros(len(partition.members), dtype=torch.bool, device="cpu")
+        self._prepared: Prepared | None = None
+
+    def _start(self) -> None:
+        super()._start()
+        shapes = {name: x.shape[1:] for name, x in self._draws.sites.rows[0].items()}
+        self._sizes = {name: shape.numel() for name, shape in shapes.items()}
+        self._owners = {k: self._partition.owners(self._space, k, x) for k, x in shapes.items()}
+        if self._settings.max_seconds is not None:
+            self._kept.monitor.watch_all()
+
+    def _sampled_target(self) -> Target:
+        return self._target.by_blocks(self._partition)
+
+    def _fresh_starts(self, evaluate: Evaluations) -> ChainState:
+        """Until the blocks' modes are known."""
+        return ChainState.at(evaluate, self._q.sample(self._count, self._generator)[0])
+
+    def _new_cycle(self, evaluate: Evaluations) -> Cycle:
+        frame, context = (
+            ByBlock.of(evaluate, self._partition),
+            self._context(evaluate, Probes.of(self._q.heaviest(), self._space, self._generator)),
+        )
+        given = context, frame, evaluate.target, self._q.heaviest(), self._draws_a_chain
+        is_first, self._prepared = self._prepared is None, prepare(*given)
+        is_cold = is_first and not (self._earlier and self._earlier.sampled)
+        self._state = self._state_at(self._prepared.starts if is_cold else self._state.points)
+        return BlockCycle(context, self._prepared.repertoire, frame)
+
+    def _window(self, earlier: Earlier) -> RecentDraws:
+        """Where a block's draws are stale, its starts stand in."""
+        points, frame = earlier.points, ByBlock.of(self._evaluations, self._partition)
+        if earlier.sampled is None:
+            least = self._state.log_density.amin(0) - staleness(frame.members.shape[1])
+            starts = self._state.points[
+                torch.arange(len(points), device=points.device) % self._count
+            ]
+            is_sound = (self._evaluations.values(points) > least).unsqueeze(-1)
+            points = frame.joined(frame.split(points).where(is_sound, frame.split(starts)))
+        return RecentDraws(points, self._evaluations(points)[1])
+
+    @property
+    def _has_one_mode(self) -> bool:
+        return self._prepared is not None and int(self._prepared.num_modes.max()) == 1
+
+    def _draw(self, cycle: Cycle, number: int) -> tuple[str, Worst, Fault]:
+        while (found := super()._draw(cycle, number))[0] == "slow":
+            length, needs = self._draws.length, self._needs()
+            is_hopeless = (needs - 1) * length * cycle.cost > self._budget
+            if not self._give_up(is_hopeless):
+                break
+        return found
+
+    def _check_range(self) -> None:
+        extents = self._state.points.abs().amax(0)[self._partition.members].amax(1)
+        self._give_up(is_out := (extents > RUNAWAY / 100).cpu())
+        if (self._is_given_up | is_out).all():
+            super()._check_range()
+
+    def _give_up(self, blocks: Tensor) -> bool:
+        """False if none of them is new, or no other would be left."""
+        blocks = blocks | self._is_given_up
+        if blocks.all() or blocks.equal(self._is_given_up):
+            return False
+        self._is_given_up, self._errors = blocks, None
+        self._kept.monitor.excuse({name: self._excused(name) for name in self._owners})
+        return True
+
+    def _excused(self, name: str) -> Tensor:
+        """A site outside the plates may depend on any block."""
+        if (owners := self._owners[name]) is None:
+            return self._is_given_up.any().expand(self._sizes[name])
+        return self._is_given_up[owners]
+
+    def _needs(self) -> Tensor:
+        """How many times as long the run must be, for each block."""
+        monitor, sites = self._kept.monitor, self._draws.sites
+        if monitor.whole is None:
+            monitor.take_in(sites, of_sites(sites))
+        needs = torch.zeros_like(self._is_given_up, dtype=torch.float64)
+        for name, found in (monitor.whole or {}).items():
+            if (owners := self._owners[name]) is not None:
+                needs.scatter_reduce_(0, owners, shortfalls(found, self._settings.min_ess), "amax")
+        # A block that has never moved has no figures at all.
+        return needs.masked_fill(needs == 0, math.inf)
+
+    def _measure_errors(self) -> dict[str, errors.MomentErrors]:
+        return {
+            name: errors.MomentErrors(
+                *(x.masked_fill(self._excused(name), math.nan) for x in found)
+            )
+            for name, found in super()._measure_errors().items()
+        }
+
+    def _report(self, reason: str, worst: Worst, fault: Fault, lacks: Sequence[str]) -> Sampled:
+        sampled, troubles = super()._report(reason, worst, fault, lacks), {}
+        is_late = reason in ("interrupted", "max_seconds")
+        is_short = self._needs() > 1 if self._kept.is_warm else torch.ones_like(self._is_given_up)
+        if self._prepared is not None and isinstance(self._cycle, BlockCycle):
+            troubles["runaway"] = is_short & self._has_run_away()
+            troubles["modes"] = self._prepared.has_too_many
+            troubles["divergent"] = self._cycle.unmended() > faults.MAX_DIVERGENT
+        troubles["late" if is_late else "slow"] = is_short
+        counts = None if self._prepared is None else self._prepared.num_modes
+        mixing = self._kept.monitor.whole
+        return verdict.of_blocks(sampled._replace(mixing=mixing), self._partition, troubles, counts)
+
+    def _has_run_away(self) -> Tensor:
+        kept = self._draws.points.stacked("points").flatten(0, 1)
+        spread = kept[evenly(min(len(kept), 64), len(kept), kept.device)].double().std(0)
+        is_wide = spread > _WIDER * self._q.heaviest().covariance.scale_guess[0].clamp(min=1)
+        return is_wide[self._partition.members].any(1).cpu()
