@@ -52,6 +52,7 @@ _Data = tuple[Tensor, Tensor]
 
 
 class Pool(Move):
+    name = "independent proposals"
     counts, is_independent, leaps = (0, 1, 2, 4), True, True
 
     def __init__(self, context: Context, q: Particles) -> None:
@@ -81,7 +82,7 @@ class Pool(Move):
         return batch / iterations + _OPERATIONS * costs.operation
 
     def describe(self) -> str:
-        return f"the best of {self._shape[2]} independent proposals"
+        return f"the best of {self._shape[2]} {self.name}"
 
     def step(self, state: ChainState, tuning: bool) -> tuple[ChainState, Info]:
         context, shape = self.context, self._shape

@@ -36,8 +36,8 @@ _FEW = 4
 _EAGERNESS, _FEWEST_FRESH = 2.5, 0.1
 #: The move may be dropped if its Hessian takes more gradients than this.
 _CHEAP = 6
-#: The proposal is fitted to the last window and the draws before it, up to this many.
-_DRAWS = 512
+#: The proposal is fitted to the last window and half of the one before, up to this many draws.
+_DRAWS = 1024
 #: Its operations, and its passes over the latents.
 _OPERATIONS, _PASSES = 200, 30
 #: Locals are linked if one's step changes the other's slope by more than this many roundings.
@@ -60,7 +60,10 @@ def find_structure(
     slopes = evaluate(point + torch.cat([0 * sd[:1], eye(sd)]).unsqueeze(1) * sd)[1] * sd
     is_linked = (slopes[1:] - slopes[0]).abs() > _ROUNDING * eps * (1 + slopes[0].abs())
     pairs = np.nonzero(is_linked.any(1).cpu().numpy())
-    return Structure.of(Pattern.of(size, np.array(globals_), *pairs), sd.device)
+    pattern = Pattern.of(size, np.array(globals_), *pairs)
+    if len(pattern.first):
+        return Structure.of(pattern, sd.device)
+    return Structure(pattern, pattern.locals_, [size - len(globals_)], sd.device)  # with no core
 
 
 @dataclass(frozen=True)
@@ -111,9 +114,10 @@ class Leap(Move):
         proposal = Skewed.like(mean[:, entries], root[:, entries] @ root[:, entries].mT)
         probes = torch.cat([0 * mean[:1], masks])
         self._plan = _Plan(structure, entries, proposal, mean, root.norm(dim=-1), probes)
-        self.counts = (1, 2, 3) if len(probes) <= _CHEAP else (0, 1, 2)
+        self.counts = (1, 2) if len(probes) <= _CHEAP else (0, 1, 2)
         self._fresh, self._tally = torch.full_like(mean[:, 0], 0.5), mean.new_zeros(2, len(mean))
-        self._draws = mean[None, :, entries][:0]
+        #: The globals after each of its steps, in the last window and in this one.
+        self._seen: tuple[list[Tensor], list[Tensor]] = [], []
         self._known: tuple[Tensor, _Standing] | None = None
 
     @property
@@ -139,13 +143,17 @@ class Leap(Move):
         self._known = state.points, new
         if tuning:
             self._tally += torch.stack([info.acceptance * is_fresh, is_fresh]).sum(1)
+            self._seen[1].append(state.points.index_select(2, plan.entries))
         return state, info
 
     def refit(self, window: RecentDraws) -> None:
-        plan, values = self._plan, window.points[..., self._plan.entries]
-        self._draws = torch.cat([self._draws[-len(values) :], values])[-_DRAWS:]
+        plan, (before, now) = self._plan, self._seen
+        drawn = window.points[..., plan.entries]
+        is_own = len(drawn) <= 2 * sum(map(len, now))  # and not of a run that has followed
+        values = torch.cat([*before[len(before) // 2 :], *now]) if is_own else drawn
+        self._seen = now, []
         sd = window.points.std(0).maximum(plan.sd / 10)
-        proposal = plan.proposal.refitted(self._draws)
+        proposal = plan.proposal.refitted(values[-_DRAWS:])
         self._plan = replace(plan, proposal=proposal, mean=window.points.mean(0), sd=sd)
         shares = (_EAGERNESS * self._tally[0] / self._tally[1]).clamp(_FEWEST_FRESH, 1)
         self._fresh = shares.where(self._tally[1] > 0, self._fresh)

@@ -13,7 +13,7 @@ from ..kernels.chart import Bend
 from .frame import times
 
 #: The wide ones outlast the exponential tail of a log scale, and cover what the warm-up has missed.
-_WIDTHS, _WEIGHTS = (1.0, 1.8, 4.0, 16.0), (0.84, 0.12, 0.03, 0.01)
+_WIDTHS, _WEIGHTS = (1.0, 1.8, 4.0, 16.0), (0.82, 0.11, 0.06, 0.01)
 #: The first and third L-moments of ``hypot(z, 1) - 1``, for a standard normal ``z``.
 _MEAN_BEND, _SKEW_BEND = 0.3545, 0.1721
 #: The slopes on its two sides differ from their mean by at most this share.
