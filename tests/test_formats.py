@@ -75,6 +75,10 @@ def test_chains_open(version, name):
                 close(table[site][column], columns[column], rtol=1e-5)
         assert each.message == expected["message"] and each.message in repr(each)
     assert "lp" in each.to_arviz().sample_stats
+    with pytest.raises(ValueError, match="kept none of it.*init_from"):
+        each.extend()
+    if name == "low_rank":
+        assert opened(files["result"]).mcmc(60, progress=False, init_from=each).converged
 
 
 @cases_with("posterior")

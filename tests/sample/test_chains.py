@@ -86,14 +86,12 @@ def test_to_arviz_has_chains_and_their_statistics(schools):
     close(found, table["theta"]["ess_bulk"], rtol=1e-3)
 
 
-def test_chains_are_saved_without_their_model(schools):
+def test_chains_are_saved_with_their_model(schools):
     again = pickle.loads(pickle.dumps(schools))
     assert torch.equal(again.get_samples()["tau"], schools.get_samples()["tau"])
     assert again.to_arviz().posterior["tau"].shape[0] == 16
-    with pytest.raises(ValueError, match="saved chains.*before saving"):
-        again.to_arviz(log_likelihood=True)
     with torch.device("cpu"):  # where they were made
-        assert schools.to_arviz(32, log_likelihood=True).log_likelihood["y"].shape == (8, 4, 8)
+        assert again.to_arviz(32, log_likelihood=True).log_likelihood["y"].shape == (8, 4, 8)
 
 
 def test_plots(schools):
@@ -173,7 +171,7 @@ def test_ctrl_c_returns_the_draws_so_far(normal, monkeypatch, cpu_only):
 
 
 def test_a_time_limit_that_leaves_only_the_starts(normal):
-    with pytest.warns(bw.ConvergenceWarning, match="Raise max_seconds"):
+    with pytest.warns(bw.ConvergenceWarning, match="chains.extend"):
         chains = normal.mcmc(max_seconds=1e-6, progress=False)
     assert not chains.converged and "warm-up" in chains.message
     assert chains.summary()["x"]["r_hat"].isnan().all()
@@ -182,9 +180,9 @@ def test_a_time_limit_that_leaves_only_the_starts(normal):
 @pytest.mark.parametrize(
     ("iterations", "min_ess", "lacks", "remedy"),
     [
-        (30, 20, "lacks an R-hat below 1.01.", "Raise max_seconds."),
+        (30, 20, "lacks an R-hat below 1.01.", "extend() to go on."),
         (1500, 10**5, "lacks an effective sample size of 100,000.", "or lower min_ess."),
-        (0, 20, "the end of its warm-up.", "Raise max_seconds. These draws"),
+        (0, 20, "the end of its warm-up.", "extend() to go on. These draws"),
     ],
 )
 def test_a_run_that_is_cut_short_says_what_it_lacks(

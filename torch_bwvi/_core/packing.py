@@ -5,8 +5,10 @@ from __future__ import annotations
 import io
 import os
 import pickle
+import sys
 from collections.abc import Mapping
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import torch
@@ -32,6 +34,13 @@ def pack(thing: Any) -> dict[str, Any] | None:
                 vars(x).pop("unconstrained", None)  # a weak reference, which Pyro sets again
             tensors.append(x)
             return len(tensors) - 1
+
+        def reducer_override(self, x: Any) -> Any:
+            """A function under one of Pyro's decorators is saved by its name, as others are."""
+            if isinstance(x, partial) and (name := vars(x).get("__qualname__")):
+                if getattr(sys.modules.get(x.__module__), name, None) is x:
+                    return name
+            return NotImplemented
 
     outside = _depth.set(_depth.get() + 1)
     try:

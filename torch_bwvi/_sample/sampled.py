@@ -58,7 +58,10 @@ class Sampled(NamedTuple):
         moments = {name: Moments(**x) for name, x in saved["moments"].items()}
         draws = Draws(sites, points, moments, saved["stats"], len(saved["stats"]["lp"]))
         draws = draws._replace(last=saved.get("last"))
-        mixing = saved["mixing"] and {name: Mixing(**x) for name, x in saved["mixing"].items()}
+        mixing = saved["mixing"] and {
+            name: Mixing(**{k: y.cpu() for k, y in x.items()})
+            for name, x in saved["mixing"].items()
+        }
         words = (saved[name] for name in ("reason", "message", "moves", "route"))
         later = (
             saved.get("min_ess"),

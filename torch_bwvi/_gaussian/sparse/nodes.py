@@ -22,6 +22,8 @@ _HESSIAN_PAIRS = 2
 _CANDIDATES = 32
 #: Patches take their nodes from this many random frames, so that their errors do not add up.
 _FRAMES = 4096
+#: With no global for them to add up in, this many will do, whose rows the patches take in turn.
+_FEW_FRAMES = 64
 #: The frames hold at most this many entries in all.
 _FRAME_ENTRIES = 2**19
 
@@ -63,8 +65,10 @@ def columns(
     frame = _frame(pairs, own, like, generator)
     free = frame[own:]
     count = min(_FRAMES, _FRAME_ENTRIES // len(free) ** 2 + 1, structure.patch_count)
+    count, rows = count if len(shared) else min(count, _FEW_FRAMES), structure.depths
+    rows = rows if len(shared) else rows + structure.patches // count
     frames = (rotations((count, len(free)), like, generator) @ free).flatten(0, 1)
-    local = frames[structure.patches % count * len(free) + structure.depths % len(free)]
+    local = frames[structure.patches % count * len(free) + rows % len(free)]
     half = torch.cat([local, frame[shared % pairs]])
     return (half * signs((dim, 1), like, generator))[structure.position].T
 
