@@ -37,10 +37,9 @@ def pack(thing: Any) -> dict[str, Any] | None:
 
         def reducer_override(self, x: Any) -> Any:
             """A function under one of Pyro's decorators is saved by its name, as others are."""
-            if isinstance(x, partial) and (name := vars(x).get("__qualname__")):
-                if getattr(sys.modules.get(x.__module__), name, None) is x:
-                    return name
-            return NotImplemented
+            name = vars(x).get("__qualname__") if isinstance(x, partial) else None
+            is_named = name and getattr(sys.modules.get(x.__module__), name, None) is x
+            return name if is_named else NotImplemented
 
     outside = _depth.set(_depth.get() + 1)
     try:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.numerics import evenly, is_usable, widen
+from .._core.numerics import is_usable, widen
 from .._core.randomness import new_generator, randn
 from .._gaussian import Particles
 from .._target.growth import Growth
@@ -57,10 +57,9 @@ class Earlier(NamedTuple):
     def window(
         self, evaluate: Evaluate, q: Particles, count: int, generator: torch.Generator
     ) -> RecentDraws | None:
-        """Its draws with their gradients, ``count`` at a time. None if most are stale."""
-        size = -(-len(self.points) // count) * count
-        points = self.points[evenly(size, len(self.points), self.points.device)]
-        values, grads = map(torch.cat, zip(*map(evaluate, points.split(count)), strict=True))
+        """Its draws with their gradients. None if most are stale, beside ``count`` of the fit's."""
+        points, size = self.points, len(self.points)
+        values, grads = evaluate(points)
         is_sound = is_usable(values, grads)
         if self.sampled is None:
             usual = evaluate(q.sample(count, generator)[0])[0].nanmedian()
@@ -80,4 +79,4 @@ def _some(sampled: Sampled) -> Tensor:
     rows = rows if sampled.is_warm else rows[len(rows) // 2 :]
     chains, dim = rows[0].shape
     count = min(_DRAWS, max(_ENTRIES // dim, _FEWEST))
-    return torch.cat(rows[:: max(len(rows) * chains // count, 1)])[: 2 * count]
+    return torch.cat(rows[:: max(len(rows) * chains // count, 1)])[-count:]

@@ -26,7 +26,7 @@ from .._gaussian.particles import RUNAWAY
 from .._target.checks import gradient_fault_within
 from .._target.costs import Costs
 from .._target.target import Target
-from . import angles, errors, faults, shares, sizing
+from . import angles, branches, errors, faults, shares, sizing
 from .adaptation.base import Context, RecentDraws
 from .adaptation.cycle import Cycle
 from .adaptation.warm_up import still_serves, warm_up
@@ -45,6 +45,8 @@ from .verdict import explain, partly_nan
 
 #: Iterations before the first look at the diagnostics, which are too noisy on fewer.
 _FIRST_LOOK = 50
+#: Branches make this many effective draws for each chain before that, as one slow entry needs.
+_FIRST_BRANCHES = 130
 #: Between looks, a run grows by a factor between these. The least rises with the share of the work
 #: that a look takes, for this much work on each number that it reads.
 _LEAST_GROWTH, _MOST_GROWTH, _LOOK_WORK = 1.15, 1.6, 200
@@ -105,6 +107,8 @@ class Sampler(ABC):
         self._moves, self._last_fault = "none", Fault()
         self._cycle: Cycle | None = None
         self._is_tuned = False
+        #: The autocorrelation time, while the chains may branch. Otherwise zero.
+        self._time = 0.0
         self._errors: tuple[Draws, dict[str, errors.MomentErrors]] | None = None
         self._extension = Extension(settings.min_ess, self._costs, q.dim, ())
         self._gradient = self._costs.call(self._count)
@@ -188,6 +192,7 @@ class Sampler(ABC):
         tuning.update(
             is_warm=self._kept.is_warm, min_ess=settings.min_ess, compile=settings.compile
         )
+        tuning["time"] = self._time_of(worst) * (reason == "converged")
         later = size, self._modes.q.count, tuning
         return Sampled(self._draws, reason, message, self._moves, route, mixing, *later)
 
@@ -213,7 +218,9 @@ class Sampler(ABC):
         stats = {"lp": lp, "acceptance_rate": torch.ones_like(lp), "energy": -lp}
         stats.update(diverging=never, moved=~never)
         sizes = self._fewest_kept, self._settings.min_ess, self._generator.initial_seed()
-        self._kept = Collection(self._target, self._state.points, self._with_mode(stats), *sizes)
+        self._kept = Collection(
+            self._target, self._state.points, self._with_mode(stats, self._state), *sizes
+        )
         if self._earlier and (old := self._earlier.sampled) and old.is_warm:
             self._kept.take_up(old.draws)
             self._moves = old.moves
@@ -245,6 +252,7 @@ class Sampler(ABC):
                 (cycle := self._new_cycle(precise)).begin()
             else:
                 cycle.reconsider(self._cost_of_a_draw(cycle, worst))
+            self._time = 0.0
             self._kept.begin_phase(is_warm=False)
             self._expect(self._spent)
         raise AssertionError("the last warm-up is followed by no other")
@@ -255,7 +263,8 @@ class Sampler(ABC):
         if earlier is None or (window := self._window(earlier)) is None:
             cycle.begin()
             return False
-        is_ready = cycle.resume(earlier.tuning, window) and earlier.tuning.get("is_tuned", False)
+        is_ready = cycle.resume(earlier.tuning, window, earlier.sampled is not None)
+        is_ready = is_ready and earlier.tuning.get("is_tuned", False)
         if earlier.sampled is not None:
             self._spent = self._spent_before = self._draws.length * cycle.cost * is_ready
         else:
@@ -263,9 +272,19 @@ class Sampler(ABC):
                 places = window.points[evenly(self._count, len(window.points), self._q.loc.device)]
                 self._state = self._state_at(places)
             is_ready = is_ready and still_serves(cycle, partial(self._advance, cycle, tuning=True))
+            if is_ready and self._may_branch and earlier.tuning.get("time"):
+                self._time = earlier.tuning["time"]
+                self._keep_fewest_chains(cycle)
         if is_ready:
             self._end_warm_up()
         return is_ready
+
+    def _keep_fewest_chains(self, cycle: Cycle) -> None:
+        """Those need the fewest draws for R-hat, and their branches share each call."""
+        if self._settings.num_chains is None and self._has_one_mode and self._q.loc.is_cpu:
+            self._count = count = min(self._choices)
+            self._state = ChainState(*(x[:count] for x in self._state))
+            cycle.resize(count)
 
     def _warm_up(self, cycle: Cycle, number: int) -> None:
         self._bar.set_postfix_str("warming up", refresh=False)
@@ -286,15 +305,20 @@ class Sampler(ABC):
         budget += self._spent * (self._draws.length > 0) / _PATIENCE
         length = max(_FIRST_LOOK, settings.min_ess // self._count, self._draws.length)
         is_extension = self._draws.length > 0
+        if self._time and not is_extension:
+            length = int(self._time * max(length, _FIRST_BRANCHES))
         self._expect(length * cycle.cost)
         while True:
             self._moves = cycle.describe()
+            self._branch_out(cycle, length - self._draws.length)
             self._advance(cycle, length - self._draws.length, tuning=False)
             if self._was_misled():
                 self._warm_up(cycle, 0)
                 continue
             (worst, shortfall, rough), fault = self._look(), self._fault()
             is_faulty, self._last_fault = self._target.anywhere(bool(fault)), fault
+            is_sound = self._may_branch and worst.r_hat <= ROUGH_R_HAT and not is_faulty
+            self._time = self._time_of(worst) * is_sound
             if shortfall <= 1 and not is_faulty:
                 length = self._asked_length() or self._extended(cycle, worst)
                 if length == self._draws.length:
@@ -322,11 +346,24 @@ class Sampler(ABC):
             self._expect((shortfall - 1) * length * cycle.cost)
             entries = self._q.dim if self._kept.monitor.whole else min(self._q.dim, WATCHED)
             least = _LEAST_GROWTH + _LOOK_WORK * entries * self._count / cycle.cost
-            length = int(length * min(max(1.05 * shortfall, least), _MOST_GROWTH))
+            # Chains that agree have an effective size that can be trusted.
+            most = _FORESIGHT if is_extension and worst.agrees else _MOST_GROWTH
+            length = int(length * min(max(1.05 * shortfall, least), most))
 
     def _cost_of_a_draw(self, cycle: Cycle, worst: Worst) -> float:
         """Of an effective one in each chain."""
-        return cycle.cost * self._common(self._draws.length * self._count / max(worst.ess, 1.0))
+        return cycle.cost * self._common(self._time_of(worst))
+
+    def _time_of(self, worst: Worst) -> float:
+        """The iterations that one takes."""
+        return self._draws.length * self._count / max(worst.ess, 1.0)
+
+    @property
+    def _may_branch(self) -> bool:
+        """Only a run that follows another knows its autocorrelation. Branches cannot be cut short
+        to the second."""
+        is_free = self._settings.max_seconds is None and self._target.can_stop_alone
+        return is_free and self._earlier is not None
 
     def _moment_errors(self) -> dict[str, errors.MomentErrors]:
         if self._errors is None or self._errors[0] is not self._draws:
@@ -361,8 +398,8 @@ class Sampler(ABC):
 
     def _expect(self, ahead: float) -> None:
         """Tell the compiler how much work is left."""
-        ahead = min(ahead, _FORESIGHT * self._spent)
-        self._compiler.expect(ahead / max(self._spent - self._spent_before, 1.0))
+        if (done := self._spent - self._spent_before) > 0:
+            self._compiler.expect(min(ahead, _FORESIGHT * self._spent) / done)
         self._spent_before = self._spent
 
     def _was_misled(self) -> bool:
@@ -382,20 +419,41 @@ class Sampler(ABC):
             self._state, stats = cycle.step(self._state, tuning)
             self._spent += cycle.cost
             if not (tuning and self._kept.is_warm):
-                self._kept.add(self._state.points, self._with_mode(stats))
+                self._kept.add(self._state.points, self._with_mode(stats, self._state))
             self._bar.update()
         cycle.catch_up()
         self._check_range()
+
+    def _branch_out(self, cycle: Cycle, count: int) -> None:
+        """Make up to so many iterations in branches, if that is quicker."""
+        chains, given = self._count, (self._choices, self._costs, self._q.dim)
+        if not (self._time and (plan := branches.plan(count, chains, self._time, *given))):
+            return
+        state = self._state_at(plan.starts(self._state.points, self._draws))
+        made = list[branches.Iteration]()
+        cycle.resize(len(state.points))
+        self._evaluations.target.expect(len(state.points))
+        try:
+            for _ in range(plan.skipped + plan.length):
+                state, stats = cycle.step(state, False)
+                self._spent += cycle.cost
+                made.append((state.points, self._with_mode(stats, state)))
+                self._bar.update(plan.number)
+        finally:
+            for points, row in plan.end_to_end(made):
+                self._kept.add(points, row)
+            cycle.resize(chains)
+        self._state = ChainState(*(x[-chains:] for x in state))
 
     def _check_range(self) -> None:
         extent = self._state.points.abs().amax(0)
         if extent.max() > RUNAWAY / 100:
             raise _RanAway(f"site {self._space.name_entry(int(extent.argmax()))} runs away")
 
-    def _look(self) -> tuple[Worst, float, float]:
+    def _look(self, may_look_at_all: bool = True) -> tuple[Worst, float, float]:
         """The worst diagnostics; and how many times as long the run must be in all processes, to
         converge and to mix roughly."""
-        worst = self._with_shares(self._kept.look())
+        worst = self._with_shares(self._kept.look(may_look_at_all))
         self._bar.set_postfix_str(f"least ESS {worst.ess:,.0f}, worst R-hat {worst.r_hat:.3f}")
         size = self._settings.min_ess
         rough = worst.shortfall(size, ROUGH_R_HAT - 1)
@@ -404,9 +462,9 @@ class Sampler(ABC):
     def _with_shares(self, worst: Worst) -> Worst:
         return shares.worst_with_shares(worst, self._draws, self._modes, self._settings.min_ess)
 
-    def _with_mode(self, stats: dict[str, Tensor]) -> dict[str, Tensor]:
+    def _with_mode(self, stats: dict[str, Tensor], state: ChainState) -> dict[str, Tensor]:
         if self._modes.q.count > 1:
-            stats["mode"] = interaction.likeliest(self._modes.q, self._state.points)
+            stats["mode"] = interaction.likeliest(self._modes.q, state.points)
         return stats
 
     def _state_at(self, points: Tensor) -> ChainState:

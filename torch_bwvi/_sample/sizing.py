@@ -52,7 +52,7 @@ def best_count(choices: Sequence[int], costs: Costs, min_ess: int, draws: int, d
 
     def work(count: int) -> float:
         length = _ITERATIONS_A_DRAW * draws_a_chain(count, min_ess, dim)
-        return (_WARM_UP + length) * (costs.call(count) + _DIAGNOSTIC_PASSES * dim * count)
+        return (_WARM_UP + length) * step_cost(costs, count, dim)
 
     if costs.speed == 1:
         most = max(min_ess // _ESS_A_CHAIN, _FEWEST_CHAINS)
@@ -60,6 +60,16 @@ def best_count(choices: Sequence[int], costs: Costs, min_ess: int, draws: int, d
     counts = [n for n in choices if n <= max(min_ess // _ACCELERATED_ESS, _MOST_CHAINS)]
     least = min(map(work, counts))
     return max(n for n in counts if work(n) <= (1 + _SPARE_WORK) * least)
+
+
+def step_cost(costs: Costs, count: int, dim: int) -> float:
+    """Of a gradient of so many chains, with its share of the diagnostics."""
+    return costs.call(count) + _DIAGNOSTIC_PASSES * dim * count
+
+
+def most_chains(choices: Sequence[int], costs: Costs, dim: int) -> int:
+    """That a run may take on."""
+    return min(max(choices, default=0), int(_MOST_ENTRIES * costs.speed) // dim)
 
 
 def draws_a_chain(count: int, min_ess: int, dim: int) -> float:
@@ -72,10 +82,11 @@ def count_for(choices: Sequence[int], draws: float, costs: Costs, count: int, di
     would save half the work."""
 
     def work(count: int) -> float:
-        each = costs.call(count) + _DIAGNOSTIC_PASSES * dim * count
+        each = step_cost(costs, count, dim)
         return 1.5 * draws_a_chain(count, 0, dim) * each + draws / count * each
 
-    counts = [n for n in choices if n > count and n * dim <= _MOST_ENTRIES * costs.speed]
+    most = most_chains(choices, costs, dim)
+    counts = [n for n in choices if count < n <= most]
     best = min(counts, key=work, default=count)
     return best if 2 * work(best) < work(count) else count
 

@@ -37,8 +37,9 @@ class Whitened(OneEvaluation):
         curvature: "stein" for gradients alone, or "hessian", which needs a dense covariance.
         tolerance: Stop when less ELBO than this, in nats, is left to gain. Left out, it is
             ``0.002 sqrt(d) + d / 50,000`` for ``d`` latents, and looser for mixtures, for random
-            targets and for posteriors that are far from Gaussian. Where noise hides so small a
-            gain, as in a network, the fit ends on a plateau of the ELBO, and its reason says so.
+            targets, for many data sets and for posteriors that are far from Gaussian. Where noise
+            hides so small a gain, as in a network, the fit ends on a plateau of the ELBO, and its
+            reason says so.
     """
 
     _adaptive = True
@@ -63,10 +64,7 @@ class Whitened(OneEvaluation):
         return self.quadrature is not None or self.curvature != "stein"
 
     def _start(self, problem: Problem, q: Particles) -> FitState:
-        is_random = problem.target.draws_randomly
-        each = TOLERANCE.each_if_random if is_random else TOLERANCE.each
-        wanted = TOLERANCE.per_root * q.dim**0.5 + each * q.dim
-        loosest = max(wanted, min(TOLERANCE.loosest_each * q.dim, TOLERANCE.loosest))
+        wanted, loosest = _tolerance(q, problem.target.draws_randomly)
         tolerance = Tolerance(self.tolerance or wanted, self.tolerance or loosest)
         q = q if self._needs_dense else growth.with_cheap_steps(q, problem.target)
         return controller.start(self._objective(problem), q, tolerance)
@@ -81,3 +79,18 @@ class Whitened(OneEvaluation):
         self, q: Particles, gradient: Gradient, loss: LossInfo, lr: float, memory: dict[str, Tensor]
     ) -> tuple[Particles, dict[str, Tensor]]:
         return from_grad.step(q, gradient, loss, lr, memory)
+
+
+def _tolerance(q: Particles, is_random: bool) -> Tolerance:
+    """Independent blocks with no global each have their own share, as they would alone. Without
+    noise that is bounded in all, so that the others do not excuse an error in one."""
+    family, each = q.covariance, TOLERANCE.each_if_random if is_random else TOLERANCE.each
+    wanted, noisy = TOLERANCE.per_root * q.dim**0.5 + each * q.dim, TOLERANCE.loosest_each * q.dim
+    if (
+        family.has_pattern
+        and not len(family.global_entries)
+        and (count := family.structure.block_count) > 1
+    ):
+        wanted = max(wanted, min(TOLERANCE.per_root * (count * q.dim) ** 0.5, TOLERANCE.loosest))
+        return Tolerance(wanted, max(wanted, min(noisy, count * TOLERANCE.loosest)))
+    return Tolerance(wanted, max(wanted, min(noisy, TOLERANCE.loosest)))

@@ -244,6 +244,10 @@ class Structure:
         labels = connected_components(self.pattern.graph(), directed=False)[1]
         return np.unique(labels[self._order[: self.size]], return_inverse=True)[1]
 
+    @property
+    def block_count(self) -> int:
+        return int(self._blocks.max(initial=0)) + 1
+
     @cached_property
     def patches(self) -> Tensor:
         """For each local in order, the number of its block, or of its connected piece of a large

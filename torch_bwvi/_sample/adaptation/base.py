@@ -130,6 +130,15 @@ class Move(ABC):
         found = {name: getattr(self, name) for name in self.tuned}
         return {name: x.value if isinstance(x, StepSize) else x for name, x in found.items()}
 
+    def begin(self) -> None:  # noqa: B027
+        """Prepare, where no earlier run has."""
+
+    def resume(self, tuning: Mapping[str, Any], window: RecentDraws, is_same: bool) -> None:
+        """From an earlier run's :meth:`tuning` and draws, which may be on the same data."""
+        self.retune(tuning)  # on which a refit depends, though it then changes it
+        self.refit(window)
+        self.retune(tuning)
+
     def retune(self, tuning: Mapping[str, Any]) -> None:
         for name in tuning.keys() & self.tuned:
             if isinstance(own := getattr(self, name), StepSize):

@@ -56,29 +56,29 @@ class Cycle:
         self._forecast = math.inf  # of the cost of an effective draw in each chain
         #: The last state, and the same in the coordinates of the last move.
         self._last: tuple[ChainState, Frame, ChainState] | None = None
-        self._iteration = 0
+        self._iteration, self._first_cost = (
+            0,
+            _FIRST_GRADIENTS * context.costs.call(self.num_chains),
+        )
 
     def begin(self) -> None:
         """With the moves that are cheap."""
-        self._take_on(_FIRST_GRADIENTS * self._context.costs.call(self.num_chains))
+        self._take_on(self._first_cost)
 
-    def resume(self, tuning: Mapping[str, Any], window: RecentDraws) -> bool:
-        """With the moves of an earlier run, refitted to its draws. False if that had none, or some
-        are not offered here, so that a warm-up must choose again."""
+    def resume(self, tuning: Mapping[str, Any], window: RecentDraws, is_same: bool) -> bool:
+        """With the moves of an earlier run, as in :meth:`Move.resume`. False if that had none, or
+        some are not offered here, so that a warm-up must choose again."""
         known = tuning.get("moves", {})
         self._repertoire.build_towards(known)
         paths = self._repertoire.paths
         if not (is_whole := bool(known) and known.keys() <= {*paths.values()}):
-            self.begin()
+            self._repertoire.moves(self._first_cost)
         for move, path in paths.items():
             self._windows[move] = 2 * is_whole
             if path in known or 0 not in move.counts or not is_whole:
                 own = known.get(path, {"count": 1})
                 self._counts = {**self._counts, move: own["count"]}
-                # A refit depends on the tuning, and changes it.
-                move.retune(own)
-                move.refit(window.within(move.context.frame))
-                move.retune(own)
+                move.resume(own, window.within(move.context.frame), is_same)
         self._forecast = tuning.get("forecast", math.inf)
         self._change(window.points[:, self._repertoire.globals_])
         self.forget()
@@ -190,7 +190,7 @@ class Cycle:
                 move.doubt *= doubt ** (1 if move in self._counts else move.is_gradual / 2)
                 if move in self._counts or move.is_gradual:
                     move.take_care()
-        window, moves = self._recent(), self._repertoire.moves(cost_of_a_draw)
+        window, moves = self._recent(), self._offered(cost_of_a_draw)
         for move in moves:
             move.refit(window.within(move.context.frame))
         self._windows = dict.fromkeys(moves, 1)
@@ -200,8 +200,14 @@ class Cycle:
     def _doubt(self, cost_of_a_draw: float) -> float:
         return min(cost_of_a_draw / self._forecast / _USUAL_DOUBT, _MOST_DOUBT)
 
+    def _offered(self, cost_of_a_draw: float) -> list[Move]:
+        for move in (moves := self._repertoire.moves(cost_of_a_draw)):
+            if move not in self._windows:
+                move.begin()
+        return moves
+
     def _take_on(self, cost_of_a_draw: float) -> None:
-        new = [move for move in self._repertoire.moves(cost_of_a_draw) if move not in self._windows]
+        new = [move for move in self._offered(cost_of_a_draw) if move not in self._windows]
         self._windows.update(dict.fromkeys(new, 0))
         self._counts = {**self._counts, **dict.fromkeys(new, 1)}
         self.forget()

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,6 +31,8 @@ _WIDTHS = (1.0, 1.0, 1.0, 1.0, 1.5, 3.0, 8.0, 20.0)
 _FIRST_ROUNDS = 12
 #: It gets this many more after each window, unless this share of a batch is effective.
 _LATER_ROUNDS, _EFFICIENT = 2, 0.45
+#: After new data, it is refitted unless it has this share of the efficiency that it had.
+_STILL_GOOD = 0.4
 #: It is fitted to this many draws from each of this many batches.
 _KEPT_DRAWS, _KEPT_BATCHES = 768, 6
 #: They are weighted for this power of the posterior, so that the flow feels its way into the tails.
@@ -64,7 +68,28 @@ class Pool(Move):
         self._batches: list[_Data] = []
         #: The points that it last left, and the flow's log density there.
         self._known: tuple[Tensor, Tensor] | None = None
-        self._learn(_FIRST_ROUNDS, q.loc[:0])
+
+    def begin(self) -> None:
+        self._learn(_FIRST_ROUNDS, self._flow.mean[None][:0])
+
+    def tuning(self) -> dict[str, Any]:
+        flow = {**self._flow._asdict(), "base": self._flow.base._asdict()}
+        return {**super().tuning(), "flow": flow, "efficiencies": self._efficiencies[-2:]}
+
+    def resume(self, tuning: Mapping[str, Any], window: RecentDraws, is_same: bool) -> None:
+        """Its flow took far more draws than a run keeps. On new data, it goes on learning."""
+        self.retune(tuning)
+        if "flow" not in tuning or len(tuning["flow"]["mean"]) != len(self._flow.mean):
+            self.begin()
+            return
+        self._flow = Autoregression(
+            **{**tuning["flow"], "base": Students(**tuning["flow"]["base"])}
+        )
+        self._efficiencies = [*tuning["efficiencies"]]
+        if not is_same:
+            logs = pool.weighted(self.context.values, self._flow, _BATCH, self.context.generator)[2]
+            if not _worth(logs) / _BATCH > _STILL_GOOD * min(self._efficiencies):
+                self._learn(_FIRST_ROUNDS // 2, window.points[:0])
 
     @staticmethod
     def prices(context: Context) -> tuple[float, float]:
@@ -103,7 +128,7 @@ class Pool(Move):
 
     def take_care(self) -> None:
         self._stock, self._known = [], None
-        self._learn(_FIRST_ROUNDS, self._flow.mean[None][:0])
+        self.begin()
 
     @property
     def _batch(self) -> int:

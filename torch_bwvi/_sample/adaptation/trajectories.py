@@ -45,7 +45,16 @@ _TRIAL_STEPS, _MAX_STEPS = 6, 256
 class Hamiltonian(Move):
     counts: tuple[float, ...] = (0, 1 / 8, 1)
     is_gradual = True
-    tuned = (*Move.tuned, "_size", "_most_steps", "_room", "_care", "_failed", "_outside")
+    tuned = (
+        *Move.tuned,
+        "_size",
+        "_length",
+        "_most_steps",
+        "_room",
+        "_care",
+        "_failed",
+        "_outside",
+    )
 
     def __init__(self, context: Context, metric_cost: float) -> None:
         super().__init__(context)

@@ -107,7 +107,7 @@ def _far_lines(
         frame.members.shape[1],
     )
     is_scale = target.space.mask(target.space.constrained, loc)[found.entries]
-    is_left = is_scale & torch.isin(found.entries, globals_) & (found.widths >= found.units / 2)
+    is_left = is_scale & torch.isin(found.entries, globals_)
     found = lines.Suspects(*(x[~is_left] for x in found))
     grid, places = lines.grids(q, found), frame.places[found.entries]
     heights = torch.empty_like(grid)

@@ -14,7 +14,7 @@ from ..._core.numerics import evenly
 from ..._gaussian.particles import RUNAWAY
 from ..._target.partition import Partition
 from ..._target.target import Target
-from .. import errors, faults
+from .. import errors, faults, sizing
 from ..adaptation.base import Context, RecentDraws
 from ..adaptation.cycle import Cycle
 from ..adaptation.repertoire import Repertoire
@@ -32,6 +32,8 @@ from .repertoire import Prepared, prepare
 
 #: A block that is given up has run away if it is this many times as wide as the fit, and as one.
 _WIDER = 1e4
+#: All entries are looked at from this share of the fewest draws that R-hat is expected to need.
+_LOOKED_AT = 0.9
 
 
 class BlockCycle(Cycle):
@@ -137,6 +139,13 @@ class BlockSampler(Sampler):
             if not self._give_up(is_hopeless):
                 break
         return found
+
+    def _look(self, may_look_at_all: bool = True) -> tuple[Worst, float, float]:
+        """Among thousands of entries, R-hat fails on a short run however well it mixes, and a
+        look at them all takes as long as a third of it."""
+        lack = _LOOKED_AT * sizing.fewest_kept(self._count, 0, 0, self._q.dim) / self._draws.length
+        worst, shortfall, rough = super()._look(lack <= 1)
+        return worst, max(shortfall, lack), rough
 
     def _check_range(self) -> None:
         extents = self._state.points.abs().amax(0)[self._partition.members].amax(1)

@@ -27,7 +27,7 @@ class Bend(NamedTuple):
     units: Tensor
 
     def values(self, offsets: Tensor) -> Tensor:
-        curve = offsets.hypot(self.units) - self.units
+        curve = self._length(offsets) - self.units
         return self.origin.addcmul(self.gains, offsets).addcmul(self.bends, curve)
 
     def offsets(self, values: Tensor) -> Tensor:
@@ -40,9 +40,12 @@ class Bend(NamedTuple):
 
     def slopes(self, offsets: Tensor) -> tuple[Tensor, Tensor]:
         """And the derivatives of their logs."""
-        length = offsets.hypot(self.units)
+        length = self._length(offsets)
         slopes = self.gains.addcmul(self.bends, offsets / length)
         return slopes, self.bends * self.units.square() / (length**3 * slopes)
+
+    def _length(self, offsets: Tensor) -> Tensor:
+        return (offsets.square() + self.units.square()).sqrt()  # ten times as quick as hypot
 
 
 class _Place(NamedTuple):
