@@ -54,15 +54,13 @@ class Earlier(NamedTuple):
         draws = self.sampled.draws
         return widen(draws.points.rows[-1]["points"] if draws.last is None else draws.last)
 
-    def window(
-        self, evaluate: Evaluate, q: Particles, count: int, generator: torch.Generator
-    ) -> RecentDraws | None:
+    def window(self, evaluate: Evaluate, q: Particles, count: int) -> RecentDraws | None:
         """Its draws with their gradients. None if most are stale, beside ``count`` of the fit's."""
         points, size = self.points, len(self.points)
         values, grads = evaluate(points)
         is_sound = is_usable(values, grads)
         if self.sampled is None:
-            usual = evaluate(q.sample(count, generator)[0])[0].nanmedian()
+            usual = evaluate(q.sample(count, new_generator(q.loc, 0))[0])[0].nanmedian()
             is_sound &= values > usual - staleness(q.dim)
         if is_sound.sum() <= max(size // 2, 1):
             return None

@@ -8,8 +8,8 @@ from .._target.source import Source
 from .blocks import frame
 from .blocks.run import BlockSampler
 from .earlier import Earlier
+from .ensemble import Job
 from .joint import JointSampler
-from .run import Job
 from .sampled import Sampled
 from .settings import Settings
 

@@ -8,31 +8,23 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
 
-import torch
-from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._compile import Compiler
 from .._core.atomic import interruptible
-from .._core.limits import OutOfTime, check_time, time_limit
-from .._core.memory import require_memory
-from .._core.numerics import evenly, widen
+from .._core.limits import OutOfTime, time_limit
+from .._core.numerics import widen
 from .._core.randomness import draw_seed
-from .._fit.search.modes import Modes
-from .._gaussian import Particles, interaction
 from .._gaussian.particles import RUNAWAY
 from .._target.checks import gradient_fault_within
-from .._target.costs import Costs
 from .._target.target import Target
-from . import angles, branches, errors, faults, shares, sizing
+from . import angles, errors, faults, shares, sizing
 from .adaptation.base import Context, RecentDraws
 from .adaptation.cycle import Cycle
 from .adaptation.warm_up import still_serves, warm_up
-from .collection import Collection
 from .draws import Draws
 from .earlier import Earlier
+from .ensemble import FORESIGHT, Ensemble, Job
 from .evaluations import Evaluations
 from .extension import Extension, Extent
 from .faults import Fault
@@ -40,7 +32,6 @@ from .kernels.state import ChainState
 from .monitor import ROUGH_R_HAT, WATCHED, Worst
 from .probes import Probes
 from .sampled import Sampled
-from .settings import Settings
 from .verdict import explain, partly_nan
 
 #: Iterations before the first look at the diagnostics, which are too noisy on fewer.
@@ -62,20 +53,7 @@ _GRADIENTS_A_DRAW = 150
 _FINISHING = 4
 #: After this share of that budget, it gives up if it would need over twice the whole.
 _PATIENCE = 0.1
-#: No more work is counted on than this many times what has been done. Early diagnostics are noisy.
-_FORESIGHT = 10
 _SHORTER_TAIL = "Give it a prior with a shorter tail, or write the density in a stabler form."
-
-
-class Job(NamedTuple):
-    """Chains on ``target``, from the fit ``q``, which covers any ``modes``."""
-
-    target: Target
-    q: Particles
-    modes: Modes
-    generator: torch.Generator
-    settings: Settings
-    earlier: Earlier | None
 
 
 class _RanAway(Exception):
@@ -88,30 +66,19 @@ class Sampler(ABC):
     def __init__(self, job: Job) -> None:
         target, q, modes, self._generator, settings, self._earlier = job
         self._target, self._space, self._settings = target, target.space, settings
-        self._compiler, self._costs = Compiler(settings.compile), Costs.of(target, q.dim)
         self._q = angles.in_first_turn(q, self._space)
         self._modes = modes._replace(q=angles.in_first_turn(modes.q, self._space, self._q))
-        self._choices = sizing.choices(target, q.loc[0])
-        wanted = settings.min_ess, settings.num_samples or 0, q.dim
-        count = sizing.best_count(self._choices, self._costs, *wanted)
-        self._count = settings.num_chains or max(count, modes.q.count)
-        self._fewest_kept = sizing.fewest_kept(self._count, *wanted)
-        require_memory(
-            2 * self._fewest_kept * self._count * q.dim * target.like.element_size(),
-            target.like.device,
-            f"The draws of {q.dim:,} latents",
-            "Lower min_ess, num_samples or num_chains if you have raised them. R-hat needs the "
-            "rest, so otherwise report the fit, or take a machine with more memory",
-        )
-        self._spent, self._spent_before, self._lapses = 0.0, 0.0, 0
-        self._moves, self._last_fault = "none", Fault()
+        self._chains = chains = Ensemble(job._replace(q=self._q, modes=self._modes))
+        self._moves, self._last_fault, self._is_tuned = "none", Fault(), False
         self._cycle: Cycle | None = None
-        self._is_tuned = False
+        #: The first builds the moves, which then come out as they did in an earlier run.
+        first, later = draw_seed(job.generator), draw_seed(job.generator)
+        self._seeds = job.earlier.tuning.get("seed", first) if job.earlier else first, later
         #: The autocorrelation time, while the chains may branch. Otherwise zero.
         self._time = 0.0
         self._errors: tuple[Draws, dict[str, errors.MomentErrors]] | None = None
-        self._extension = Extension(settings.min_ess, self._costs, q.dim, ())
-        self._gradient = self._costs.call(self._count)
+        self._extension = Extension(settings.min_ess, chains.costs, q.dim, ())
+        self._gradient = chains.costs.call(chains.count)
         self._budget = _GRADIENTS_A_DRAW * max(settings.min_ess, 400) * self._gradient
 
     @abstractmethod
@@ -136,7 +103,7 @@ class Sampler(ABC):
         return Fault()
 
     def finish(self) -> Sampled:
-        with self._target.compiling(self._compiler):
+        with self._target.compiling(self._chains.compiler):
             self._start()
             return self._finish()
 
@@ -148,8 +115,8 @@ class Sampler(ABC):
                 tqdm(desc="Sampling", unit=" iterations", disable=not settings.progress) as bar,
                 time_limit(deadline, self._target.can_stop_alone),
             ):
-                self._bar: tqdm[Any] = bar
-                self._compiler.report_to(bar)
+                self._chains.bar = bar
+                self._chains.compiler.report_to(bar)
                 reason, worst, fault = self._loop()
         except (OutOfTime, KeyboardInterrupt, _RanAway) as error:
             if isinstance(error, KeyboardInterrupt) and not self._target.can_stop_alone:
@@ -160,13 +127,13 @@ class Sampler(ABC):
         if worst is None:
             worst, lacks = self._cut_short()
             passes = worst.shortfall(settings.min_ess) <= 1 and not lacks
-            if not (fault or self._kept.is_vouched):  # a retry would take too long for less
+            if not (fault or self._chains.kept.is_vouched):  # a retry would take too long for less
                 fault = self._fault() if passes else self._last_fault
             reason = "converged" if passes and not fault else reason
         if reason in ("fault", "slow") and (mend := gradient_fault_within(self._target, self._q)):
             fault = Fault(fault.trouble or "the gradient is often not finite", mend)
-        if reason == "converged" and self._evaluations.loss:
-            reason, fault = "fault", Fault(self._evaluations.loss, _SHORTER_TAIL)
+        if reason == "converged" and self._chains.evaluations.loss:
+            reason, fault = "fault", Fault(self._chains.evaluations.loss, _SHORTER_TAIL)
         if not self._modes.is_complete and reason != "interrupted":
             reason, fault = "modes", shares.TOO_MANY
         return self._report(reason, worst, fault, lacks)
@@ -183,63 +150,56 @@ class Sampler(ABC):
         remarks += partly_nan(self._draws)
         if self._draws.size < (settings.num_samples or 0):
             remarks.append(f"It has {self._draws.size:,} draws, which is fewer than num_samples.")
-        remarks += ["These draws are from the warm-up."] * (not self._kept.is_warm)
-        message = " ".join(filter(None, remarks)) + self._compiler.advice
-        route, mixing = self._target.describe(), self._kept.monitor.whole
+        remarks += ["These draws are from the warm-up."] * (not self._chains.kept.is_warm)
+        message = " ".join(filter(None, remarks)) + self._chains.compiler.advice
+        route, mixing = self._target.describe(), self._chains.kept.monitor.whole
         tuning = dict(earlier.tuning) if earlier and earlier.sampled else {}
         if self._cycle is not None:
             tuning.update(self._cycle.tuning(), is_tuned=self._is_tuned)
         tuning.update(
-            is_warm=self._kept.is_warm, min_ess=settings.min_ess, compile=settings.compile
+            is_warm=self._chains.kept.is_warm, min_ess=settings.min_ess, compile=settings.compile
         )
-        tuning["time"] = self._time_of(worst) * (reason == "converged")
+        tuning.update(seed=self._seeds[0], time=self._time_of(worst) * (reason == "converged"))
         later = size, self._modes.q.count, tuning
         return Sampled(self._draws, reason, message, self._moves, route, mixing, *later)
 
     def _cut_short(self) -> tuple[Worst, list[str]]:
         """Settle on the draws that there are. Gives their figures, and what else they lack."""
-        worst = self._with_shares(self._kept.last_look())
-        if not self._kept.is_warm:
+        worst = self._with_shares(self._chains.kept.last_look())
+        if not self._chains.kept.is_warm:
             return worst, ["the end of its warm-up"]
-        is_whole = self._kept.monitor.whole and self._target.can_stop_alone
-        is_checked = is_whole and self._compiler.lapses == self._lapses
+        is_whole = self._chains.kept.monitor.whole and self._target.can_stop_alone
+        is_checked = is_whole and not self._chains.has_new_lapses
         passes = worst.shortfall(self._settings.min_ess) <= 1
         return worst, ["its last check, of all entries"] * (passes and not is_checked)
 
     @property
     def _draws(self) -> Draws:
-        return self._kept.draws
+        return self._chains.kept.draws
 
     def _start(self) -> None:
-        self._evaluations = evaluate = Evaluations(self._sampled_target().for_hmc(), self._q)
-        self._state = self._starts(evaluate)
-        lp = self._state.log_density.reshape(self._count, -1).sum(1)
-        never = torch.zeros_like(lp, dtype=torch.bool)
-        stats = {"lp": lp, "acceptance_rate": torch.ones_like(lp), "energy": -lp}
-        stats.update(diverging=never, moved=~never)
-        sizes = self._fewest_kept, self._settings.min_ess, self._generator.initial_seed()
-        self._kept = Collection(
-            self._target, self._state.points, self._with_mode(stats, self._state), *sizes
-        )
+        evaluate = Evaluations(self._sampled_target().for_hmc(), self._q)
+        self._chains.start(evaluate, self._starts(evaluate))
         if self._earlier and (old := self._earlier.sampled) and old.is_warm:
-            self._kept.take_up(old.draws)
+            self._chains.kept.take_up(old.draws)
             self._moves = old.moves
             if old.mixing:
-                self._kept.monitor.take_in(self._draws.sites, old.mixing)
+                self._chains.kept.monitor.take_in(self._draws.sites, old.mixing)
 
     def _context(self, evaluate: Evaluations, probes: Probes) -> Context:
-        self._evaluations, target, generator = evaluate, evaluate.target, self._generator
-        target.expect(self._count)
-        shared = generator, random.Random(draw_seed(generator)), self._costs, self._count
+        self._chains.evaluations, target, generator = evaluate, evaluate.target, self._generator
+        target.expect(self._chains.count)
+        shared = generator, random.Random(self._seeds[1]), self._chains.costs, self._chains.count
         return Context(evaluate, evaluate.values, target.run, *shared, probes)
 
     @property
     def _draws_a_chain(self) -> float:
-        return sizing.draws_a_chain(self._count, self._settings.min_ess, self._q.dim)
+        return sizing.draws_a_chain(self._chains.count, self._settings.min_ess, self._q.dim)
 
     @interruptible
     def _loop(self) -> tuple[str, Worst, Fault]:
-        cycle = self._new_cycle(self._evaluations.precise_at(self._state))
+        self._generator.manual_seed(self._seeds[0])
+        cycle = self._new_cycle(self._chains.evaluations.precise_at(self._chains.state))
         is_ready = self._resume(cycle)
         for number in range(_MAX_WARM_UPS):
             self._cycle = cycle
@@ -248,71 +208,72 @@ class Sampler(ABC):
             reason, worst, fault = self._draw(cycle, number)
             if reason:
                 return reason, worst, fault
-            if (precise := self._evaluations.precise_at(self._state)) is not self._evaluations:
+            if (
+                precise := self._chains.evaluations.precise_at(self._chains.state)
+            ) is not self._chains.evaluations:
                 (cycle := self._new_cycle(precise)).begin()
             else:
                 cycle.reconsider(self._cost_of_a_draw(cycle, worst))
             self._time = 0.0
-            self._kept.begin_phase(is_warm=False)
-            self._expect(self._spent)
+            self._chains.kept.begin_phase(is_warm=False)
+            self._chains.expect(self._chains.spent)
         raise AssertionError("the last warm-up is followed by no other")
 
     def _resume(self, cycle: Cycle) -> bool:
-        """Take over what an earlier run has learnt. True if no warm-up is needed beyond that."""
-        earlier = self._earlier
+        """Build the first moves, with what an earlier run has learnt. True if no warm-up is needed
+        beyond that."""
+        chains, earlier, is_ready = self._chains, self._earlier, False
         if earlier is None or (window := self._window(earlier)) is None:
             cycle.begin()
-            return False
-        is_ready = cycle.resume(earlier.tuning, window, earlier.sampled is not None)
-        is_ready = is_ready and earlier.tuning.get("is_tuned", False)
-        if earlier.sampled is not None:
-            self._spent = self._spent_before = self._draws.length * cycle.cost * is_ready
         else:
-            if self._has_one_mode:
-                places = window.points[evenly(self._count, len(window.points), self._q.loc.device)]
-                self._state = self._state_at(places)
-            is_ready = is_ready and still_serves(cycle, partial(self._advance, cycle, tuning=True))
-            if is_ready and self._may_branch and earlier.tuning.get("time"):
-                self._time = earlier.tuning["time"]
-                self._keep_fewest_chains(cycle)
-        if is_ready:
-            self._end_warm_up()
-        return is_ready
-
-    def _keep_fewest_chains(self, cycle: Cycle) -> None:
-        """Those need the fewest draws for R-hat, and their branches share each call."""
-        if self._settings.num_chains is None and self._has_one_mode and self._q.loc.is_cpu:
-            self._count = count = min(self._choices)
-            self._state = ChainState(*(x[:count] for x in self._state))
-            cycle.resize(count)
+            is_ready = cycle.resume(earlier.tuning, window, earlier.sampled is not None)
+            is_ready &= earlier.tuning.get("is_tuned", False)
+            if earlier.sampled is None and self._has_one_mode:
+                chains.spread_over(window.points, chains.count, cycle)
+        self._generator.manual_seed(self._seeds[1])
+        if earlier is None or not is_ready:
+            return False
+        if earlier.sampled is not None:
+            chains.credit(self._draws.length * cycle.cost)
+        elif not still_serves(cycle, partial(self._advance, cycle, tuning=True)):
+            return False
+        elif self._may_branch and (time := earlier.tuning["time"]):
+            self._time, most = time, sizing.most_chains(chains.choices, chains.costs, self._q.dim)
+            # The fewest chains need the fewest draws for R-hat, and their branches share each call.
+            is_free = (
+                self._settings.num_chains is None and self._has_one_mode and self._q.loc.is_cpu
+            )
+            if is_free and most >= chains.count:
+                chains.spread_over(chains.state.points, min(chains.choices), cycle)
+        self._end_warm_up()
+        return True
 
     def _warm_up(self, cycle: Cycle, number: int) -> None:
-        self._bar.set_postfix_str("warming up", refresh=False)
+        self._chains.bar.set_postfix_str("warming up", refresh=False)
         self._is_tuned = False
         warm_up(cycle, partial(self._advance, cycle, tuning=True), number, self._gradient)
         self._end_warm_up()
 
     def _end_warm_up(self) -> None:
         self._is_tuned = True
-        if not self._kept.is_warm:
-            self._kept.begin_phase(is_warm=True)
-        self._bar.set_postfix_str("", refresh=False)
+        if not self._chains.kept.is_warm:
+            self._chains.kept.begin_phase(is_warm=True)
+        self._chains.bar.set_postfix_str("", refresh=False)
 
     def _draw(self, cycle: Cycle, number: int) -> tuple[str, Worst, Fault]:
         """Until the run ends; or without a reason, until it needs another warm-up."""
         settings, may_change = self._settings, number + 1 < _MAX_WARM_UPS
         budget = self._budget if settings.max_seconds is None else math.inf
-        budget += self._spent * (self._draws.length > 0) / _PATIENCE
-        length = max(_FIRST_LOOK, settings.min_ess // self._count, self._draws.length)
+        budget += self._chains.spent * (self._draws.length > 0) / _PATIENCE
+        length = max(_FIRST_LOOK, settings.min_ess // self._chains.count, self._draws.length)
         is_extension = self._draws.length > 0
         if self._time and not is_extension:
             length = int(self._time * max(length, _FIRST_BRANCHES))
-        self._expect(length * cycle.cost)
+        self._chains.expect(length * cycle.cost)
         while True:
             self._moves = cycle.describe()
-            self._branch_out(cycle, length - self._draws.length)
             self._advance(cycle, length - self._draws.length, tuning=False)
-            if self._was_misled():
+            if self._chains.was_misled():
                 self._warm_up(cycle, 0)
                 continue
             (worst, shortfall, rough), fault = self._look(), self._fault()
@@ -323,18 +284,20 @@ class Sampler(ABC):
                 length = self._asked_length() or self._extended(cycle, worst)
                 if length == self._draws.length:
                     return "converged", worst, fault
-                self._expect((length - self._draws.length) * cycle.cost)
+                self._chains.expect((length - self._draws.length) * cycle.cost)
                 continue
-            self._kept.doubt()
+            self._chains.kept.doubt()
             ahead = (rough - 1) * length * cycle.cost
             share = _PATIENCE if ahead > 2 * budget else 1 if rough > 1 else _FINISHING
-            if self._spent > share * budget:  # which only counts once all moves have been tried
+            if (
+                self._chains.spent > share * budget
+            ):  # which only counts once all moves have been tried
                 return "slow" * (number > 0 or is_extension or not may_change), worst, fault
             # Early on, the effective size says more than R-hat of how long that will take.
-            needed = self._draws_a_chain * self._count
+            needed = self._draws_a_chain * self._chains.count
             by_size = self._common(min(needed / max(worst.ess, 1.0), shortfall))
             ahead = max(ahead, (by_size - 1) * length * cycle.cost)
-            spent = max(self._spent, _WARM_UP_GRADIENTS * self._gradient)
+            spent = max(self._chains.spent, _WARM_UP_GRADIENTS * self._gradient)
             is_slow = ahead > _TOO_SLOW * 2**number * spent
             is_slow = is_slow and cycle.may_gain(self._cost_of_a_draw(cycle, worst))
             # An earlier run's draws are dropped only where they are of no use.
@@ -343,11 +306,11 @@ class Sampler(ABC):
                 return "", worst, fault
             if is_faulty and rough <= 1:
                 return "fault", worst, fault
-            self._expect((shortfall - 1) * length * cycle.cost)
-            entries = self._q.dim if self._kept.monitor.whole else min(self._q.dim, WATCHED)
-            least = _LEAST_GROWTH + _LOOK_WORK * entries * self._count / cycle.cost
+            self._chains.expect((shortfall - 1) * length * cycle.cost)
+            entries = self._q.dim if self._chains.kept.monitor.whole else min(self._q.dim, WATCHED)
+            least = _LEAST_GROWTH + _LOOK_WORK * entries * self._chains.count / cycle.cost
             # Chains that agree have an effective size that can be trusted.
-            most = _FORESIGHT if is_extension and worst.agrees else _MOST_GROWTH
+            most = FORESIGHT if is_extension and worst.agrees else _MOST_GROWTH
             length = int(length * min(max(1.05 * shortfall, least), most))
 
     def _cost_of_a_draw(self, cycle: Cycle, worst: Worst) -> float:
@@ -356,7 +319,7 @@ class Sampler(ABC):
 
     def _time_of(self, worst: Worst) -> float:
         """The iterations that one takes."""
-        return self._draws.length * self._count / max(worst.ess, 1.0)
+        return self._draws.length * self._chains.count / max(worst.ess, 1.0)
 
     @property
     def _may_branch(self) -> bool:
@@ -376,99 +339,51 @@ class Sampler(ABC):
     def _asked_length(self) -> int:
         """Of a run that has converged, if it must be longer. Otherwise zero."""
         settings, draws = self._settings, self._draws
-        rows = math.ceil((settings.num_samples or 0) / self._count)
+        rows = math.ceil((settings.num_samples or 0) / self._chains.count)
         if len(draws.sites.rows) >= rows and not settings.uses_all_time:
             return 0
-        self._kept.monitor.watch_all()
+        self._chains.kept.monitor.watch_all()
         return sys.maxsize if settings.uses_all_time else rows * draws.sites.stride
 
     def _extended(self, cycle: Cycle, worst: Worst) -> int:
         """The length that the standard deviations ask for. That may begin a new phase."""
-        now, min_ess = Extent(self._count, self._draws.length), self._settings.min_ess
+        now, min_ess = Extent(self._chains.count, self._draws.length), self._settings.min_ess
         shortfalls = (x.shortfall(min_ess, math.prod(now)) for x in self._moment_errors().values())
-        count, length = self._extension.plan(shortfalls, now, worst.ess, cycle.cost, self._spent)
-        self._kept.vouch()
-        if count != self._count:
+        count, length = self._extension.plan(
+            shortfalls, now, worst.ess, cycle.cost, self._chains.spent
+        )
+        self._chains.kept.vouch()
+        if count != self._chains.count:
             points = self._draws.points.stacked("points").flatten(0, 1)
-            starts = widen(points[evenly(count, len(points), points.device)])
-            self._state, self._count = self._state_at(starts), count
-            cycle.resize(count)
-            self._kept.begin_phase(is_warm=True)
+            self._chains.spread_over(widen(points), count, cycle)
+            self._chains.kept.begin_phase(is_warm=True)
         return self._target.common(length)
 
-    def _expect(self, ahead: float) -> None:
-        """Tell the compiler how much work is left."""
-        if (done := self._spent - self._spent_before) > 0:
-            self._compiler.expect(min(ahead, _FORESIGHT * self._spent) / done)
-        self._spent_before = self._spent
-
-    def _was_misled(self) -> bool:
-        """Whether compiled code has failed a late check. Its draws are then dropped."""
-        known, self._lapses = self._lapses, self._compiler.lapses
-        if is_new := self._target.anywhere(self._lapses > known):
-            self._state = self._state_at(self._state.points)
-            self._kept.drop_phase()
-        return is_new
-
     def _advance(self, cycle: Cycle, count: int, tuning: bool) -> None:
-        for _ in range(count):
-            check_time()
-            limit = self._settings.max_seconds
-            if limit and not self._kept.has_time(limit) and self._target.can_stop_alone:
-                raise OutOfTime
-            self._state, stats = cycle.step(self._state, tuning)
-            self._spent += cycle.cost
-            if not (tuning and self._kept.is_warm):
-                self._kept.add(self._state.points, self._with_mode(stats, self._state))
-            self._bar.update()
-        cycle.catch_up()
+        before = self._draws.length
+        if self._time and not tuning:
+            self._chains.branch_out(cycle, count, self._time)
+        self._chains.advance(cycle, count - (self._draws.length - before), tuning)
         self._check_range()
 
-    def _branch_out(self, cycle: Cycle, count: int) -> None:
-        """Make up to so many iterations in branches, if that is quicker."""
-        chains, given = self._count, (self._choices, self._costs, self._q.dim)
-        if not (self._time and (plan := branches.plan(count, chains, self._time, *given))):
-            return
-        state = self._state_at(plan.starts(self._state.points, self._draws))
-        made = list[branches.Iteration]()
-        cycle.resize(len(state.points))
-        self._evaluations.target.expect(len(state.points))
-        try:
-            for _ in range(plan.skipped + plan.length):
-                state, stats = cycle.step(state, False)
-                self._spent += cycle.cost
-                made.append((state.points, self._with_mode(stats, state)))
-                self._bar.update(plan.number)
-        finally:
-            for points, row in plan.end_to_end(made):
-                self._kept.add(points, row)
-            cycle.resize(chains)
-        self._state = ChainState(*(x[-chains:] for x in state))
-
     def _check_range(self) -> None:
-        extent = self._state.points.abs().amax(0)
+        extent = self._chains.state.points.abs().amax(0)
         if extent.max() > RUNAWAY / 100:
             raise _RanAway(f"site {self._space.name_entry(int(extent.argmax()))} runs away")
 
     def _look(self, may_look_at_all: bool = True) -> tuple[Worst, float, float]:
         """The worst diagnostics; and how many times as long the run must be in all processes, to
         converge and to mix roughly."""
-        worst = self._with_shares(self._kept.look(may_look_at_all))
-        self._bar.set_postfix_str(f"least ESS {worst.ess:,.0f}, worst R-hat {worst.r_hat:.3f}")
+        worst = self._with_shares(self._chains.kept.look(may_look_at_all))
+        self._chains.bar.set_postfix_str(
+            f"least ESS {worst.ess:,.0f}, worst R-hat {worst.r_hat:.3f}"
+        )
         size = self._settings.min_ess
         rough = worst.shortfall(size, ROUGH_R_HAT - 1)
         return worst, self._common(worst.shortfall(size)), self._common(rough)
 
     def _with_shares(self, worst: Worst) -> Worst:
         return shares.worst_with_shares(worst, self._draws, self._modes, self._settings.min_ess)
-
-    def _with_mode(self, stats: dict[str, Tensor], state: ChainState) -> dict[str, Tensor]:
-        if self._modes.q.count > 1:
-            stats["mode"] = interaction.likeliest(self._modes.q, state.points)
-        return stats
-
-    def _state_at(self, points: Tensor) -> ChainState:
-        return ChainState.at(self._evaluations, points)
 
     def _starts(self, evaluate: Evaluations) -> ChainState:
         last = self._earlier.last if self._earlier else None

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import reduce
-from operator import or_
 
 import torch
 from torch import Tensor
@@ -15,68 +13,26 @@ from ..._gaussian.particles import RUNAWAY
 from ..._target.partition import Partition
 from ..._target.target import Target
 from .. import errors, faults, sizing
-from ..adaptation.base import Context, RecentDraws
+from ..adaptation.base import RecentDraws
 from ..adaptation.cycle import Cycle
-from ..adaptation.repertoire import Repertoire
 from ..earlier import Earlier, staleness
+from ..ensemble import Job
 from ..evaluations import Evaluations
 from ..faults import Fault
-from ..kernels.state import ChainState, Info
+from ..kernels.state import ChainState
 from ..monitor import Worst, of_sites, shortfalls
 from ..probes import Probes
-from ..run import Job, Sampler
+from ..run import Sampler
 from ..sampled import Sampled
 from . import verdict
+from .cycle import BlockCycle
 from .frame import ByBlock
 from .repertoire import Prepared, prepare
 
 #: A block that is given up has run away if it is this many times as wide as the fit, and as one.
 _WIDER = 1e4
-#: All entries are looked at from this share of the fewest draws that R-hat is expected to need.
-_LOOKED_AT = 0.9
-
-
-class BlockCycle(Cycle):
-    """It counts each block's divergences: the iterations in which one left a chain where it was."""
-
-    def __init__(self, context: Context, repertoire: Repertoire, frame: ByBlock) -> None:
-        super().__init__(context, repertoire)
-        self._frame = frame
-
-    def forget(self) -> None:
-        super().forget()
-        self._divergences: Tensor | float = 0.0
-        self._places: Tensor | None = None
-
-    def unmended(self) -> Tensor:
-        """Each block's share of divergences, times that of their last places at which the smallest
-        steps diverge too."""
-        if self._places is None:
-            return torch.zeros(len(self._frame.members), device="cpu")
-        state = ChainState.at(self._frame.evaluate, self._frame.joined(self._places))
-        shares = self._divergences * self.diverges_anyway(state) / self._window.seen
-        return shares.mean(0).cpu()
-
-    def _stats(
-        self, state: ChainState, infos: list[Info], gradual: list[Info]
-    ) -> dict[str, Tensor]:
-        moved = reduce(or_, (info.accepted for info in infos))
-        if gradual:
-            diverged, points = (
-                reduce(or_, (x.diverged for x in gradual)) & ~moved,
-                self._frame.split(state.points),
-            )
-            self._divergences = self._divergences + diverged
-            self._places = points.where(
-                diverged.unsqueeze(-1), points if self._places is None else self._places
-            )
-
-        def joined(info: Info) -> Info:
-            flags = info.accepted, info.diverged & ~moved, info.outside
-            return Info(info.acceptance.mean(1), *(x.any(1) for x in flags), info.energy.sum(1))  # type: ignore[call-arg]
-
-        whole = state._replace(log_density=state.log_density.sum(1))
-        return super()._stats(whole, [*map(joined, infos)], [*map(joined, gradual)])
+#: All entries are looked at from this multiple of the fewest draws that R-hat is expected to need.
+_LOOKED_AT = 1.1
 
 
 class BlockSampler(Sampler):
@@ -96,14 +52,14 @@ class BlockSampler(Sampler):
         self._sizes = {name: shape.numel() for name, shape in shapes.items()}
         self._owners = {k: self._partition.owners(self._space, k, x) for k, x in shapes.items()}
         if self._settings.max_seconds is not None:
-            self._kept.monitor.watch_all()
+            self._chains.kept.monitor.watch_all()
 
     def _sampled_target(self) -> Target:
         return self._target.by_blocks(self._partition)
 
     def _fresh_starts(self, evaluate: Evaluations) -> ChainState:
         """Until the blocks' modes are known."""
-        return ChainState.at(evaluate, self._q.sample(self._count, self._generator)[0])
+        return ChainState.at(evaluate, self._q.sample(self._chains.count, self._generator)[0])
 
     def _new_cycle(self, evaluate: Evaluations) -> Cycle:
         frame, context = (
@@ -113,20 +69,20 @@ class BlockSampler(Sampler):
         given = context, frame, evaluate.target, self._q.heaviest(), self._draws_a_chain
         is_first, self._prepared = self._prepared is None, prepare(*given)
         is_cold = is_first and not (self._earlier and self._earlier.sampled)
-        self._state = self._state_at(self._prepared.starts if is_cold else self._state.points)
+        self._chains.move_to(self._prepared.starts if is_cold else self._chains.state.points)
         return BlockCycle(context, self._prepared.repertoire, frame)
 
     def _window(self, earlier: Earlier) -> RecentDraws:
         """Where a block's draws are stale, its starts stand in."""
-        points, frame = earlier.points, ByBlock.of(self._evaluations, self._partition)
+        points, frame = earlier.points, ByBlock.of(self._chains.evaluations, self._partition)
         if earlier.sampled is None:
-            least = self._state.log_density.amin(0) - staleness(frame.members.shape[1])
-            starts = self._state.points[
-                torch.arange(len(points), device=points.device) % self._count
+            least = self._chains.state.log_density.amin(0) - staleness(frame.members.shape[1])
+            starts = self._chains.state.points[
+                torch.arange(len(points), device=points.device) % self._chains.count
             ]
-            is_sound = (self._evaluations.values(points) > least).unsqueeze(-1)
+            is_sound = (self._chains.evaluations.values(points) > least).unsqueeze(-1)
             points = frame.joined(frame.split(points).where(is_sound, frame.split(starts)))
-        return RecentDraws(points, self._evaluations(points)[1])
+        return RecentDraws(points, self._chains.evaluations(points)[1])
 
     @property
     def _has_one_mode(self) -> bool:
@@ -143,12 +99,16 @@ class BlockSampler(Sampler):
     def _look(self, may_look_at_all: bool = True) -> tuple[Worst, float, float]:
         """Among thousands of entries, R-hat fails on a short run however well it mixes, and a
         look at them all takes as long as a third of it."""
-        lack = _LOOKED_AT * sizing.fewest_kept(self._count, 0, 0, self._q.dim) / self._draws.length
+        lack = (
+            _LOOKED_AT
+            * sizing.fewest_kept(self._chains.count, 0, 0, self._q.dim)
+            / self._draws.length
+        )
         worst, shortfall, rough = super()._look(lack <= 1)
         return worst, max(shortfall, lack), rough
 
     def _check_range(self) -> None:
-        extents = self._state.points.abs().amax(0)[self._partition.members].amax(1)
+        extents = self._chains.state.points.abs().amax(0)[self._partition.members].amax(1)
         self._give_up(is_out := (extents > RUNAWAY / 100).cpu())
         if (self._is_given_up | is_out).all():
             super()._check_range()
@@ -159,7 +119,7 @@ class BlockSampler(Sampler):
         if blocks.all() or blocks.equal(self._is_given_up):
             return False
         self._is_given_up, self._errors = blocks, None
-        self._kept.monitor.excuse({name: self._excused(name) for name in self._owners})
+        self._chains.kept.monitor.excuse({name: self._excused(name) for name in self._owners})
         return True
 
     def _excused(self, name: str) -> Tensor:
@@ -170,7 +130,7 @@ class BlockSampler(Sampler):
 
     def _needs(self) -> Tensor:
         """How many times as long the run must be, for each block."""
-        monitor, sites = self._kept.monitor, self._draws.sites
+        monitor, sites = self._chains.kept.monitor, self._draws.sites
         if monitor.whole is None:
             monitor.take_in(sites, of_sites(sites))
         needs = torch.zeros_like(self._is_given_up, dtype=torch.float64)
@@ -191,14 +151,16 @@ class BlockSampler(Sampler):
     def _report(self, reason: str, worst: Worst, fault: Fault, lacks: Sequence[str]) -> Sampled:
         sampled, troubles = super()._report(reason, worst, fault, lacks), {}
         is_late = reason in ("interrupted", "max_seconds")
-        is_short = self._needs() > 1 if self._kept.is_warm else torch.ones_like(self._is_given_up)
+        is_short = (
+            self._needs() > 1 if self._chains.kept.is_warm else torch.ones_like(self._is_given_up)
+        )
         if self._prepared is not None and isinstance(self._cycle, BlockCycle):
             troubles["runaway"] = is_short & self._has_run_away()
             troubles["modes"] = self._prepared.has_too_many
             troubles["divergent"] = self._cycle.unmended() > faults.MAX_DIVERGENT
         troubles["late" if is_late else "slow"] = is_short
         counts = None if self._prepared is None else self._prepared.num_modes
-        mixing = self._kept.monitor.whole
+        mixing = self._chains.kept.monitor.whole
         return verdict.of_blocks(sampled._replace(mixing=mixing), self._partition, troubles, counts)
 
     def _has_run_away(self) -> Tensor:
