@@ -81,7 +81,6 @@ def test_each_block_has_its_own_funnel(is_centred):
         with pyro.plate("sets", len(y), dim=-2):
             mu = pyro.sample("mu", dist.Normal(0.0, 5.0))
             tau = pyro.sample("tau", dist.HalfNormal(8.0))
-            pyro.deterministic("root", tau**0.25)  # which shows the neck
             with pyro.plate("schools", 8):
                 if is_centred:
                     theta = pyro.sample("theta", dist.Normal(mu, tau))
@@ -97,10 +96,10 @@ def test_each_block_has_its_own_funnel(is_centred):
     )
     weights = (marginal.log_prob(y[:, None]) + logs - (2 * logs).exp() / 128).softmax(1)
     assert chains.converged and "rows of 'sets' was sampled by itself" in chains.message
-    for name, x in (("tau", logs.exp()), ("root", (logs / 4).exp())):
-        assert_matches(
-            chains.summary()[name], weights @ x, (weights @ x**2 - (weights @ x) ** 2).sqrt()
-        )
+    mean, tau = weights @ logs.exp(), chains.get_samples()["tau"][..., 0]
+    assert_matches(chains.summary()["tau"], mean, (weights @ (2 * logs).exp() - mean**2).sqrt())
+    for depth in (-1.0, -3.0):  # into the necks
+        close((tau.log() < depth).float().mean(), weights[:, logs < depth].sum(1).mean(), rtol=0.2)
 
 
 def on_a_grid(log_density, grid):

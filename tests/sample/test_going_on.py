@@ -122,15 +122,18 @@ def test_a_warm_up_that_was_cut_short_is_finished_and_its_draws_dropped(steps, t
     first = chains_of(eight_schools)
     steps.restart()
     assert_is_eight_schools(longer := first.extend(**QUIET))
-    assert "warm-up" in first.message and by_chain(longer, "tau").shape[1] == steps.counts[False]
+    assert "warm-up" in first.message and steps.counts[True] > 0
+    assert not begins_with(longer, first, "tau")
 
 
-def test_an_extension_that_is_cut_short_keeps_all_draws(steps):
+@pytest.mark.parametrize("max_seconds", [None, 999])
+def test_an_extension_that_is_cut_short_keeps_all_draws(steps, max_seconds):
     first = chains_of(eight_schools)
     steps.restart(KeyboardInterrupt, {False: 40})
-    longer = first.extend(num_samples=10**5, **QUIET)
+    longer = first.extend(num_samples=10**5, max_seconds=max_seconds, **QUIET)
     assert longer.converged and "fewer than num_samples" in longer.message
-    assert by_chain(longer, "tau").shape[1] == by_chain(first, "tau").shape[1] + 40
+    added = by_chain(longer, "tau").shape[1] - by_chain(first, "tau").shape[1]
+    assert begins_with(longer, first, "tau") and (added == 40 if max_seconds else added > 40)
 
 
 def test_the_goals_of_an_extension():

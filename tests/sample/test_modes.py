@@ -87,7 +87,9 @@ def test_shares_that_no_jump_has_measured_are_not_vouched_for(monkeypatch):
         assert not fit(log_prob, torch.zeros(2)).mcmc(progress=False).converged
 
 
-def test_chains_keep_one_labelling():
+@pytest.mark.parametrize("seed", [0, 1, 6, 8])
+def test_chains_keep_one_labelling(seed):
+    pyro.set_rng_seed(seed)
     chains = fitted(clusters()).mcmc(progress=False)
     assert chains.converged and "one labelling" in chains.message
     assert (chains.summary()["loc"]["sd"] < 0.2).all()

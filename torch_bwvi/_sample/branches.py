@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import islice, product
 from typing import NamedTuple
 
 import torch
@@ -34,7 +35,13 @@ class Branches(NamedTuple):
     #: Of each chain.
     number: int
     skipped: int
-    length: int
+    #: That they make together. The last may be shorter than the others.
+    iterations: int
+
+    @property
+    def length(self) -> int:
+        """Of each, with what it skips."""
+        return self.skipped - (-self.iterations // self.number)
 
     def starts(self, points: Tensor, draws: Draws) -> Tensor:
         """Where the chains are, and evenly spaced draws before that."""
@@ -43,11 +50,11 @@ class Branches(NamedTuple):
         return torch.cat([widen(rows[i]) for i in chosen.tolist()])
 
     def end_to_end(self, made: Sequence[Iteration]) -> Iterator[Iteration]:
-        for branch in range(self.number):
-            for points, stats in made[self.skipped :]:
-                size = len(points) // self.number
-                span = slice(branch * size, (branch + 1) * size)
-                yield points[span].clone(), {name: x[span] for name, x in stats.items()}
+        pairs = product(range(self.number), made[self.skipped :])
+        for branch, (points, stats) in islice(pairs, self.iterations):
+            size = len(points) // self.number
+            span = slice(branch * size, (branch + 1) * size)
+            yield points[span].clone(), {name: x[span] for name, x in stats.items()}
 
 
 def plan(
@@ -62,6 +69,5 @@ def plan(
         return length * sizing.step_cost(costs, number * chains, dim)
 
     best = min(range(1, 1 + min(most, int(iterations / (_SHORTEST * time)))), key=work, default=1)
-    return (
-        Branches(best, skipped, -(-iterations // best)) if work(best) < _WORTH * work(1) else None
-    )
+    is_worth_it = work(best) < _WORTH * work(1)
+    return Branches(best, skipped, iterations) if is_worth_it else None

@@ -105,7 +105,7 @@ class Ensemble:
         cycle.resize(len(state.points))
         self.evaluations.target.expect(len(state.points))
         try:
-            for _ in range(plan.skipped + plan.length):
+            for _ in range(plan.length):
                 state, stats = cycle.step(state, False)
                 self.spent += cycle.cost
                 made.append((state.points, self._with_mode(stats, state)))

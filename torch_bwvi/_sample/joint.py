@@ -53,7 +53,7 @@ class JointSampler(Sampler):
             self._chains.state = self._starts(evaluate)
         context = self._context(evaluate, probes)
         given = evaluate.target, q, self._globals, seen, self._draws_a_chain
-        return Cycle(context, for_all_latents(context, *given))
+        return Cycle(context, for_all_latents(context, *given, self._modes.is_relabelled))
 
     def _window(self, earlier: Earlier) -> RecentDraws | None:
         return earlier.window(self._chains.evaluations, self._q, self._chains.count)

@@ -71,9 +71,8 @@ class Sampler(ABC):
         self._chains = chains = Ensemble(job._replace(q=self._q, modes=self._modes))
         self._moves, self._last_fault, self._is_tuned = "none", Fault(), False
         self._cycle: Cycle | None = None
-        #: The first builds the moves, which then come out as they did in an earlier run.
-        first, later = draw_seed(job.generator), draw_seed(job.generator)
-        self._seeds = job.earlier.tuning.get("seed", first) if job.earlier else first, later
+        #: The generator's state when the moves were built.
+        self._random = job.earlier.tuning.get("random") if job.earlier else None
         #: The autocorrelation time, while the chains may branch. Otherwise zero.
         self._time = 0.0
         self._errors: tuple[Draws, dict[str, errors.MomentErrors]] | None = None
@@ -159,7 +158,7 @@ class Sampler(ABC):
         tuning.update(
             is_warm=self._chains.kept.is_warm, min_ess=settings.min_ess, compile=settings.compile
         )
-        tuning.update(seed=self._seeds[0], time=self._time_of(worst) * (reason == "converged"))
+        tuning.update(random=self._random, time=self._time_of(worst) * (reason == "converged"))
         later = size, self._modes.q.count, tuning
         return Sampled(self._draws, reason, message, self._moves, route, mixing, *later)
 
@@ -189,7 +188,12 @@ class Sampler(ABC):
     def _context(self, evaluate: Evaluations, probes: Probes) -> Context:
         self._chains.evaluations, target, generator = evaluate, evaluate.target, self._generator
         target.expect(self._chains.count)
-        shared = generator, random.Random(self._seeds[1]), self._chains.costs, self._chains.count
+        shared = (
+            generator,
+            random.Random(draw_seed(generator)),
+            self._chains.costs,
+            self._chains.count,
+        )
         return Context(evaluate, evaluate.values, target.run, *shared, probes)
 
     @property
@@ -198,9 +202,7 @@ class Sampler(ABC):
 
     @interruptible
     def _loop(self) -> tuple[str, Worst, Fault]:
-        self._generator.manual_seed(self._seeds[0])
-        cycle = self._new_cycle(self._chains.evaluations.precise_at(self._chains.state))
-        is_ready = self._resume(cycle)
+        cycle, is_ready = self._first_cycle()
         for number in range(_MAX_WARM_UPS):
             self._cycle = cycle
             if number or not is_ready:
@@ -219,10 +221,14 @@ class Sampler(ABC):
             self._chains.expect(self._chains.spent)
         raise AssertionError("the last warm-up is followed by no other")
 
-    def _resume(self, cycle: Cycle) -> bool:
-        """Build the first moves, with what an earlier run has learnt. True if no warm-up is needed
-        beyond that."""
-        chains, earlier, is_ready = self._chains, self._earlier, False
+    def _first_cycle(self) -> tuple[Cycle, bool]:
+        """With what an earlier run has learnt; and whether no warm-up is needed beyond that."""
+        chains, earlier, generator, is_ready = self._chains, self._earlier, self._generator, False
+        later = draw_seed(generator) if earlier else None
+        if self._random is None or len(self._random) != len(generator.get_state()):
+            self._random = generator.get_state()
+        generator.set_state(self._random.cpu())  # so that the moves come out as they did before
+        cycle = self._new_cycle(chains.evaluations.precise_at(chains.state))
         if earlier is None or (window := self._window(earlier)) is None:
             cycle.begin()
         else:
@@ -230,22 +236,26 @@ class Sampler(ABC):
             is_ready &= earlier.tuning.get("is_tuned", False)
             if earlier.sampled is None and self._has_one_mode:
                 chains.spread_over(window.points, chains.count, cycle)
-        self._generator.manual_seed(self._seeds[1])
-        if earlier is None or not is_ready:
-            return False
+        if later is not None:
+            generator.manual_seed(later)
+        if earlier and is_ready and (is_ready := self._go_on_from(earlier, cycle)):
+            self._end_warm_up()
+        return cycle, is_ready
+
+    def _go_on_from(self, earlier: Earlier, cycle: Cycle) -> bool:
+        """False if its tuning does not serve on new data."""
+        chains = self._chains
         if earlier.sampled is not None:
             chains.credit(self._draws.length * cycle.cost)
-        elif not still_serves(cycle, partial(self._advance, cycle, tuning=True)):
+            return True
+        if not still_serves(cycle, partial(self._advance, cycle, tuning=True)):
             return False
-        elif self._may_branch and (time := earlier.tuning["time"]):
-            self._time, most = time, sizing.most_chains(chains.choices, chains.costs, self._q.dim)
-            # The fewest chains need the fewest draws for R-hat, and their branches share each call.
-            is_free = (
-                self._settings.num_chains is None and self._has_one_mode and self._q.loc.is_cpu
-            )
-            if is_free and most >= chains.count:
-                chains.spread_over(chains.state.points, min(chains.choices), cycle)
-        self._end_warm_up()
+        self._time = earlier.tuning["time"] * self._may_branch
+        # The fewest chains need the fewest draws for R-hat, and their branches share each call.
+        is_free = self._settings.num_chains is None and self._has_one_mode and self._q.loc.is_cpu
+        most = sizing.most_chains(chains.choices, chains.costs, self._q.dim)
+        if self._time and is_free and most >= chains.count:
+            chains.spread_over(chains.state.points, min(chains.choices), cycle)
         return True
 
     def _warm_up(self, cycle: Cycle, number: int) -> None:

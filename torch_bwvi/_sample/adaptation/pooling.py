@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -48,6 +48,8 @@ _MISSED_WORTH, _MISSED = 0.5, 3.0
 _POOL_WORTH = 2.0
 #: The host's work in one fit of the flow, for each pair of latents.
 _FITTING = 5e5
+#: Two entries are in order if they are this many standard deviations apart.
+_CLEARLY = 4.0
 #: Operations around the Metropolis test, and passes over a proposal's kinks and components.
 _OPERATIONS, _PASSES = 50, 4
 
@@ -59,8 +61,10 @@ class Pool(Move):
     name = "independent proposals"
     counts, is_independent, leaps = (0, 1, 2, 4), True, True
 
-    def __init__(self, context: Context, q: Particles) -> None:
+    def __init__(self, context: Context, q: Particles, order: Tensor) -> None:
+        """It moves only among points whose entries ``order[0]`` are below ``order[1]``."""
         super().__init__(context)
+        self._order = order
         pairs = zip(q.loc, q.covariance.scale_tril(), strict=True)
         parts = zip(*(proposal.around(loc, root, _WIDTHS) for loc, root in pairs), strict=True)
         self._flow = Autoregression.of(Students(*map(torch.cat, parts)))
@@ -87,7 +91,7 @@ class Pool(Move):
         )
         self._efficiencies = [*tuning["efficiencies"]]
         if not is_same:
-            logs = pool.weighted(self.context.values, self._flow, _BATCH, self.context.generator)[2]
+            logs = pool.weighted(self._values, self._flow, _BATCH, self.context.generator)[2]
             if not _worth(logs) / _BATCH > _STILL_GOOD * min(self._efficiencies):
                 self._learn(_FIRST_ROUNDS // 2, window.points[:0])
 
@@ -113,10 +117,13 @@ class Pool(Move):
         context, shape = self.context, self._shape
         if not self._stock or len(self._stock[0].level) != len(state.points):
             count = max(self._batch, math.prod(shape))
-            pools = pool.weighted(context.values, self._flow, count, context.generator)
+            pools = pool.weighted(self._values, self._flow, count, context.generator)
             self._stock = pool.candidates(context.evaluate, pools, shape, context.generator)
         if self._known is None or self._known[0] is not state.points:
-            self._known = state.points, self._flow.log_density(state.points)
+            self._known = (
+                state.points,
+                self._in_order(state.points, self._flow.log_density(state.points)),
+            )
         state, own, info = context.run(pool.step, state, self._known[1], self._stock.pop())
         self._known = state.points, own
         return state, info
@@ -129,6 +136,13 @@ class Pool(Move):
     def take_care(self) -> None:
         self._stock, self._known = [], None
         self.begin()
+
+    def _values(self, points: Tensor) -> Tensor:
+        return self._in_order(points, self.context.values(points))
+
+    def _in_order(self, points: Tensor, logs: Tensor) -> Tensor:
+        lower, upper = (points[:, entries] for entries in self._order)
+        return logs.where((lower < upper).all(1), -math.inf)
 
     @property
     def _batch(self) -> int:
@@ -145,7 +159,7 @@ class Pool(Move):
         """Population Monte Carlo: fit the flow to its own weighted draws, and to the chains'."""
         generator = self.context.generator
         for _ in range(rounds):
-            drawing = self.context.values, self._flow, _BATCH, generator
+            drawing = self._values, self._flow, _BATCH, generator
             points, own, logs, base = pool.weighted(*drawing)
             if logs.isfinite().sum() < _top_rank(points):
                 return
@@ -168,6 +182,17 @@ class Pool(Move):
         picked = regression.resampled(logs.softmax(0), _KEPT_DRAWS, self.context.generator)
         picked, counts = picked.unique(return_counts=True)
         return points[picked], counts.to(logs) / (1 + _KEPT_DRAWS / _worth(logs))
+
+
+def labelling(q: Particles, sites: Iterable[slice]) -> Tensor:
+    """Pairs of entries in one site that are clearly in order in all components, ``[2, pairs]``.
+    Where swapping labels gives equal modes, the flow would otherwise find and mix those."""
+    gaps, scales = q.loc.unsqueeze(1) - q.loc.unsqueeze(2), q.scales
+    is_clear = (gaps > _CLEARLY * scales.unsqueeze(1).hypot(scales.unsqueeze(2))).all(0)
+    found = torch.zeros_like(is_clear)
+    for span in sites:
+        found[span, span] = is_clear[span, span]
+    return found.nonzero().T
 
 
 def _top_rank(points: Tensor) -> int:

@@ -14,7 +14,7 @@ from . import scales
 from .base import Context, Move, Offer
 from .funnels import Funnels
 from .moves import ComponentHMC, Jump, WhitenedHMC
-from .pooling import MAX_POOLED, Pool
+from .pooling import MAX_POOLED, Pool, labelling
 from .redrawing import Radial, Redraw
 
 #: A move is built if that costs less than this share of the run as it would otherwise go,
@@ -63,7 +63,13 @@ class Repertoire:
 
 
 def for_all_latents(
-    context: Context, target: Target, q: Particles, globals_: Tensor, seen: Lines, draws: float
+    context: Context,
+    target: Target,
+    q: Particles,
+    globals_: Tensor,
+    seen: Lines,
+    draws: float,
+    is_relabelled: bool,
 ) -> Repertoire:
     """``seen`` has the suspects' lines."""
     lead, far = q.heaviest(), seen.rows(seen.is_far)
@@ -84,5 +90,6 @@ def for_all_latents(
     elif 0 < len(held) < q.dim:
         found.append(WhitenedHMC(context, lead, globals_, held))
     if q.dim <= MAX_POOLED:
-        found.append(Offer("flow", *Pool.prices(context), lambda: [Pool(context, q)]))
+        order = labelling(q, target.space.slices.values() if is_relabelled else ())
+        found.append(Offer("flow", *Pool.prices(context), lambda: [Pool(context, q, order)]))
     return Repertoire(found, settling, draws)
