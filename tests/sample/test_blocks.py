@@ -1,5 +1,8 @@
 """Many data sets in one plate, each against its own exact posterior."""
 
+import itertools
+
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -9,6 +12,7 @@ from pyro.infer import config_enumerate
 from torch.distributions import MultivariateNormal
 
 import torch_bwvi as bw
+from torch_bwvi._core.limits import OutOfTime
 from torch_bwvi._sample.adaptation.cycle import Cycle
 
 from ..support import close, through_a_file, unconverged
@@ -100,6 +104,56 @@ def test_each_block_has_its_own_funnel(is_centred):
     assert_matches(chains.summary()["tau"], mean, (weights @ (2 * logs).exp() - mean**2).sqrt())
     for depth in (-1.0, -3.0):  # into the necks
         close((tau.log() < depth).float().mean(), weights[:, logs < depth].sum(1).mean(), rtol=0.2)
+
+
+def test_funnels_whose_locals_have_heavy_tails():
+    def model(y):
+        with pyro.plate("sets", len(y), dim=-2, device=y.device):
+            tau = pyro.sample("tau", dist.HalfNormal(one))
+            with pyro.plate("groups", y.shape[1], device=y.device):
+                effect = pyro.sample("effect", dist.StudentT(4 * one, 0 * one, tau))
+                pyro.sample("y", dist.Normal(effect, one), obs=y)
+
+    one, y = torch.ones(()), 1.4 * torch.randn(8, 10)
+    result = bw.BuresWassersteinGuide(model).fit(y, **QUIET)
+    with torch.device("meta"):  # no tensor may be made without a device
+        chains = result.mcmc(**QUIET).extend(1500, **QUIET)
+    t, tau = (
+        y.new_tensor(scipy.stats.t(4).ppf(np.linspace(0, 1, 1002)[1:-1])),
+        torch.arange(0.005, 5, 0.01),
+    )
+    terms = dist.Normal(tau[:, None] * t, 1.0).log_prob(y[..., None, None]).logsumexp(-1).sum(1)
+    assert chains.converged
+    assert_matches(chains.summary()["tau"], *on_a_grid(lambda x: terms.T - x**2 / 2, tau))
+
+
+@unconverged
+def test_a_block_that_roams_over_the_whole_range_has_not_converged():
+    def model(x, y):
+        with pyro.plate("sets", len(x), dim=-2):
+            slope = pyro.sample("slope", dist.Normal(0.0, 1.0).mask(False))
+            with pyro.plate("rows", x.shape[1]):
+                pyro.sample("y", dist.Bernoulli(logits=slope * x), obs=y)
+
+    x = torch.randn(4, 40)
+    y = dist.Bernoulli(logits=x).sample().where(torch.arange(4)[:, None] != 2, x > 0)
+    result = bw.BuresWassersteinGuide(model).fit(x, y, max_steps=200, **QUIET)
+    assert result.mcmc(**QUIET).converged_by_block.tolist() == [True, True, False, True]
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, OutOfTime])
+def test_blocks_that_are_cut_short_go_on(monkeypatch, error):
+    def cut(cycle, state, tuning):
+        if not tuning and next(counts) == 12:
+            raise error
+        return step(cycle, state, tuning)
+
+    (y, seen), step, counts = ragged([3, 40, 12]), Cycle.step, itertools.count()
+    monkeypatch.setattr(Cycle, "step", cut)
+    with pytest.warns(bw.ConvergenceWarning, match="extend"):
+        first = chains_of(samples, y, seen, max_seconds=999)
+    assert not first.converged_by_block.any() and (longer := first.extend(**QUIET)).converged
+    assert_matches_samples(longer, y, seen)
 
 
 def on_a_grid(log_density, grid):

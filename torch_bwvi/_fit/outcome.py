@@ -69,8 +69,7 @@ def examine(
     if sum(missing) / len(missing) > _MAX_MISSING:
         fault = gradient_fault_within(target, q)
         return Outcome("nan_gradient", fault) if fault else Outcome("not_finite", hint)
-    rounding = q.weights @ (target.eps * q.loc.abs() / q.covariance.conditional_scales)
-    if rounding.max() > _MAX_ROUNDING:
+    if (rounding := coarseness(q, target.eps)).max() > 1:
         return Outcome("rounding", target.space.name_entry(int(rounding.argmax())))
     if hint and reason in ("plateau", "noise"):
         return Outcome("diverged", hint)
@@ -83,6 +82,11 @@ def examine(
     if fell and isinstance(method, Flow):
         raise step_too_large(method.step_size, "the ELBO fell")
     return Outcome("biased" if reason in ("converged", "plateau") else reason, hint)
+
+
+def coarseness(q: Particles, eps: float) -> Tensor:
+    """Above one for the latents that are too narrow for a dtype with this rounding."""
+    return q.weights @ (eps * q.loc.abs() / q.covariance.conditional_scales) / _MAX_ROUNDING
 
 
 def wide_angle(problem: Problem, q: Particles) -> str:

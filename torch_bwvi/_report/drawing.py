@@ -84,16 +84,15 @@ class Drawing:
                 "mcmc needs all latents in one process, and this fit's groups are split among "
                 "ranks. Fit in one process, with subsample_size if the data are large."
             )
-        if fit.record.reason in ("circular", "rounding"):
-            raise Refusal(
-                f"The fault that stopped the fit would mislead mcmc too. {fit.record.message}"
-            )
+        is_misled = fit.record.reason in ("circular", "rounding")
         modes = fit.modes
         if not modes.is_complete:  # shares would mean nothing, and jumps only cost
             modes = modes._replace(q=Modes.of_fit(fit.q).q)
         q = modes.covering(fit.q)
         earlier = init_from._before(fit.source, q) if init_from else None
-        sampled = sample(fit.source, q, modes, settings, earlier, seed)
+        sampled = sample(
+            fit.source, q, modes, settings, earlier, seed, fit.record.message * is_misled
+        )
         return Chains(sampled, q, modes, fit.source.space, fit.source)
 
     def _named(self, correct: object) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from .._core.numerics import is_usable, widen
 from .._core.randomness import new_generator, randn
@@ -33,7 +34,7 @@ class Earlier(NamedTuple):
 
     @classmethod
     def to_extend(cls, sampled: Sampled, like: Tensor) -> Earlier:
-        return cls(_some(sampled).to(like), sampled.tuning or {}, sampled)
+        return cls(_some(sampled).to(like), _tuning(sampled, like), sampled)
 
     @classmethod
     def before_new_data(cls, sampled: Sampled, growth: Growth, q: Particles) -> Earlier:
@@ -44,7 +45,7 @@ class Earlier(NamedTuple):
         noise = randn(points.shape, points, new_generator(points, 0))
         offsets = growth.carried(old - old.mean(0), 0 * lead.loc)
         fresh = lead.loc + offsets + lead.covariance.conditional_scales * noise
-        return cls(points.where(growth.is_old, fresh), sampled.tuning or {})
+        return cls(points.where(growth.is_old, fresh), _tuning(sampled, q.loc))
 
     @property
     def last(self) -> Tensor | None:
@@ -69,6 +70,10 @@ class Earlier(NamedTuple):
 
 def staleness(dim: int) -> float:
     return _STALE + _STALE_EACH * dim**0.5
+
+
+def _tuning(sampled: Sampled, like: Tensor) -> Mapping[str, Any]:
+    return tree_map_only(Tensor, lambda x: x.to(like.device), sampled.tuning or {})
 
 
 def _some(sampled: Sampled) -> Tensor:

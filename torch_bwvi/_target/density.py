@@ -198,6 +198,11 @@ class Density(ABC):
         """Those that the model suggests, the finest first."""
         return []
 
+    def priors(self, points: Tensor) -> Tensor:
+        """``[2, n, d]``: the location and the scale of each entry's prior at points ``[n, d]``, or
+        NaN where it has none."""
+        return points.new_full((2, *points.shape), torch.nan)
+
     def spread(self, count: int, generator: torch.Generator) -> Tensor:
         """Points from the prior, of a density that has a partition."""
         raise NotImplementedError

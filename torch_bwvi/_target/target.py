@@ -166,6 +166,10 @@ class Target:
     def partitions(self) -> list[Partition]:
         return self._density.partitions()
 
+    @torch.no_grad()
+    def priors(self, points: Tensor) -> Tensor:
+        return widen(self._density.priors(narrow(points, self.like)))
+
     def spread(self, count: int, generator: torch.Generator) -> Tensor:
         return self._density.spread(count, generator)
 

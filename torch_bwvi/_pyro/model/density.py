@@ -38,7 +38,7 @@ from .likelihood import ModelLikelihood
 from .messages import Message, innermost, is_deterministic
 from .saving import load_layout, save_layout
 from .spread import spread_over_prior
-from .start import component_centres
+from .start import component_centres, location_and_scale
 
 _ANGLES = (dist.VonMises, dist.SineBivariateVonMises, dist.SineSkewed)
 
@@ -151,6 +151,17 @@ class ModelDensity(Density, kind="pyro"):
             )
             for frames in (self.layout.outer_plates() if self.share is None else ())
         ]
+
+    def priors(self, points: Tensor) -> Tensor:
+        def one(point: Tensor) -> Tensor:
+            with self.evaluating():
+                messages = self.run(point, latents_only=True).sites
+            sites = self.layout.sites.values()
+            return torch.cat(
+                [location_and_scale(x, messages[x.name]["fn"], point) for x in sites], 1
+            )
+
+        return batching.map_rows(one, points, True).transpose(0, 1)
 
     def spread(self, count: int, generator: torch.Generator) -> Tensor:
         return spread_over_prior(self.layout, count, generator)

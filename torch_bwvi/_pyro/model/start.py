@@ -72,3 +72,13 @@ def component_centres(site: Site) -> list[Tensor]:
     except NotImplementedError:
         return []
     return [site.pack(site.transform.inv(x.expand(site.shape))) for x in means.unbind(-1)]
+
+
+def location_and_scale(site: Site, prior: Distribution, like: Tensor) -> Tensor:
+    """``[2, entries]``, of a prior that has those in the unconstrained space; or NaN."""
+    prior, found = innermost(prior), [like.new_full((), torch.nan)] * 2
+    if site.is_real or isinstance(prior, torch.distributions.LogNormal):
+        given = [getattr(prior, name, None) for name in ("loc", "scale")]
+        if all(isinstance(x, Tensor) and x.dim() <= len(site.free_shape) for x in given):
+            found = given  # type: ignore[assignment]
+    return torch.stack([x.to(like).expand(site.free_shape).flatten() for x in found])

@@ -45,6 +45,8 @@ _TRIAL_STEPS, _MAX_STEPS = 6, 256
 class Hamiltonian(Move):
     counts: tuple[float, ...] = (0, 1 / 8, 1)
     is_gradual = True
+    #: In the place of ``_FAILED`` in those odds.
+    _lenience = _FAILED
     tuned = (
         *Move.tuned,
         "_size",
@@ -129,7 +131,9 @@ class Hamiltonian(Move):
         self._caution = (self._caution * torch.where(info.diverged, 0.25, 2.0)).clamp(max=1)
         # At a hard limit some trajectories end outside, however short the step.
         acceptance, inside = info.acceptance, ~info.outside
-        excess = inside * (_ODDS / self._care**0.5 - (1 - acceptance) / (acceptance + _FAILED))
+        excess = inside * (
+            _ODDS / self._care**0.5 - (1 - acceptance) / (acceptance + self._lenience)
+        )
         found = torch.stack([excess, inside & (acceptance < _FAILED), info.outside]).mean(1)
         mean_excess, failed, outside = found
         self._failed = self._failed.lerp(failed.clamp(max=0.1), 1 / _RECENT)

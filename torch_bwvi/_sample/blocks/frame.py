@@ -30,7 +30,8 @@ def find(target: Target, q: Particles) -> Partition | None:
         whole, parts = (x.values_and_grads(two)[1] for x in (target, twin))
         return agree(parts, whole, target.like) and partition.holds(twin.values, two, target.eps)
 
-    small = (x for x in target.partitions() if x.members.shape[1] <= _MAX_SIZE)
+    offered = (x._replace(members=x.members.to(q.loc.device)) for x in target.partitions())
+    small = (x for x in offered if x.members.shape[1] <= _MAX_SIZE)
     return next((x for x in small if attempt(partial(is_right, x))), None)
 
 

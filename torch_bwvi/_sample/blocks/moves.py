@@ -27,6 +27,8 @@ from .peaks import Peaks
 #: All blocks take one number of steps, which suits those with the smallest. Others may take steps
 #: that are this many times as long. With longer ones, they would turn back.
 _LONGER = 1.3
+#: With this in the odds of a rejection, a tenth of the trajectories may fail in a neck.
+_LENIENCE = 0.6
 #: Trajectories are long enough for this share of the blocks, up to this many quarter turns.
 _SERVED, _MOST_TURNS = 0.9, 4.0
 
@@ -90,10 +92,15 @@ class _BlockMetric(Bundle):
 
 
 class BlockHMC(Hamiltonian):
+    """``leaves_necks`` if another move serves those, for which no step would be short enough."""
+
     name, counts = "HMC in each block", (1 / 8, 1)
 
-    def __init__(self, context: Context, modes: Gaussians) -> None:
-        super().__init__(context, context.costs.dense(context.num_chains * modes.root[0].numel()))
+    def __init__(self, context: Context, modes: Gaussians, leaves_necks: bool) -> None:
+        cost = context.costs.dense(context.num_chains * modes.root[0].numel())
+        super().__init__(context, cost)
+        if leaves_necks:
+            self._lenience = _LENIENCE
         self._modes, self._metric = modes, _BlockMetric(modes.root[0])
 
     def refit(self, window: RecentDraws) -> None:

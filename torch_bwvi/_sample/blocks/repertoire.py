@@ -21,7 +21,8 @@ from ..adaptation.repertoire import Repertoire
 from ..kernels.state import ChainState
 from . import peaks
 from .frame import ByBlock
-from .leap import Leap, block_globals, find_structure
+from .leap import Leap, block_globals
+from .locals import find_structure
 from .moves import BlockHMC, BlockJump, BlockRedraw, Gaussians
 
 #: Starts are this many times as wide as a block's Gaussian. One that falls this many times as far
@@ -59,10 +60,16 @@ def prepare(
     mean, root, starts = modes.loc[0], modes.root[0], _starts(own, modes)
     globals_ = block_globals(sites, [name in space.constrained for name in space.slices])
     moves: list[Move] = []
+    structure = find_structure(frame, starts[0], root.norm(dim=-1), globals_, target.eps)
+
+    def priors(points: Tensor) -> tuple[Tensor, Tensor]:
+        loc, scale = frame.split(target.priors(frame.joined(points)))
+        return loc, scale
+
     if globals_:
-        structure = find_structure(frame, starts[0], root.norm(dim=-1), globals_, target.eps)
-        moves.append(Leap(own, mean, root, globals_, structure))
-    moves += [BlockHMC(own, modes), *[BlockJump(own, modes)] * (len(modes.loc) > 1)]
+        moves.append(Leap(own, (mean, root), globals_, structure, priors))
+    moves.append(BlockHMC(own, modes, structure is not None))
+    moves += [BlockJump(own, modes)] * (len(modes.loc) > 1)
     entries = frame.members[:, globals_].flatten()
     if len((far := _far_lines(context, frame, target, q, entries)).entries):
         moves.append(BlockRedraw(own, q, far, frame))

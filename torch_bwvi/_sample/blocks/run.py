@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._core.numerics import evenly
+from ..._fit.outcome import coarseness
 from ..._gaussian.particles import RUNAWAY
 from ..._target.partition import Partition
 from ..._target.target import Target
@@ -44,6 +45,9 @@ class BlockSampler(Sampler):
         super().__init__(job._replace(modes=job.modes._replace(is_complete=True)))
         self._partition = partition
         self._is_given_up = torch.zeros(len(partition.members), dtype=torch.bool, device="cpu")
+        #: Those that have reached the end of the range. They may look as if they mixed well there.
+        self._is_out = self._is_given_up.clone()
+        self._is_rounded = (coarseness(job.q, job.target.eps)[partition.members] > 1).any(1).cpu()
         self._prepared: Prepared | None = None
 
     def _start(self) -> None:
@@ -53,6 +57,7 @@ class BlockSampler(Sampler):
         self._owners = {k: self._partition.owners(self._space, k, x) for k, x in shapes.items()}
         if self._settings.max_seconds is not None:
             self._chains.kept.monitor.watch_all()
+        self._give_up(self._is_rounded)
 
     def _sampled_target(self) -> Target:
         return self._target.by_blocks(self._partition)
@@ -109,8 +114,9 @@ class BlockSampler(Sampler):
 
     def _check_range(self) -> None:
         extents = self._chains.state.points.abs().amax(0)[self._partition.members].amax(1)
-        self._give_up(is_out := (extents > RUNAWAY / 100).cpu())
-        if (self._is_given_up | is_out).all():
+        self._is_out |= (extents > RUNAWAY / 100).cpu()
+        self._give_up(self._is_out)
+        if (self._is_given_up | self._is_out).all():
             super()._check_range()
 
     def _give_up(self, blocks: Tensor) -> bool:
@@ -149,13 +155,16 @@ class BlockSampler(Sampler):
         }
 
     def _report(self, reason: str, worst: Worst, fault: Fault, lacks: Sequence[str]) -> Sampled:
-        sampled, troubles = super()._report(reason, worst, fault, lacks), {}
+        sampled, troubles = (
+            super()._report(reason, worst, fault, lacks),
+            {"rounded": self._is_rounded},
+        )
         is_late = reason in ("interrupted", "max_seconds")
         is_short = (
             self._needs() > 1 if self._chains.kept.is_warm else torch.ones_like(self._is_given_up)
         )
         if self._prepared is not None and isinstance(self._cycle, BlockCycle):
-            troubles["runaway"] = is_short & self._has_run_away()
+            troubles["runaway"] = self._is_out | is_short & self._has_run_away()
             troubles["modes"] = self._prepared.has_too_many
             troubles["divergent"] = self._cycle.unmended() > faults.MAX_DIVERGENT
         troubles["late" if is_late else "slow"] = is_short

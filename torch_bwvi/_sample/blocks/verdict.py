@@ -14,6 +14,7 @@ from ..sampled import Sampled
 _NAMED = 8
 _ALONE = "Fit such a data set alone, for a diagnosis and for stronger moves."
 _TROUBLES = {
+    "rounded": "is improper, or too narrow for its dtype. Centre it, or use float64.",
     "runaway": "runs away, so it may be improper. Give it a proper prior, or data that bound it.",
     "modes": f"has too many modes to cover. {_ALONE}",
     "divergent": f"often diverges. {_ALONE}",
@@ -41,7 +42,8 @@ def of_blocks(
     elif sound or reason == "converged":
         head = f"The chains have converged in {sound:,} of the {count:,} rows of {plates}"
         rest = message.replace("Converged.", "In the other rows, all is well.", 1)
-        rest = rest.replace("The chains have not converged:", "The run ended since", 1)
+        rest = rest.removeprefix("The chains have not converged: ")
+        rest = rest[0].upper() + rest[1:]
         message = " ".join([f"{head}, which chains.converged_by_block marks.", *words, rest])
         reason = "blocks" if reason == "converged" else reason
     if num_modes is not None and (num_modes > 1).any():

@@ -16,9 +16,9 @@ from .scaling import Scaling
 
 #: Its differences step this many conditional standard deviations. Shorter ones show float32's
 #: rounding.
-STEP = 0.25
+_STEP = 0.25
 #: Its least curvature, as a share of the fit's. The mouth of a funnel needs it this low.
-LEAST_CURVATURE = 1e-8
+_LEAST_CURVATURE = 1e-8
 
 
 class Laplace:
@@ -43,9 +43,9 @@ class Laplace:
         self.structure, self.entries = structure, structure.order[structure.size :]
         self._predict, self._dtype = predict, dtype
         units = q.covariance.conditional_scales[0]
-        self._steps = STEP * units * structure.signs
+        self._steps = _STEP * units * structure.signs
         self._probes = torch.cat([0 * units[None], colour_masks(structure)])
-        self._floor = LEAST_CURVATURE / units[structure.order[: structure.size]].square()
+        self._floor = _LEAST_CURVATURE / units[structure.order[: structure.size]].square()
 
     def __call__(self, evaluate: Evaluate, values: Tensor) -> Conditional:
         predicted = self._predict(values)
@@ -54,15 +54,9 @@ class Laplace:
         steps = self._rounded(start + self._steps * predicted.logs.exp()) - start
         steps = steps.where(steps != 0, self._steps)
         grads = evaluate(start.unsqueeze(1) + self._probes * steps.unsqueeze(1))[1]
-        return after_newton(self.structure, start, steps, grads, self._floor)
+        root = LocalRoot.read(self.structure, grads[:, :1] - grads[:, 1:], steps, self._floor)
+        found = Conditional(root, start)
+        return replace(found, mean=found.place(found.whiten_gradient(grads[:, 0])))  # Newton's step
 
     def _rounded(self, x: Tensor) -> Tensor:
         return x.to(self._dtype, copy=True).to(x.dtype)
-
-
-def after_newton(
-    structure: Structure, start: Tensor, steps: Tensor, grads: Tensor, floor: Tensor
-) -> Conditional:
-    """From ``grads [n, 1 + colours, d]``: at the ``start``, and ``steps`` on in each colour."""
-    found = Conditional(LocalRoot.read(structure, grads[:, :1] - grads[:, 1:], steps, floor), start)
-    return replace(found, mean=found.place(found.whiten_gradient(grads[:, 0])))
