@@ -30,6 +30,9 @@ class _ToleranceSettings(NamedTuple):
     loosest_each: float = 0.005
     #: and to this in all, so that many locals do not excuse an error in one global.
     loosest: float = 2.0
+    #: Up to this many blocks count. The diagnosis would take a gradient that is left by more for a
+    #: fault.
+    blocks: int = 100
 
 
 class _BestSettings(NamedTuple):

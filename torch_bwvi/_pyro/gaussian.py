@@ -28,7 +28,8 @@ class BuresWassersteinGuide(ParticleGuide):
             and else at the prior's median.
         init_scale: The first standard deviation in the unconstrained space: a number, or a dict of
             numbers or tensors by site.
-        init_from: A fitted autoguide with the same latent sites, to start from instead.
+        init_from: A fitted autoguide to start from instead. Its sites may have grown since, as
+            by new groups or days, and the model may have new ones.
         covariance: The form of the covariance. "dense" holds all of it. So does "sparse", in memory
             that grows with the model, since the best Gaussian's precision is as sparse as the
             model's Hessian. "low_rank" is a precision of diagonal plus low rank, and "diagonal" is

@@ -86,11 +86,9 @@ def _tolerance(q: Particles, is_random: bool) -> Tolerance:
     noise that is bounded in all, so that the others do not excuse an error in one."""
     family, each = q.covariance, TOLERANCE.each_if_random if is_random else TOLERANCE.each
     wanted, noisy = TOLERANCE.per_root * q.dim**0.5 + each * q.dim, TOLERANCE.loosest_each * q.dim
-    if (
-        family.has_pattern
-        and not len(family.global_entries)
-        and (count := family.structure.block_count) > 1
-    ):
-        wanted = max(wanted, min(TOLERANCE.per_root * (count * q.dim) ** 0.5, TOLERANCE.loosest))
-        return Tolerance(wanted, max(wanted, min(noisy, count * TOLERANCE.loosest)))
-    return Tolerance(wanted, max(wanted, min(noisy, TOLERANCE.loosest)))
+    count = (
+        family.structure.block_count if family.has_pattern and not len(family.global_entries) else 1
+    )
+    shares = TOLERANCE.per_root * (min(count, TOLERANCE.blocks) * q.dim) ** 0.5
+    wanted = max(wanted, min(shares, TOLERANCE.loosest))
+    return Tolerance(wanted, max(wanted, min(noisy, count * TOLERANCE.loosest)))
