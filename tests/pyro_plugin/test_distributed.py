@@ -107,7 +107,7 @@ def sampled(rows, **options):
     pyro.clear_param_store()
     guide = bw.BuresWassersteinGuide(model)
     result = guide.fit(x[rows], y[rows], rows, False, progress=False, **options)
-    return result.mcmc(progress=False).get_samples()["beta"]
+    return result.mcmc(progress=False).extend(progress=False).get_samples()["beta"]
 
 
 def outliving_its_group(rows):

@@ -26,7 +26,7 @@ def chains_of(model, *args, **options):
 
 def assert_matches(columns, mean, sd, rows=slice(None)):
     for name, exact in (("mean", mean), ("sd", sd)):
-        found, error = (columns[x].flatten(1).squeeze(1)[rows] for x in (name, f"mcse_{name}"))
+        found, error = (columns[x].squeeze()[rows] for x in (name, f"mcse_{name}"))
         close((found - torch.as_tensor(exact).to(found)[rows]) / error, 0, 4.5)
 
 
@@ -175,7 +175,7 @@ def test_a_second_mode_in_a_few_blocks_gets_its_share():
     result = bw.BuresWassersteinGuide(model).fit(y, centre, search=False, **QUIET)
     chains = result.mcmc(**QUIET)
     assert chains.converged and "several modes in rows 17, 150." in chains.message
-    columns = {name: x[:, None] for name, x in chains.summary()["root"].items()}
+    columns = chains.summary()["root"]
     assert_matches(
         columns, *on_a_grid(lambda x: terms(x, y, centre), torch.linspace(-5, 5, 5000).double())
     )
@@ -216,6 +216,27 @@ def test_a_mixture_in_each_block_keeps_one_labelling():
     close(table["sd"], 15.01**-0.5, rtol=0.1)
     cluster = chains.get_samples(50)["cluster"]
     assert torch.equal(cluster[..., :15], 1 - cluster[..., 15:])
+
+
+@pytest.mark.parametrize("vagueness", [1.0, 3.0])
+def test_no_block_settles_on_rounding_error(vagueness):
+    """At a huge shape, a negative binomial's log density is noise, with peaks above the true."""
+
+    def counts(shape, y):
+        return dist.NegativeBinomial(shape, logits=(5 / shape).log()).log_prob(y).sum(-1)
+
+    def model(y):
+        with pyro.plate("sets", len(y)):
+            shape = pyro.sample("shape", dist.Normal(2.0, vagueness)).exp()
+            pyro.factor("y", counts(shape[..., None], y))
+
+    y, grid = dist.Poisson(5.0).sample([6, 60]), torch.linspace(-3, 20, 900).double()
+    exact = on_a_grid(
+        lambda x: counts(x.exp()[..., None], y.double()) - ((x - 2) / vagueness) ** 2 / 2, grid
+    )
+    chains = chains_of(model, y)
+    assert chains.converged
+    assert_matches(chains.summary()["shape"], *exact)
 
 
 def test_blocks_in_two_plates():

@@ -20,7 +20,7 @@ from .lines import Lines, Suspects
 _MAX_ROUNDING = 0.1
 #: Along a line, the density is rounding error where its second difference over this many units in
 #: the last place is this many nats. A chain would stick on any lucky value there.
-_UNITS, _NOISY = 8, 0.5
+UNITS, NOISY = 8, 0.5
 #: Where the line has fallen off, it must also be this share of the fall. A true wall's is far less.
 _NOISY_FALL = 0.01
 #: A line that ends this near the log of the largest number has ended by overflow. Its points lie a
@@ -40,8 +40,8 @@ class Evaluations:
         """The density is zero past ``limits [2, d]``."""
         self.target, self._q, self._limits = target, q, limits
         self._window = angles.window(q, target.space)
-        #: If the limits leave out much of the posterior, a clause that says so.
-        self.loss = ""
+        #: The entries in whose tails the limits leave out much of the posterior, the worst first.
+        self.lost: list[int] = []
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
         values, grads = self.target.values_and_grads(points)
@@ -57,8 +57,22 @@ class Evaluations:
             values = values + self._window.log(points)
         if self._limits is not None:
             low, high = self._limits
-            values = values.where(((points >= low) & (points <= high)).all(-1), -math.inf)
+            values = values.where(self._all((points >= low) & (points <= high)), -math.inf)
         return values
+
+    def _all(self, flags: Tensor) -> Tensor:
+        """Of the entries on which each value depends."""
+        return flags.all(-1)
+
+    def _along(self, loc: Tensor, entries: Tensor, grid: Tensor) -> Tensor:
+        return lines.along(self.values, loc, entries, grid)
+
+    def _read(self, q: Particles, found: Suspects, most: float) -> Lines:
+        return lines.read(self.values, q, found, most)
+
+    def _is_roamed(self, entries: Tensor) -> Tensor:
+        """Whether proposals land far past the end of each line, which is then tested whole."""
+        return torch.zeros_like(entries, dtype=torch.bool)
 
     def precise_at(self, state: ChainState) -> Evaluations:
         """These, or in float64 if float32 rounds too coarsely at the chains."""
@@ -68,8 +82,8 @@ class Evaluations:
 
     def precise_along(self, found: Suspects, most: float) -> tuple[Evaluations, Lines]:
         """Evaluations that are no rounding error on the lines of the suspects; and those lines."""
-        q, unlimited = self._q.heaviest(), Evaluations(self.target, self._q)
-        seen = lines.read(unlimited.values, q, found, most)
+        q, unlimited = self._q.heaviest(), type(self)(self.target, self._q)
+        seen = unlimited._read(q, found, most)
         seen = seen.rows(seen.heights.amax(1).isfinite())
         centres = q.loc[0, seen.entries, None]
         is_noise = lines.beyond(unlimited._is_noisy(seen), seen.grid - centres)
@@ -85,23 +99,24 @@ class Evaluations:
         if not (is_cut.any() or (lost > _MAX_LEFT_OUT).any()):
             return self, seen
         limits = q.loc.new_tensor([[-math.inf], [math.inf]]).repeat(1, q.dim)
-        limits[:, seen.entries] = ends.where(is_cut, limits[:, seen.entries])
-        limited = Evaluations(self.target, self._q, limits)
-        if lost.max() > _MAX_LEFT_OUT:
-            name = self.target.space.name_entry(int(seen.entries[lost.argmax()]))
-            limited.loss = f"the log density is lost to rounding in a long tail of site {name}"
+        clean = seen.grid.where(~is_noise, centres)  # given other values, a line may end later
+        bounds = torch.stack([clean.amin(1), clean.amax(1)])
+        limits[:, seen.entries] = bounds.where(is_cut, limits[:, seen.entries])
+        limited, order = type(self)(self.target, self._q, limits), lost.argsort(descending=True)
+        limited.lost = seen.entries[order[lost[order] > _MAX_LEFT_OUT]].tolist()
         return limited, seen
 
     def _is_noisy(self, seen: Lines) -> Tensor:
         """Also at the first point past each end, since rounding error may be what ended it."""
         is_read = torch.nn.functional.pad(seen.heights.isfinite(), [1, 1])
-        rows, columns = (is_read[:, :-2] | is_read[:, 1:-1] | is_read[:, 2:]).nonzero().T
-        shifts = _UNITS * torch.finfo(self.target.like.dtype).eps * seen.grid.new_tensor([-1, 0, 1])
+        is_tested = is_read[:, :-2] | is_read[:, 1:-1] | is_read[:, 2:]
+        rows, columns = (is_tested | self._is_roamed(seen.entries).unsqueeze(-1)).nonzero().T
+        shifts = UNITS * torch.finfo(self.target.like.dtype).eps * seen.grid.new_tensor([-1, 0, 1])
         grid, loc = seen.grid[rows, columns, None] * (1 + shifts), self._q.heaviest().loc[0]
-        left, middle, right = lines.along(self.values, loc, seen.entries[rows], grid).T
+        left, middle, right = self._along(loc, seen.entries[rows], grid).T
         noise = (left + right - 2 * middle).abs().nan_to_num(0.0, 0.0)
         fall = (seen.heights.amax(1)[rows] - middle).where(~is_read[rows, columns + 1], 0.0)
-        is_noisy = noise > (_NOISY_FALL * fall).clamp(min=_NOISY)
+        is_noisy = noise > (_NOISY_FALL * fall).clamp(min=NOISY)
         return torch.zeros_like(is_read[:, 2:]).index_put_((rows, columns), is_noisy)
 
     def _in_float64(self, points: Tensor) -> tuple[Evaluations, Tensor] | None:
@@ -109,7 +124,7 @@ class Evaluations:
         like, found = self.target.like, list[Tensor]()
         if like.dtype != torch.float32 or not has_float64(like.device):
             return None
-        wide = Evaluations(self.target.in_float64(), self._q, self._limits)
+        wide = type(self)(self.target.in_float64(), self._q, self._limits)
 
         def evaluate() -> bool:
             found.append(wide(points)[0])

@@ -26,6 +26,8 @@ _FAR_OUT = 0.8
 #: and this many standard errors. At most this many sites are named.
 _SIGNIFICANT, _NAMED = 3.5, 2
 
+SHORTER_TAIL = "Give it a prior with a shorter tail, or write the density in a stabler form."
+
 
 class Fault(NamedTuple):
     #: A clause. It is empty where nothing is wrong.

@@ -15,7 +15,7 @@ from .earlier import Earlier
 from .ensemble import Job
 from .evaluations import Evaluations
 from .extension import Extension
-from .faults import Fault
+from .faults import SHORTER_TAIL, Fault
 from .kernels.state import ChainState
 from .probes import Probes
 from .run import Sampler
@@ -61,6 +61,15 @@ class JointSampler(Sampler):
     @property
     def _has_one_mode(self) -> bool:
         return self._modes.q.count == 1
+
+    def _loss(self) -> Fault:
+        if not (lost := self._chains.evaluations.lost):
+            return Fault()
+        return Fault(
+            "the log density is lost to rounding in a long tail of site "
+            f"{self._space.name_entry(lost[0])}",
+            SHORTER_TAIL,
+        )
 
     def _fault(self) -> Fault:
         def retry(points: Tensor) -> Tensor:

@@ -17,7 +17,6 @@ from .._core.numerics import widen
 from .._core.randomness import draw_seed
 from .._gaussian.particles import RUNAWAY
 from .._target.checks import gradient_fault_within
-from .._target.target import Target
 from . import angles, errors, faults, shares, sizing
 from .adaptation.base import Context, RecentDraws
 from .adaptation.cycle import Cycle
@@ -53,7 +52,6 @@ _GRADIENTS_A_DRAW = 150
 _FINISHING = 4
 #: After this share of that budget, it gives up if it would need over twice the whole.
 _PATIENCE = 0.1
-_SHORTER_TAIL = "Give it a prior with a shorter tail, or write the density in a stabler form."
 
 
 class _RanAway(Exception):
@@ -95,10 +93,14 @@ class Sampler(ABC):
     @abstractmethod
     def _has_one_mode(self) -> bool: ...
 
-    def _sampled_target(self) -> Target:
-        return self._target
+    def _first_evaluations(self) -> Evaluations:
+        return Evaluations(self._target.for_hmc(), self._q)
 
     def _fault(self) -> Fault:
+        return Fault()
+
+    def _loss(self) -> Fault:
+        """Of mass that the chains were kept out of."""
         return Fault()
 
     def finish(self) -> Sampled:
@@ -131,8 +133,8 @@ class Sampler(ABC):
             reason = "converged" if passes and not fault else reason
         if reason in ("fault", "slow") and (mend := gradient_fault_within(self._target, self._q)):
             fault = Fault(fault.trouble or "the gradient is often not finite", mend)
-        if reason == "converged" and self._chains.evaluations.loss:
-            reason, fault = "fault", Fault(self._chains.evaluations.loss, _SHORTER_TAIL)
+        if reason == "converged" and (loss := self._loss()):
+            reason, fault = "fault", loss
         if not self._modes.is_complete and reason != "interrupted":
             reason, fault = "modes", shares.TOO_MANY
         return self._report(reason, worst, fault, lacks)
@@ -177,7 +179,7 @@ class Sampler(ABC):
         return self._chains.kept.draws
 
     def _start(self) -> None:
-        evaluate = Evaluations(self._sampled_target().for_hmc(), self._q)
+        evaluate = self._first_evaluations()
         self._chains.start(evaluate, self._starts(evaluate))
         if self._earlier and (old := self._earlier.sampled) and old.is_warm:
             self._chains.kept.take_up(old.draws)

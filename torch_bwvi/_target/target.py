@@ -118,6 +118,11 @@ class Target:
         return self._density.space
 
     @property
+    def partition(self) -> Partition | None:
+        """That of :meth:`by_blocks`."""
+        return self._density.partition
+
+    @property
     def like(self) -> Tensor:
         """A vector with the length, dtype and device of the points that the density sees."""
         return self._density.like

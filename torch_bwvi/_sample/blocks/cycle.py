@@ -41,14 +41,13 @@ class BlockCycle(Cycle):
     ) -> dict[str, Tensor]:
         moved = reduce(or_, (info.accepted for info in infos))
         if gradual:
-            diverged, points = (
-                reduce(or_, (x.diverged for x in gradual)) & ~moved,
+            diverged = reduce(or_, (info.diverged for info in gradual)) & ~moved
+            self._divergences, points = (
+                self._divergences + diverged,
                 self._frame.split(state.points),
             )
-            self._divergences = self._divergences + diverged
-            self._places = points.where(
-                diverged.unsqueeze(-1), points if self._places is None else self._places
-            )
+            before = points if self._places is None else self._places
+            self._places = points.where(diverged.unsqueeze(-1), before)
 
         def joined(info: Info) -> Info:
             flags = info.accepted, info.diverged & ~moved, info.outside

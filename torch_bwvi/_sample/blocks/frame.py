@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate, pairwise, starmap
 
 import torch
 from torch import Tensor
@@ -14,12 +15,17 @@ from ..._core.randomness import new_generator
 from ..._gaussian import Particles
 from ..._target.batching import agree, attempt
 from ..._target.partition import Partition
+from ..._target.space import Space
 from ..._target.target import Evaluate, Target
 from ..kernels.state import ChainState
 
 #: A block has a dense metric, and its Hessian takes up to a gradient for each latent. Larger ones
 #: are better served by the sparse fit of all.
 _MAX_SIZE = 128
+#: In more dimensions, few proposals of the globals are accepted.
+_MAX_GLOBALS = 8
+#: A constrained site is global up to this size within a block, and any other if it is one latent.
+_FEW = 4
 
 
 def find(target: Target, q: Particles) -> Partition | None:
@@ -33,6 +39,20 @@ def find(target: Target, q: Particles) -> Partition | None:
     offered = (x._replace(members=x.members.to(q.loc.device)) for x in target.partitions())
     small = (x for x in offered if x.members.shape[1] <= _MAX_SIZE)
     return next((x for x in small if attempt(partial(is_right, x))), None)
+
+
+def block_sites(space: Space, blocks: int) -> list[slice]:
+    """The entries of each within a block."""
+    sizes = ((x.stop - x.start) // blocks for x in space.slices.values())
+    return [*starmap(slice, pairwise([0, *accumulate(sizes)]))]
+
+
+def block_globals(space: Space, blocks: int) -> list[int]:
+    """Among a block's entries: scales first, and then single latents."""
+    is_free = (name not in space.constrained for name in space.slices)
+    pairs = sorted(zip(is_free, block_sites(space, blocks), strict=True), key=lambda x: x[0])
+    small = (x for free, x in pairs if x.stop - x.start <= (1 if free else _FEW))
+    return sorted([i for x in small for i in range(x.start, x.stop)][:_MAX_GLOBALS])
 
 
 @dataclass(frozen=True)

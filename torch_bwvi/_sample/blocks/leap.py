@@ -7,7 +7,7 @@ a funnel too.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,10 +25,6 @@ from .locals import ByHessian, ByPrior, Priors
 from .moves import by_block
 from .proposal import Skewed
 
-#: In more dimensions, few proposals of the globals are accepted.
-_MAX_GLOBALS = 8
-#: A constrained site is global up to this size within a block, and any other if it is one latent.
-_FEW = 4
 #: A block draws its locals afresh in this many times the share of such moves that are accepted, and
 #: at least in the second share.
 _EAGERNESS, _FEWEST_FRESH = 2.5, 0.1
@@ -42,13 +38,6 @@ _TRIED = 8
 _DRAWS = 1024
 #: Its operations, and its passes over the latents.
 _OPERATIONS, _PASSES = 200, 30
-
-
-def block_globals(sites: Sequence[slice], is_constrained: Sequence[bool]) -> list[int]:
-    """Among a block's entries: scales first, and then single latents."""
-    pairs = sorted(zip(sites, is_constrained, strict=True), key=lambda pair: not pair[1])
-    small = (x for x, constrained in pairs if x.stop - x.start <= (_FEW if constrained else 1))
-    return sorted([i for x in small for i in range(x.start, x.stop)][:_MAX_GLOBALS])
 
 
 @dataclass(frozen=True)

@@ -7,17 +7,20 @@ cannot find a second mode in one block among hundreds.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._core.numerics import choose, diagonal, eye, matvec, solve_triangular, symmetric
+from ..._core.numerics import choose, diagonal, eye, matvec, solve, solve_triangular, symmetric
 from ..._core.randomness import randn
+from ..._gaussian import Diagonal, Particles
 from ..._gaussian.nodes import signs
 from ..._target.target import Evaluate
 from ..kernels.state import uniform
+from .evaluations import BlockEvaluations
+from .frame import ByBlock
 
 #: A round has this many climbs from the prior, and half as many from the fit, each way.
 _CLIMBS = 6
@@ -32,6 +35,8 @@ _STEPS, _LONGER, _SHORTER = 40, 1.5, 0.4
 _NEWTON_STEPS, _DIFFERENCE = 2, 0.05
 #: An end is a peak if Newton's step would gain less than this, which rules out a funnel's neck.
 _AT_PEAK = 0.5
+#: Differences span at least this many units in the last place, however narrow the fit is.
+_RESOLVED = 100
 #: Peaks are one within this many standard deviations. One belongs to the fit if the way there dips
 #: by less than this many nats, at these shares of it.
 _NEAR, _VALLEY, _ON_THE_WAY = 2.0, 0.5, (0.0, 0.25, 0.5, 0.75, 1.0)
@@ -54,24 +59,32 @@ class Peaks(NamedTuple):
     top: Tensor
     height: Tensor
 
+    def as_diagonal(self, frame: ByBlock) -> Particles:
+        """The heaviest of each block, with each latent's width given all others."""
+        units = solve(self.root[0], eye(self.root).expand_as(self.root[0])).norm(dim=1).reciprocal()
+        return Particles.of(
+            frame.joined(self.loc[:1]), Diagonal.independent(frame.joined(units[None]))
+        )
+
     def where(self, keep: Tensor, other: Peaks) -> Peaks:
         return Peaks(*(choose(keep, a, b) for a, b in zip(self, other, strict=True)))
 
 
 def find(
-    evaluate: Evaluate,
-    fit: tuple[Tensor, Tensor],
-    from_prior: Callable[[int], Tensor],
+    whole: BlockEvaluations,
+    evaluate: ByBlock,
+    q: Particles,
     sites: Sequence[slice],
     generator: torch.Generator,
 ) -> tuple[Peaks, Tensor]:
     """The modes, the heaviest first, and the blocks that have too many.
 
     Args:
-        fit: Each block's mean, and the root of its covariance.
+        q: One Gaussian.
         sites: The entries of each within a block.
     """
-    (mean, root), sd = fit, fit[1].norm(dim=-1)
+    (mean, root), target = evaluate.marginals(q), whole.target
+    sd = root.norm(dim=-1).maximum(_RESOLVED / _DIFFERENCE * target.eps * mean.abs())
     height = evaluate(mean)[0].nan_to_num(*[-math.inf] * 3)
     own = Peaks(mean, root, height + diagonal(root).log().sum(-1), mean, height)
     known = Peaks(*(x.expand(_SLOTS, *x.shape).clone() for x in own))
@@ -81,9 +94,13 @@ def find(
         wide = mean + sd * z * _WIDEST ** uniform(z[..., :1], generator)
         mirrored = mean * signs(z.shape, z, generator)
         mirrored[0] = -mean
-        starts = torch.cat([mean[None], mirrored, wide, from_prior(_CLIMBS)])
+        drawn = evaluate.split(target.spread(_CLIMBS, generator))
+        starts = torch.cat([mean[None], mirrored, wide, drawn])
         for end in _climbed(evaluate, starts, sd.maximum((starts - mean).abs() / 10)):
             peak = _laplace(evaluate, end, sd)
+            # Far out, rounding error makes peaks of any height.
+            is_noise = whole.is_noisy_at(evaluate.joined(peak.top))
+            peak = peak._replace(height=peak.height.masked_fill(is_noise, -math.inf))
             is_new, known = _is_new(evaluate, peak, known, sites)
             has_several |= bool((is_new & (peak.height > known.height[0] - 10 * _LIGHT)).any())
             least, slot = known.log_mass.min(0)

@@ -12,7 +12,6 @@ from ..._core.numerics import evenly
 from ..._fit.outcome import coarseness
 from ..._gaussian.particles import RUNAWAY
 from ..._target.partition import Partition
-from ..._target.target import Target
 from .. import errors, faults, sizing
 from ..adaptation.base import RecentDraws
 from ..adaptation.cycle import Cycle
@@ -25,10 +24,11 @@ from ..monitor import Worst, of_sites, shortfalls
 from ..probes import Probes
 from ..run import Sampler
 from ..sampled import Sampled
-from . import verdict
+from . import peaks, verdict
 from .cycle import BlockCycle
-from .frame import ByBlock
-from .repertoire import Prepared, prepare
+from .evaluations import BlockEvaluations
+from .frame import ByBlock, block_sites
+from .repertoire import prepare
 
 #: A block that is given up has run away if it is this many times as wide as the fit, and as one.
 _WIDER = 1e4
@@ -48,7 +48,7 @@ class BlockSampler(Sampler):
         #: Those that have reached the end of the range. They may look as if they mixed well there.
         self._is_out = self._is_given_up.clone()
         self._is_rounded = (coarseness(job.q, job.target.eps)[partition.members] > 1).any(1).cpu()
-        self._prepared: Prepared | None = None
+        self._num_modes: Tensor | None = None
 
     def _start(self) -> None:
         super()._start()
@@ -59,39 +59,45 @@ class BlockSampler(Sampler):
             self._chains.kept.monitor.watch_all()
         self._give_up(self._is_rounded)
 
-    def _sampled_target(self) -> Target:
-        return self._target.by_blocks(self._partition)
+    def _first_evaluations(self) -> Evaluations:
+        return BlockEvaluations(self._target.by_blocks(self._partition).for_hmc(), self._q)
 
     def _fresh_starts(self, evaluate: Evaluations) -> ChainState:
         """Until the blocks' modes are known."""
         return ChainState.at(evaluate, self._q.sample(self._chains.count, self._generator)[0])
 
     def _new_cycle(self, evaluate: Evaluations) -> Cycle:
-        frame, context = (
-            ByBlock.of(evaluate, self._partition),
-            self._context(evaluate, Probes.of(self._q.heaviest(), self._space, self._generator)),
+        assert isinstance(evaluate, BlockEvaluations)
+        frame, generator = ByBlock.of(evaluate, self._partition), self._generator
+        given = self._q.heaviest(), block_sites(self._space, len(frame.members)), generator
+        found, self._has_too_many = peaks.find(evaluate, frame, *given)
+        # The fit may be far from a block's mass, or far too narrow there.
+        around = BlockEvaluations(evaluate.target, q := found.as_diagonal(frame))
+        probes = Probes.of(q, self._space, generator)
+        evaluate, seen = around.precise_along(around.suspects(q, probes), math.inf)
+        frame, context = ByBlock.of(evaluate, self._partition), self._context(evaluate, probes)
+        repertoire, starts = prepare(
+            context, frame, evaluate.target, found, seen, self._draws_a_chain
         )
-        given = context, frame, evaluate.target, self._q.heaviest(), self._draws_a_chain
-        is_first, self._prepared = self._prepared is None, prepare(*given)
-        is_cold = is_first and not (self._earlier and self._earlier.sampled)
-        self._chains.move_to(self._prepared.starts if is_cold else self._chains.state.points)
-        return BlockCycle(context, self._prepared.repertoire, frame)
+        is_cold = self._num_modes is None and not (self._earlier and self._earlier.sampled)
+        self._num_modes = found.log_mass.isfinite().sum(0).cpu()
+        self._chains.move_to(starts if is_cold else self._chains.state.points)
+        return BlockCycle(context, repertoire, frame)
 
     def _window(self, earlier: Earlier) -> RecentDraws:
         """Where a block's draws are stale, its starts stand in."""
-        points, frame = earlier.points, ByBlock.of(self._chains.evaluations, self._partition)
+        points, chains = earlier.points, self._chains
         if earlier.sampled is None:
-            least = self._chains.state.log_density.amin(0) - staleness(frame.members.shape[1])
-            starts = self._chains.state.points[
-                torch.arange(len(points), device=points.device) % self._chains.count
-            ]
-            is_sound = (self._chains.evaluations.values(points) > least).unsqueeze(-1)
+            frame = ByBlock.of(chains.evaluations, self._partition)
+            least = chains.state.log_density.amin(0) - staleness(frame.members.shape[1])
+            starts = chains.state.points[evenly(len(points), chains.count, points.device)]
+            is_sound = (chains.evaluations.values(points) > least).unsqueeze(-1)
             points = frame.joined(frame.split(points).where(is_sound, frame.split(starts)))
-        return RecentDraws(points, self._chains.evaluations(points)[1])
+        return RecentDraws(points, chains.evaluations(points)[1])
 
     @property
     def _has_one_mode(self) -> bool:
-        return self._prepared is not None and int(self._prepared.num_modes.max()) == 1
+        return self._num_modes is not None and int(self._num_modes.max()) == 1
 
     def _draw(self, cycle: Cycle, number: int) -> tuple[str, Worst, Fault]:
         while (found := super()._draw(cycle, number))[0] == "slow":
@@ -104,11 +110,8 @@ class BlockSampler(Sampler):
     def _look(self, may_look_at_all: bool = True) -> tuple[Worst, float, float]:
         """Among thousands of entries, R-hat fails on a short run however well it mixes, and a
         look at them all takes as long as a third of it."""
-        lack = (
-            _LOOKED_AT
-            * sizing.fewest_kept(self._chains.count, 0, 0, self._q.dim)
-            / self._draws.length
-        )
+        fewest = sizing.fewest_kept(self._chains.count, 0, 0, self._q.dim)
+        lack = _LOOKED_AT * fewest / self._draws.length
         worst, shortfall, rough = super()._look(lack <= 1)
         return worst, max(shortfall, lack), rough
 
@@ -155,22 +158,24 @@ class BlockSampler(Sampler):
         }
 
     def _report(self, reason: str, worst: Worst, fault: Fault, lacks: Sequence[str]) -> Sampled:
-        sampled, troubles = (
-            super()._report(reason, worst, fault, lacks),
-            {"rounded": self._is_rounded},
-        )
-        is_late = reason in ("interrupted", "max_seconds")
-        is_short = (
-            self._needs() > 1 if self._chains.kept.is_warm else torch.ones_like(self._is_given_up)
-        )
-        if self._prepared is not None and isinstance(self._cycle, BlockCycle):
+        sampled = super()._report(reason, worst, fault, lacks)
+        troubles, is_late = {"rounded": self._is_rounded}, reason in ("interrupted", "max_seconds")
+        is_short = (self._needs() > 1) | (not self._chains.kept.is_warm)
+        if isinstance(self._cycle, BlockCycle):
             troubles["runaway"] = self._is_out | is_short & self._has_run_away()
-            troubles["modes"] = self._prepared.has_too_many
+            troubles["lost"], troubles["modes"] = self._is_lost(), self._has_too_many.cpu()
             troubles["divergent"] = self._cycle.unmended() > faults.MAX_DIVERGENT
         troubles["late" if is_late else "slow"] = is_short
-        counts = None if self._prepared is None else self._prepared.num_modes
         mixing = self._chains.kept.monitor.whole
-        return verdict.of_blocks(sampled._replace(mixing=mixing), self._partition, troubles, counts)
+        sampled = sampled._replace(mixing=mixing)
+        return verdict.of_blocks(sampled, self._partition, troubles, self._num_modes)
+
+    def _is_lost(self) -> Tensor:
+        """Whether rounding error hides much of a block's mass, or is where its chains are."""
+        evaluations, members = self._chains.evaluations, self._partition.members
+        assert isinstance(evaluations, BlockEvaluations)
+        is_cut = torch.isin(members, members.new_tensor(evaluations.lost)).any(1)
+        return (is_cut | evaluations.is_noisy_at(self._chains.state.points).any(0)).cpu()
 
     def _has_run_away(self) -> Tensor:
         kept = self._draws.points.stacked("points").flatten(0, 1)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._target.partition import Partition
+from ..faults import SHORTER_TAIL
 from ..sampled import Sampled
 
 #: A message lists this many blocks for each trouble.
@@ -16,6 +17,7 @@ _ALONE = "Fit such a data set alone, for a diagnosis and for stronger moves."
 _TROUBLES = {
     "rounded": "is improper, or too narrow for its dtype. Centre it, or use float64.",
     "runaway": "runs away, so it may be improper. Give it a proper prior, or data that bound it.",
+    "lost": f"has a long tail that is lost to rounding. {SHORTER_TAIL}",
     "modes": f"has too many modes to cover. {_ALONE}",
     "divergent": f"often diverges. {_ALONE}",
     "slow": f"mixes too slowly. {_ALONE}",
