@@ -28,7 +28,8 @@ class JointSampler(Sampler):
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         self._globals = global_entries(self._space, job.q.covariance)
-        if job.settings.num_chains is None and job.target.can_stop_alone:
+        # Branches do what more chains would, and keep the draws.
+        if job.settings.num_chains is None and job.target.can_stop_alone and not self._may_branch:
             self._extension = Extension(
                 job.settings.min_ess, self._chains.costs, job.q.dim, self._chains.choices
             )
